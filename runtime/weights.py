@@ -1,0 +1,90 @@
+"""A model's weights as deployment wants them: constants folded, and matrices as (inputs, outputs).
+
+The native kernels and the ONNX exporter both start here, so a saving made once serves both.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.architecture import DETECTOR_CHANNELS, NORM_EPSILON
+from runtime.lattice import Lattice
+from runtime.model import Model
+from runtime.scene import Array
+
+_erf = np.frompyfunc(math.erf, 1, 1)
+
+
+def gelu(x: Array) -> Array:
+    return 0.5 * x * (1 + _erf(x / math.sqrt(2)).astype(x.dtype))
+
+
+class Dense(NamedTuple):
+    weight: Array
+    bias: Array
+
+    def __call__(self, x: Array) -> Array:
+        return x @ self.weight + self.bias
+
+
+class Norm(NamedTuple):
+    scale: Array
+    shift: Array
+
+    def __call__(self, x: Array) -> Array:
+        centred = x - x.mean(-1, keepdims=True)
+        return centred / np.sqrt(x.var(-1, keepdims=True) + NORM_EPSILON) * self.scale + self.shift
+
+
+class Weights:
+    """Names are those of the PyTorch modules in `train.network`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.tensors = model, model.tensors()
+        self.lattice = Lattice(model.scene, model.architecture.window)
+        self.candidates = min(model.architecture.candidates, len(self.lattice.valid))
+
+    def dense(self, name: str) -> Dense:
+        """A Linear layer, or a convolution as a matrix over its (tap, channel) inputs."""
+        weight = self.tensors[f"{name}.weight"]
+        return Dense(np.moveaxis(weight, 1, -1).reshape(len(weight), -1).T, self.tensors[f"{name}.bias"])
+
+    def mlp(self, name: str, layers: int) -> list[Dense]:
+        return [self.dense(f"{name}.{2 * layer}") for layer in range(layers)]
+
+    def norm(self, name: str) -> Norm:
+        return Norm(self.tensors[f"{name}.weight"], self.tensors[f"{name}.bias"])
+
+    def _embed_descriptors(self, name: str, sites: Array | slice) -> Array:
+        first, second = self.mlp(name, 2)
+        return self.norm(f"{name}.3")(second(gelu(first(self.lattice.descriptors()[sites])))).astype(np.float32)
+
+    def site_geometry(self) -> Array:
+        """kappa(xi), which no frame changes: (sites, evidence channels)."""
+        return self._embed_descriptors("descriptor_encoder", slice(None))
+
+    def axial(self, block: int) -> tuple[Array, Array, Dense]:
+        """Sine taps and delay taps (taps, channels), and the pointwise layer with their biases in its own."""
+        sine, delay, pointwise = (self.dense(f"blocks.{block}.{n}") for n in ("along_sine", "along_delay", "pointwise"))
+        return sine.weight, delay.weight, Dense(pointwise.weight, pointwise(sine.bias + delay.bias))
+
+    def heads(self) -> list[Dense]:
+        """The score and refinement MLPs side by side. Outputs are (score, delay offset, sine offset)."""
+        score, refinement = self.mlp("score", 2), self.mlp("refinement", 2)
+        channels = len(score[0].bias)
+        output = np.zeros((2 * channels, 3), np.float32)
+        output[:channels, :1], output[channels:, 1:] = score[1].weight, refinement[1].weight
+        hidden = Dense(*(np.concatenate(pair, axis=-1) for pair in zip(score[0], refinement[0], strict=True)))
+        return [hidden, Dense(output, np.concatenate([score[1].bias, refinement[1].bias]))]
+
+    def detector_head(self) -> tuple[Array, Array, Array]:
+        """The first layer of the detector's head, split by what its inputs depend on.
+
+        Returns the matrix for transitions, the matrix for the candidate embedding, and the whole
+        geometry term with the bias, a row for each valid site.
+        """
+        layer = self.dense("detector.head.0")
+        geometry = self._embed_descriptors("detector.geometry", self.lattice.valid)
+        transition, by_geometry, candidate = np.split(layer.weight, np.cumsum([DETECTOR_CHANNELS, geometry.shape[1]]))
+        return transition, candidate, geometry @ by_geometry + layer.bias
