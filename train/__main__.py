@@ -1,0 +1,61 @@
+"""Train GeoFrameNet, or resume a run that was stopped, and write a model folder."""
+
+import argparse
+import shlex
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from runtime.architecture import ARCHITECTURES
+from runtime.command import positive_int, run_command, say
+from runtime.errors import InputError
+from runtime.model import MANIFEST, WEIGHTS, Model
+from runtime.scene_file import as_scene
+from train.recipes import RECIPES
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m train", description=__doc__)
+    parser.add_argument("--architecture", choices=ARCHITECTURES, default="paper", help="default: paper")
+    parser.add_argument("--scene", type=Path, metavar="FILE", help="a scene in TOML (default: the paper's)")
+    parser.add_argument("--output", type=Path, metavar="FOLDER", help="the model folder (default: runs/ARCHITECTURE)")
+    parser.add_argument("--recipe", choices=RECIPES, default="fast", help="default: fast")
+    parser.add_argument("--steps", type=positive_int, help="default: the recipe's")
+    parser.add_argument("--batch", type=positive_int, help="frames a step, over all processes (default: the recipe's)")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--threads", type=positive_int, help="CPU threads (default: all cores)")
+    parser.add_argument("--validation-frames", type=positive_int, default=160, help="frames an SNR (default: 160)")
+    options = parser.parse_args()
+
+    from train.loop import Run, Trainer  # after parsing, so that --help works without torch
+    from train.store import weights_of
+    from train.workers import start_worker
+
+    recipe = RECIPES[options.recipe]
+    recipe = replace(recipe, steps=options.steps or recipe.steps, batch=options.batch or recipe.batch)
+    architecture = ARCHITECTURES[options.architecture]
+    if architecture.window:
+        recipe = replace(recipe, window_share=0.0)
+    run = Run(as_scene(options.scene), architecture, recipe, options.seed)
+    folder = options.output or Path("runs", options.architecture)
+    checkpoint = folder / "checkpoint.safetensors"
+    if (folder / MANIFEST).exists() and not checkpoint.exists():
+        raise InputError(f"{folder} already holds a model: choose another --output")
+
+    with start_worker(options.threads) as worker:
+        trainer = Trainer(run, worker, checkpoint)
+        if trainer.step == recipe.steps and (folder / MANIFEST).exists():
+            say(f"{folder} is already trained")
+            return
+        if worker.leads:
+            say(f"training on {worker.count} x {worker.device}, from step {trainer.step} of {recipe.steps}")
+        network = trainer.train(options.validation_frames)
+        if worker.leads:
+            training = {"network": {"command": shlex.join(["python", "-m", "train", *sys.argv[1:]]), "seed": run.seed}}
+            model = Model(folder, run.scene, architecture, trainer.scaler, trainer.distribution.level_range(run.seed), training)
+            model.save({WEIGHTS: weights_of(network)})
+            say(f"wrote {folder}; next: python -m export.to_onnx --model {shlex.quote(str(folder))}")
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,93 @@
+"""The training loop for CFGC-Net. The frozen network runs once a frame, on the deployed CPU path."""
+
+import copy
+import sys
+from contextlib import closing
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm, trange
+
+from runtime.backends.cpu import CpuBackend
+from runtime.frontend.reference import Conditioning
+from runtime.lattice import Lattice
+from runtime.metrics import GROUP_SIZES
+from runtime.model import Model
+from runtime.native.library import choose_kernels
+from runtime.simulate import Split, generator
+from runtime.weights import Weights
+from train.cfgc import CFGCNet, Fused
+from train.data import Distribution
+from train.losses import total
+from train.network import pick
+from train.optimiser import Optimiser
+from train.recipes import Recipe
+from train.store import load_network
+from train.workers import start_worker
+
+_STREAM = 1 << 29
+_FRAMES = max(GROUP_SIZES)
+_VALIDATIONS = 6
+
+
+class GroupBank:
+    """The frozen network's features for groups of frames. Any subset of a group is a smaller group."""
+
+    def __init__(self, model: Model, split: Split, seed: int, groups: int, threads: int) -> None:
+        weights, self.window = Weights(model), Lattice(model.scene, window=True)
+        halo, valid = weights.lattice.halo(), len(weights.lattice.valid)
+        # CFGC-Net's score for a valid site needs only its neighbours, so the window stands in for the lattice.
+        self._sites = torch.tensor(self.window.sites_of(weights.lattice.full_index[halo]))
+        self.features = torch.empty(groups, _FRAMES, len(halo), model.architecture.channels, dtype=torch.float16)
+        self.scores, self.position = torch.empty(groups, _FRAMES, valid), torch.empty(groups, 2)
+        distribution, kernels = Distribution(model.scene, model.architecture), choose_kernels()
+        unknown, known = (CpuBackend(weights, Conditioning.neutral(model, k), kernels, threads) for k in (False, True))
+        with closing(unknown), closing(known):
+            for group in trange(groups, desc=f"{split} features", unit="group", mininterval=5):
+                batch = distribution.batch(generator(split, seed, _STREAM, group), 1, _FRAMES)
+                summary = (known if batch.gain_known[0] else unknown).summarise(batch.frames, bits=False)[1]
+                self.features[group], self.scores[group] = map(torch.from_numpy, summary)
+                self.position[group] = torch.from_numpy(batch.position[0])
+
+    def means(self, groups: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean features and scores on the window, over `frames` (groups, F) of each group."""
+        features = torch.zeros(len(groups), self.window.size, self.features.shape[-1])
+        scores = torch.zeros(len(groups), self.window.size)
+        features[:, self._sites] = self.features[groups[:, None], frames].float().mean(dim=1)
+        scores[:, self._sites[: self.scores.shape[-1]]] = pick(self.scores[groups], frames).mean(dim=1)
+        return features, scores
+
+
+def train_fusion(model: Model, groups: int, steps: int, seed: int, threads: int | None) -> CFGCNet:
+    """Returns the weights with the lowest validation RMSE."""
+    with start_worker(threads):
+        training = GroupBank(model, "train", seed, groups, torch.get_num_threads())
+        validation = GroupBank(model, "validation", seed, max(groups // 5, 1), torch.get_num_threads())
+        torch.manual_seed(seed)
+        fusion, refinement = CFGCNet(training.window, model.architecture.channels), load_network(model).refinement
+        recipe = Recipe(steps, batch=32, rate=2e-3, weight_decay=0.05, fast=True)
+        optimiser = Optimiser(fusion, recipe.rate, recipe.weight_decay, muon=True)
+
+        def fuse(bank: GroupBank, chosen: Tensor, size: int) -> Fused:
+            return fusion(*bank.means(chosen, torch.rand(len(chosen), _FRAMES).argsort()[:, :size]), refinement)
+
+        best_rmse, best = np.inf, fusion
+        for step in trange(steps, desc="CFGC-Net", unit="step", mininterval=5):
+            chosen = torch.randint(groups, (recipe.batch,))
+            fused = fuse(training, chosen, GROUP_SIZES[step % len(GROUP_SIZES)])
+            total(fusion.losses(fused, training.position[chosen])).backward()
+            optimiser.step(recipe.rate_at(step))
+            if (step + 1) * _VALIDATIONS % steps < _VALIDATIONS:
+                with torch.no_grad(), torch.random.fork_rng():
+                    torch.manual_seed(seed)  # the same subsets every time
+                    misses = [
+                        fuse(validation, part, size).position - validation.position[part]
+                        for size in GROUP_SIZES
+                        for part in torch.arange(len(validation.position)).split(recipe.batch)
+                    ]
+                rmse = float(torch.cat(misses).square().sum(dim=1).mean().sqrt())
+                tqdm.write(f"step {step + 1}: validation RMSE {rmse:.3f} m", file=sys.stderr)
+                if rmse < best_rmse:
+                    best_rmse, best = rmse, copy.deepcopy(fusion)
+    return best

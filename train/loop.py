@@ -1,0 +1,112 @@
+"""The training loop for GeoFrameNet."""
+
+import sys
+import time
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
+
+from runtime.architecture import Architecture, Scaler
+from runtime.errors import InputError
+from runtime.scene import Scene
+from runtime.simulate import generator
+from train.checkpoint import Checkpoint
+from train.data import Distribution
+from train.fast_network import FastGeoFrameNet
+from train.losses import frame_losses, total
+from train.network import Control, GeoFrameNet, as_tensor
+from train.optimiser import Optimiser
+from train.recipes import Recipe
+from train.validate import validate
+from train.workers import Worker
+
+CHECKPOINT_SECONDS = 30.0
+_VALIDATIONS = 6
+#: On a CPU, a pass over about this many feature values at a time stays in cache.
+_CPU_PASS_VALUES = 300_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """Everything that decides the trained weights."""
+
+    scene: Scene
+    architecture: Architecture
+    recipe: Recipe
+    seed: int = 0
+    control: Control | None = None
+
+
+class Trainer:
+    def __init__(self, run: Run, worker: Worker, checkpoint: Path) -> None:
+        if run.recipe.batch % worker.count:
+            raise InputError(f"a batch of {run.recipe.batch} does not divide among {worker.count} processes: set --batch")
+        self.run, self.worker, self.checkpoint = run, worker, checkpoint
+        saved = Checkpoint.load(checkpoint, asdict(run)) if checkpoint.exists() else None
+        self.distribution = Distribution(run.scene, run.architecture)
+        self.scaler: Scaler = self.distribution.fit_scaler(run.seed)
+        self.step = saved.step if saved else 0
+        torch.manual_seed(run.seed)
+        self._build(saved)
+
+    def _build(self, state: Checkpoint | None) -> None:
+        """The weights do not depend on the lattice's size, so they carry over from the window."""
+        run, recipe = self.run, self.run.recipe
+        on_window = run.architecture.window or self.step < recipe.window_steps
+        kind = FastGeoFrameNet if recipe.fast else GeoFrameNet
+        self.network = kind(run.scene, replace(run.architecture, window=on_window), self.scaler, run.control)
+        self.network.to(self.worker.device)
+        self.optimiser = Optimiser(self.network, recipe.rate, recipe.weight_decay, muon=recipe.fast)
+        if state:
+            self.network.load_state_dict(state.weights)
+            self.optimiser.restore(state.optimiser)
+        self.forward: nn.Module = DistributedDataParallel(self.network) if self.worker.count > 1 else self.network
+
+    def state(self) -> Checkpoint:
+        return Checkpoint(self.step, asdict(self.run), self.network.state_dict(), self.optimiser.state())
+
+    def take_step(self) -> float:
+        """Frames depend on the seed and the step alone, so resuming or adding workers changes none."""
+        recipe, worker, network = self.run.recipe, self.worker, self.network
+        batch = self.distribution.batch(generator("train", self.run.seed, self.step), recipe.batch)
+        columns = [as_tensor(batch.frames), *(torch.tensor(a).float() for a in (batch.gain_known, batch.position, batch.bits))]
+        share = recipe.batch // worker.count
+        values = network.lattice.size * network.architecture.channels
+        size = share if worker.device.type == "cuda" else max(1, _CPU_PASS_VALUES // values)
+        passes = list(zip(*(c[worker.rank :: worker.count].to(worker.device).split(size) for c in columns), strict=True))
+        loss = 0.0
+        for number, (frames, known, position, bits) in enumerate(passes, 1):
+            forward = self.forward
+            hold = isinstance(forward, DistributedDataParallel) and number < len(passes)
+            with forward.no_sync() if hold else nullcontext():  # type: ignore[operator]
+                part = total(frame_losses(network.scored_sites, forward(frames, known), position, bits))
+                (part * len(frames) / share).backward()
+            loss += part.item() * len(frames) / share
+        self.optimiser.step(recipe.rate_at(self.step))
+        self.step += 1
+        if self.step == recipe.window_steps and not self.run.architecture.window:
+            self._build(self.state())
+        return loss
+
+    def train(self, validation_frames: int) -> GeoFrameNet:
+        steps, leads = self.run.recipe.steps, self.worker.leads
+        saved_at, mean_loss = time.monotonic(), None
+        interval = 0.1 if sys.stderr.isatty() else 30.0
+        with tqdm(total=steps, initial=self.step, unit="step", disable=not leads, mininterval=interval, maxinterval=interval) as bar:
+            while self.step < steps:
+                loss = self.take_step()
+                mean_loss = loss if mean_loss is None else 0.99 * mean_loss + 0.01 * loss
+                bar.set_postfix(loss=f"{mean_loss:.4f}", refresh=False)
+                bar.update()
+                due = self.step * _VALIDATIONS % steps < _VALIDATIONS
+                if leads and (due or time.monotonic() - saved_at > CHECKPOINT_SECONDS):
+                    self.state().save(self.checkpoint)
+                    saved_at = time.monotonic()
+                if leads and due and validation_frames:
+                    bar.write(f"step {self.step}: {validate(self.network, validation_frames)}", file=sys.stderr)
+        return self.network

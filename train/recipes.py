@@ -1,0 +1,35 @@
+"""How to train: the paper's optimiser settings, or a recipe that fits a CPU."""
+
+from dataclasses import dataclass
+
+WARM_UP_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Recipe:
+    steps: int
+    batch: int
+    rate: float
+    weight_decay: float
+    #: Muon, a tabulated evidence encoder, and a rate that warms up and then decays.
+    fast: bool
+    #: The share of the steps taken on the lattice window, before finishing on the network's own lattice.
+    window_share: float = 0.0
+
+    @property
+    def window_steps(self) -> int:
+        return round(self.steps * self.window_share)
+
+    def rate_at(self, step: int) -> float:
+        """The warm-up repeats where the lattice changes, since GroupNorm's statistics jump there."""
+        if not self.fast:
+            return self.rate
+        since = step - self.window_steps if step >= self.window_steps else step
+        warm_up = max(1, min(WARM_UP_STEPS, self.steps // 20))
+        return self.rate * min(1.0, (since + 1) / warm_up) * (1 - step / self.steps)
+
+
+RECIPES = {
+    "fast": Recipe(steps=6000, batch=16, rate=3e-3, weight_decay=0.02, fast=True, window_share=0.82),
+    "paper": Recipe(steps=100_000, batch=8, rate=2e-4, weight_decay=1e-5, fast=False),
+}
