@@ -1,0 +1,48 @@
+"""Golden frames through a GPU backend as it loads. An engine can build, run, and still be wrong."""
+
+import numpy as np
+
+from runtime.backends.interface import Backend
+from runtime.errors import BackendError
+from runtime.model import GOLDEN, Model
+from runtime.scene import Array
+
+#: The position error in metres, and the logit error relative to max(1, |logit|), that each precision may have.
+TOLERANCES = {"fp32": (0.01, 0.02), "fp16": (0.1, 0.25)}
+
+
+class SelfTestError(BackendError):
+    """A backend gave wrong results for the model's golden frames."""
+
+
+def golden_frames(golden: dict[str, Array]) -> Array:
+    return (golden["samples"] * golden["steps"]).astype(np.float32).view(np.complex64)[..., 0]
+
+
+def _compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, Array]) -> None:
+    for (name, expected), limit in zip(wanted.items(), TOLERANCES[precision], strict=True):
+        scale = 1.0 if name == "position" else np.maximum(1, np.abs(expected))
+        error = np.max(np.abs(got[name] - expected) / scale)
+        if not error <= limit:
+            raise SelfTestError(
+                f"failed its self-test {case}: {name} is off by {error:.3g}, and {precision} allows {limit:g}"
+            )
+
+
+def check_network(backend: Backend, model: Model, precision: str, max_batch: int) -> None:
+    """At batch 1, at the largest batch and at one between, with neighbouring rows all different."""
+    golden = model.tensors(GOLDEN)
+    frames = golden_frames(golden)
+    # Batch 1 runs twice: the second call replays the CUDA graph that the first recorded, on another frame.
+    for shift, size in enumerate([1, 1, *sorted({min(3, max_batch), max_batch} - {1})]):
+        rows = (np.arange(size) + shift) % len(frames)
+        wanted = {name: golden[name][rows] for name in ("position", "bit_logits")}
+        _compare(f"at batch {size}", precision, backend.run(frames[rows])._asdict(), wanted)
+
+
+def check_fusion(backend: Backend, model: Model, precision: str) -> None:
+    golden = model.tensors(GOLDEN)
+    frames = golden_frames(golden)[golden["group"]]
+    fused = backend.fuse(iter(frames[:, None]), len(frames))
+    wanted = {"position": golden["fused_position"], "bit_logits": golden["bit_logits"][golden["group"]]}
+    _compare("of fusion", precision, fused._asdict(), wanted)

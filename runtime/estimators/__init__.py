@@ -1,0 +1,1 @@
+"""Estimators that need no training: Grid-LS, the likelihood polish, and calibration."""

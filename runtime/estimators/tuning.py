@@ -1,0 +1,45 @@
+"""The polish's priors and search settings, shared by its NumPy and C forms."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Amplitudes are after matched filtering, in units of the noise's standard deviation."""
+
+    #: Starting points taken from the network's posterior, and from a scan of the lattice.
+    proposed_seeds: int = 3
+    scanned_seeds: int = 4
+    geometry_steps: int = 6
+    symbol_steps: int = 2
+    #: Nodes a mode, and the generator that spreads them over a square: two Fibonacci numbers.
+    nodes: int = 233
+    node_stride: int = 144
+    #: Half the width of a mode's integration window, in standard deviations.
+    reach: float = 3.6
+    #: A mode whose log-likelihood is below `prune_ratio * best - prune_margin` is given up.
+    prune_ratio: float = 0.4
+    prune_margin: float = 6.0
+    least_amplitude: float = 0.3
+    #: The noise power is at least this share of the frame's, which caps the SNR at 50 dB.
+    least_noise: float = 1e-5
+    #: The prior on the carrier offset: zero, or with these odds uniform within the limit (rad a symbol).
+    offset_odds: float = 0.1
+    offset_limit: float = math.pi / 4
+    #: The prior on the amplitude is uniform in its logarithm, over this span (55 dB).
+    log_amplitude_span: float = 6.3
+    #: A stated gain is trusted to this relative error, and is wrong altogether with this probability.
+    gain_error: float = 0.06
+    gain_doubt: float = 0.01
+    #: The prior density outside the region, relative to inside, and the distance over which it falls by e.
+    outside_density: float = 0.02
+    outside_scale_m: float = 0.5
+    #: The evidence for "too weak to see", under which the position is left to the network's posterior.
+    unseen_evidence: float = 0.3
+    #: The Bayes factor over noise alone above which a tag counts as detected. Chosen on validation frames.
+    detection_factor: float = 20.0
+    coverage: float = 0.95
+
+
+TUNING = Tuning()

@@ -1,0 +1,1 @@
+"""Scaling, lattice projection and evidence statistics: the NumPy reference and the CUDA kernels."""

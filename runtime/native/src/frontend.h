@@ -1,0 +1,161 @@
+/* Scaling, projection and evidence statistics. runtime/frontend/reference.py is the reference. */
+#pragma once
+
+#include "arena.h"
+#include "pool.h"
+#include "projection.h"
+
+#define EVIDENCE 12
+#define STATISTICS (4 * EVIDENCE)
+#define EVIDENCE_VECTORS ((EVIDENCE + LANES - 1) / LANES)
+#define TABLE_CHUNK 32
+
+typedef struct {
+    Projector projector;
+    Dense encoder[3];
+    double mean[2], deviation[2], rms_limits[2], power_floor;
+    float variance_floor;
+    int self_normalising, gain_known, intervals, valid_count;
+    const int *valid;
+} FrontEnd;
+
+/* One frame's state, shared by the threads that work on it. */
+typedef struct {
+    float *samples;     /* (symbols, antennas, pilots, 2) */
+    Moments *moments;   /* (symbols) */
+    float *table;       /* (intervals + 1, PAD) */
+    float *places;      /* (rows, padded columns / PAD, symbols, PAD): where each |r| falls in the table */
+    float *projections; /* (symbols, valid sites, 2) */
+    int *valid_offsets;
+} Evidence;
+
+static void evidence_allocate(Evidence *e, const FrontEnd *f, Arena *arena) {
+    const Projector *p = &f->projector;
+    TAKE(arena, e->samples, frame_floats(p));
+    TAKE(arena, e->moments, p->symbols);
+    TAKE(arena, e->table, (f->intervals + 1) * PAD);
+    TAKE(arena, e->places, (size_t)p->rows * padded(p->columns) * p->symbols);
+    TAKE(arena, e->projections, (size_t)p->symbols * f->valid_count * 2);
+    if (TAKE(arena, e->valid_offsets, f->valid_count))
+        for (int v = 0; v < f->valid_count; v++) e->valid_offsets[v] = projection_offset(p, f->valid[v]);
+}
+
+static size_t frontend_scratch_floats(const FrontEnd *f) {
+    return projection_floats(&f->projector) + TABLE_CHUNK * (4 + f->encoder[0].outputs + f->encoder[1].outputs);
+}
+
+static void tabulate(const FrontEnd *f, Evidence *e, float top, const float level[2], float *scratch, Team team) {
+    const int inputs = f->encoder[0].inputs, end = share_end(team, f->intervals + 1);
+    for (int first = share_start(team, f->intervals + 1); first < end; first += TABLE_CHUNK) {
+        int count = lesser(TABLE_CHUNK, end - first);
+        for (int i = 0; i < count; i++) {
+            float root = (float)(first + i) / f->intervals, magnitude = top * root * root;
+            float knot[] = {magnitude, magnitude * magnitude, level[0], level[1]};
+            for (int j = 0; j < inputs; j++) scratch[i * inputs + j] = knot[j];
+        }
+        mlp(f->encoder, 3, scratch, scratch + TABLE_CHUNK * inputs, e->table + first * PAD, count);
+    }
+}
+
+static void place_symbol(const FrontEnd *f, Evidence *e, int n, float top, const float *projected) {
+    const Projector *p = &f->projector;
+    const int width = padded(p->columns);
+    const float last_place = f->intervals - 1e-3f, stretch = f->intervals / sqrtf(top);
+    for (int row = 0; row < p->rows; row++)
+        for (int c = 0; c < width; c += LANES) {
+            vec re = load(projected + 2 * row * width + c), im = load(projected + (2 * row + 1) * width + c);
+            size_t tile = (row * width + c) / PAD;
+            vec place = vsqrt(vsqrt(re * re + im * im)) * stretch;
+            store(e->places + (tile * p->symbols + n) * PAD + c % PAD, vmin(place, splat(last_place)));
+        }
+    float *kept = e->projections + (size_t)n * f->valid_count * 2;
+    for (int v = 0; v < f->valid_count; v++) {
+        kept[2 * v] = projected[e->valid_offsets[v]];
+        kept[2 * v + 1] = projected[e->valid_offsets[v] + width];
+    }
+}
+
+/* Everything up to the statistics. Returns the corrected frame's RMS, and stops if that is not finite. */
+static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame, float *scratch, Team team) {
+    const Projector *p = &f->projector;
+    const int floats = symbol_floats(p), first = share_start(team, p->symbols), end = share_end(team, p->symbols);
+    for (int n = first; n < end; n++)
+        e->moments[n] = correct_symbol(p, frame + (size_t)n * floats, e->samples + (size_t)n * floats);
+    barrier(team);
+
+    const double entries = floats / 2;
+    double raw = 0, total = 0, peak = 0;
+    for (int n = 0; n < p->symbols; n++) {
+        const Moments *m = &e->moments[n];
+        double energy = 0;
+        for (int part = 0; part < 2; part++) {
+            double mean = f->mean[part], centred = m->square[part] - 2 * mean * m->sum[part] + entries * mean * mean;
+            energy += centred / (f->deviation[part] * f->deviation[part]);
+            raw += m->square[part];
+        }
+        total += energy;
+        peak = energy > peak ? energy : peak;
+    }
+    if (!isfinite(raw)) return raw;
+    const double rms = sqrt(fmax(total / (entries * p->symbols), f->power_floor));
+    const double factor = fmin(fmax(rms, f->rms_limits[0]), f->rms_limits[1]) / rms;
+    const float top = fmax(factor * sqrt(peak), 1e-12);
+    const float level[] = {f->self_normalising ? f->gain_known * log(rms) : log(rms * factor), f->gain_known};
+    tabulate(f, e, top, level, scratch, team);
+
+    const float mean[] = {f->mean[0], f->mean[1]}, scale[] = {factor / f->deviation[0], factor / f->deviation[1]};
+    for (int n = first; n < end; n++) {
+        float *symbol = e->samples + (size_t)n * floats;
+        for (int i = 0; i < floats; i += 2) {
+            symbol[i] = (symbol[i] - mean[0]) * scale[0];
+            symbol[i + 1] = (symbol[i + 1] - mean[1]) * scale[1];
+        }
+        project_symbol(p, symbol, scratch);
+        place_symbol(f, e, n, top, scratch);
+    }
+    barrier(team);
+    return sqrt(raw / (entries * p->symbols));
+}
+
+INLINE vec look_up(const float *table, float place) {
+    int interval = (int)place;
+    vec start = load(table + interval * PAD);
+    return start + (place - interval) * (load(table + (interval + 1) * PAD) - start);
+}
+
+/* The statistics of one lattice row, `stride` floats a site. */
+static void row_statistics(const FrontEnd *f, const Evidence *e, int row, float *out, int stride) {
+    const int symbols = f->projector.symbols, columns = f->projector.columns;
+    for (int c = 0; c < columns; c++) {
+        const float *places = e->places + (size_t)((row * padded(columns) + c) / PAD) * symbols * PAD + c % PAD;
+        /* Moments are taken about the first symbol's evidence, or a steady site's variance would cancel away. */
+        vec origin[EVIDENCE_VECTORS], sum[EVIDENCE_VECTORS], square[EVIDENCE_VECTORS], most[EVIDENCE_VECTORS];
+        UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
+            origin[v] = look_up(e->table + v * LANES, places[0]);
+            sum[v] = square[v] = most[v] = splat(0);
+        }
+        for (int n = 1; n < symbols; n++)
+            UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
+                vec x = look_up(e->table + v * LANES, places[n * PAD]) - origin[v];
+                sum[v] += x;
+                square[v] += x * x;
+                most[v] = vmax(most[v], x);
+            }
+        float result[4][PAD];
+        UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
+            vec shift = sum[v] * (1.0f / symbols), mean = origin[v] + shift;
+            vec variance = vmax(square[v] * (1.0f / symbols) - shift * shift, splat(0));
+            store(result[0] + v * LANES, mean);
+            store(result[1] + v * LANES, variance + mean * mean);
+            store(result[2] + v * LANES, origin[v] + most[v]);
+            store(result[3] + v * LANES, vsqrt(variance + f->variance_floor));
+        }
+        UNROLL for (int s = 0; s < 4; s++) memcpy(out + c * stride + s * EVIDENCE, result[s], sizeof(float[EVIDENCE]));
+    }
+}
+
+/* One valid site's projections: (symbols, 2). */
+static void site_projections(const FrontEnd *f, const Evidence *e, int valid_index, float *out) {
+    for (int n = 0; n < f->projector.symbols; n++)
+        memcpy(out + 2 * n, e->projections + ((size_t)n * f->valid_count + valid_index) * 2, sizeof(float[2]));
+}

@@ -1,0 +1,106 @@
+/* Vectors of the widest kind that this build may use. GCC and Clang lower them to AVX-512, AVX2,
+ * SSE2 or NEON. */
+#pragma once
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#if defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
+
+#if defined(__AVX512F__) || defined(__aarch64__)
+#define ACCUMULATORS 24 /* of 32 vector registers */
+#else
+#define ACCUMULATORS 12 /* of 16 */
+#endif
+
+/* Rows of every matrix are padded to this many floats, a whole number of vectors in any build. */
+#define PAD 16
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+typedef float vec __attribute__((vector_size(4 * LANES)));
+typedef float unaligned_vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+
+INLINE int padded(int count) { return (count + PAD - 1) / PAD * PAD; }
+INLINE int lesser(int a, int b) { return a < b ? a : b; }
+INLINE vec load(const float *from) { return *(const unaligned_vec *)from; }
+INLINE void store(float *to, vec v) { *(unaligned_vec *)to = v; }
+INLINE vec splat(float x) { return x - (vec){0}; }
+
+#if defined(__AVX512F__)
+INLINE vec vmax(vec a, vec b) { return _mm512_max_ps(a, b); }
+INLINE vec vmin(vec a, vec b) { return _mm512_min_ps(a, b); }
+INLINE vec vsqrt(vec a) { return _mm512_sqrt_ps(a); }
+INLINE float vsum(vec a) { return _mm512_reduce_add_ps(a); }
+#elif defined(__AVX2__)
+INLINE vec vmax(vec a, vec b) { return _mm256_max_ps(a, b); }
+INLINE vec vmin(vec a, vec b) { return _mm256_min_ps(a, b); }
+INLINE vec vsqrt(vec a) { return _mm256_sqrt_ps(a); }
+INLINE float vsum(vec a) {
+    __m128 half = _mm256_castps256_ps128(a) + _mm256_extractf128_ps(a, 1);
+    return (half[0] + half[2]) + (half[1] + half[3]);
+}
+#else
+#if defined(__x86_64__)
+INLINE vec vmax(vec a, vec b) { return _mm_max_ps(a, b); }
+INLINE vec vmin(vec a, vec b) { return _mm_min_ps(a, b); }
+INLINE vec vsqrt(vec a) { return _mm_sqrt_ps(a); }
+#elif defined(__aarch64__)
+INLINE vec vmax(vec a, vec b) { return vmaxnmq_f32(a, b); }
+INLINE vec vmin(vec a, vec b) { return vminnmq_f32(a, b); }
+INLINE vec vsqrt(vec a) { return vsqrtq_f32(a); }
+#else
+#error "the kernels are written for x86-64 and aarch64"
+#endif
+INLINE float vsum(vec a) { return (a[0] + a[2]) + (a[1] + a[3]); }
+#endif
+
+INLINE vec vabs(vec a) {
+    typedef int32_t bits __attribute__((vector_size(4 * LANES)));
+    return (vec)((bits)a & INT32_MAX);
+}
+
+/* The exact (erf) GELU is max(x, 0) - |x| Phi(-|x|). The 16th root of Phi(-a) is nearly a
+ * polynomial, so this needs no exponential or division. The minimax fit is good to about 1e-6. */
+INLINE vec gelu(vec x) {
+    static const float root[] = {-1.36163991e-06f, -3.29770763e-05f, 0.000648677587f, -0.00132460362f, -0.0178244192f, -0.0477596704f, 0.957603443f};
+    vec a = vmin(vabs(x), splat(5.5f)), p = splat(root[0]);
+    UNROLL for (int i = 1; i < 7; i++) p = p * a + root[i];
+    UNROLL for (int i = 0; i < 4; i++) p *= p;
+    return vmax(x, splat(0)) - a * p;
+}
+
+/* Denormals can make a run tens of times slower. Returns the mode to restore. */
+INLINE uint64_t flush_denormals(void) {
+#if defined(__x86_64__)
+    uint64_t mode = _mm_getcsr();
+    _mm_setcsr((unsigned)mode | 0x8040);
+#else
+    uint64_t mode;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+    __asm__ volatile("msr fpcr, %0" : : "r"(mode | 1 << 24));
+#endif
+    return mode;
+}
+
+INLINE void restore_float_mode(uint64_t mode) {
+#if defined(__x86_64__)
+    _mm_setcsr((unsigned)mode);
+#else
+    __asm__ volatile("msr fpcr, %0" : : "r"(mode));
+#endif
+}

@@ -1,0 +1,109 @@
+"""The C structures that the network and the polish share, and how arrays are laid out for them."""
+
+import ctypes
+import weakref
+from ctypes import Structure, c_double, c_float, c_int, c_void_p
+from typing import Any
+
+import numpy as np
+
+from runtime.architecture import NORM_EPSILON
+from runtime.errors import BackendError
+from runtime.lattice import Lattice
+from runtime.scene import Array, Scene
+from runtime.weights import Dense, Norm
+
+PAD = 16
+Pair = c_double * 2
+
+
+def struct(name: str, **fields: Any) -> Any:
+    """A ctypes mirror of the C structure of this name. Fields go in the C order."""
+    return type(name, (Structure,), {"_fields_": list(fields.items()), "__slots__": ()})
+
+
+CDense = struct("Dense", weight=c_void_p, bias=c_void_p, inputs=c_int, outputs=c_int)
+CNorm = struct("Norm", scale=c_void_p, shift=c_void_p, epsilon=c_float)
+CProjector = struct(
+    "Projector",
+    **dict.fromkeys(("symbols", "antennas", "pilots", "rows", "columns"), c_int),
+    by_delay=CDense,
+    by_sine=c_void_p,
+    correction=c_void_p,
+)
+CGeometry = struct(
+    "Geometry", receiver=Pair, axis=Pair, broadside=Pair, source=Pair, baseline=c_double, unambiguous_path=c_double
+)
+
+
+def address(array: Array | None) -> int | None:
+    return None if array is None else array.__array_interface__["data"][0]
+
+
+def pad_columns(matrix: Array) -> Array:
+    return np.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(0, -matrix.shape[-1] % PAD)])
+
+
+def real_matrix(matrix: Array) -> Array:
+    """A complex (inputs, outputs) matrix as a real one from (inputs, 2) to (2, padded outputs)."""
+    real, imaginary = pad_columns(matrix.real), pad_columns(matrix.imag)
+    return np.stack([np.hstack([real, imaginary]), np.hstack([-imaginary, real])], axis=1).reshape(2 * len(matrix), -1)
+
+
+class Packer:
+    """Copies arrays into aligned memory that lives as long as this object does."""
+
+    def __init__(self) -> None:
+        self._kept: list[Any] = []
+
+    def keep(self, item: Any) -> int:
+        self._kept.append(item)
+        return ctypes.addressof(item)
+
+    def array(self, values: Array, dtype: type = np.float32) -> int:
+        content = np.ascontiguousarray(values, dtype).tobytes()
+        start = self.keep(ctypes.create_string_buffer(len(content) + 64))
+        start += -start % 64
+        ctypes.memmove(start, content, len(content))
+        return start
+
+    def dense(self, weight: Array, bias: Array | None = None) -> Any:
+        weight = pad_columns(weight)
+        return CDense(self.array(weight), None if bias is None else self.array(pad_columns(bias)), *weight.shape)
+
+    def layers(self, layers: list[Dense]) -> tuple[Any, ...]:
+        return tuple(self.dense(*layer) for layer in layers)
+
+    def norm(self, norm: Norm) -> Any:
+        return CNorm(self.array(norm.scale), self.array(norm.shift), NORM_EPSILON)
+
+    def projector(self, lattice: Lattice, correction: Array) -> Any:
+        by_sine, by_delay = lattice.matched_filters()
+        rows = np.stack([by_sine.conj(), 1j * by_sine.conj()], axis=1)  # as floats: (a, -b) and (b, a)
+        return CProjector(
+            *lattice.scene.frame_shape,
+            *lattice.shape,
+            self.dense(real_matrix(by_delay.T)),
+            self.array(rows, np.complex64),
+            self.array(correction, np.complex64),
+        )
+
+
+def geometry(scene: Scene) -> Any:
+    vectors = (scene.receiver, scene.axis, scene.broadside, scene.source_in_array_axes)
+    return CGeometry(*map(tuple, vectors), scene.baseline_m, scene.unambiguous_path_m)
+
+
+class Handle:
+    """The threads and scratch memory behind `<prefix>_create`, released on close or collection."""
+
+    def __init__(self, library: ctypes.CDLL, prefix: str, settings: Any, threads: int, mirrors: tuple[Any, ...]) -> None:
+        if library[f"{prefix}_struct_size"]() != sum(map(ctypes.sizeof, mirrors)):
+            raise BackendError("the compiled CPU kernels are from another version of geoframe: reinstall it")
+        create = library[f"{prefix}_create"]
+        create.restype = c_void_p
+        self.pointer = c_void_p(create(ctypes.byref(settings), threads))
+        if not self.pointer:
+            raise BackendError(f"out of memory or threads while starting {threads} CPU threads: lower `threads`")
+        self.close = weakref.finalize(self, library[f"{prefix}_destroy"], self.pointer)
+        self.close.atexit = False  # a daemon thread may still be inside a call

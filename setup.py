@@ -1,0 +1,40 @@
+"""Compiles the CPU kernels, once for each instruction set. Everything else is in pyproject.toml."""
+
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCE = Path("runtime/native/src")
+FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv", "-pthread"]
+BUILDS: dict[str, list[str]] = {"portable": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
+
+
+class BuildKernels(build_ext):
+    def build_extension(self, ext: Extension) -> None:
+        """The builds share their sources, so each needs its own folder for object files."""
+        shared = self.build_temp
+        self.build_temp = str(Path(shared, ext.name))
+        try:
+            super().build_extension(ext)
+        finally:
+            self.build_temp = shared
+
+
+if __name__ == "__main__":
+    kernels = [
+        Extension(
+            f"runtime.native._{name}",
+            sources=sorted(map(str, SOURCE.glob("*.c"))),
+            depends=sorted(map(str, SOURCE.glob("*.h"))),
+            extra_compile_args=FLAGS + flags,
+            extra_link_args=["-pthread"],
+            libraries=["m"],
+            optional=True,  # with no compiler the install still works, on NumPy and ONNX Runtime
+        )
+        for name, flags in BUILDS.items()
+    ]
+    setup(ext_modules=kernels, cmdclass={"build_ext": BuildKernels})
