@@ -1,0 +1,1 @@
+"""From trained weights to what is deployed: ONNX graphs, TensorRT engines, and the parity check."""
