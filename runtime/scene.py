@@ -60,9 +60,13 @@ class Scene:
         return math.dist(self.source, self.receiver)
 
     @property
+    def pilot_spacing_hz(self) -> float:
+        return self.pilot_step * self.subcarrier_spacing_hz
+
+    @property
     def unambiguous_path_m(self) -> float:
         """The path length at which the pilots' phases repeat; a normalised delay of 1."""
-        return SPEED_OF_LIGHT / (self.pilot_step * self.subcarrier_spacing_hz)
+        return SPEED_OF_LIGHT / self.pilot_spacing_hz
 
     @property
     def axis(self) -> Array:

@@ -40,6 +40,7 @@ class OnnxNetwork:
 
 class CpuBackend:
     name = "cpu"
+    max_batch: int | None = None
 
     def __init__(self, weights: Weights, conditioning: Conditioning, kernels: Kernels, threads: int) -> None:
         self._model = weights.model

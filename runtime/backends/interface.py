@@ -1,6 +1,6 @@
 """What a backend does. Backends take checked frames, one call at a time, and return fresh arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +11,11 @@ from runtime.scene import Array
 Frames = Any
 
 
+def join_rows(parts: Sequence[Sequence[Array]]) -> Iterable[Array]:
+    """Several batches' arrays, field by field, as one batch's."""
+    return parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+
+
 class Outputs(NamedTuple):
     position: Array  # (batch, 2)
     bit_logits: Array  # (batch, symbols - 1)
@@ -19,7 +24,7 @@ class Outputs(NamedTuple):
 
     @classmethod
     def join(cls, parts: list["Outputs"]) -> "Outputs":
-        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*join_rows(parts))
 
 
 class Summary(NamedTuple):
@@ -33,6 +38,8 @@ class Backend(Protocol):
     name: str
     #: In words, for people.
     description: str
+    #: The largest batch that it takes, if it has a limit.
+    max_batch: int | None
 
     def run(self, frames: Frames, bits: bool = True) -> Outputs:
         """Up to `max_batch` frames. With `bits` false a backend may leave the bit logits out."""

@@ -18,6 +18,7 @@ def differential_logits(matched: Array, noise_power: Array | float = 1.0) -> Arr
 class GridBackend:
     name = "cpu"
     description = "Grid-LS on NumPy"
+    max_batch: int | None = None
 
     def __init__(self, window: Lattice, conditioning: Conditioning) -> None:
         self._lattice, self._correction = window, conditioning.correction

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from runtime.backends.interface import join_rows
 from runtime.estimators.likelihood import ModeSearch
 from runtime.estimators.posterior import Quadrature
 from runtime.estimators.tuning import TUNING
@@ -25,6 +26,10 @@ class Polished(NamedTuple):
     snr_db: Array  # (groups,)
     log_bayes_factor: Array  # (groups,) for a tag over noise alone
     radius95: Array  # (groups,)
+
+    @classmethod
+    def join(cls, parts: list["Polished"]) -> "Polished":
+        return cls(*join_rows(parts))
 
 
 class SearchArea:

@@ -36,9 +36,9 @@ class Tuning:
     outside_density: float = 0.02
     outside_scale_m: float = 0.5
     #: The evidence for "too weak to see", under which the position is left to the network's posterior.
-    unseen_evidence: float = 0.3
+    unseen_evidence: float = 0.03
     #: The Bayes factor over noise alone above which a tag counts as detected. Chosen on validation frames.
-    detection_factor: float = 20.0
+    detection_factor: float = 3.0
     coverage: float = 0.95
 
 

@@ -1,0 +1,65 @@
+"""A bounded queue of frames, filled from a source by a thread of its own."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+
+class Numbered(NamedTuple):
+    """A frame with its number in the source. Numbers that a source skips are frames that it lost."""
+
+    number: int
+    frame: Any
+
+
+class Backlog:
+    """`keep` turns each of the source's frames into what is queued; it must copy, as sources reuse buffers."""
+
+    def __init__(self, source: Iterable[Any], keep: Callable[[Any], Any], capacity: int, drop: bool) -> None:
+        self._waiting: deque[Numbered] = deque()
+        self._changed = threading.Condition()
+        self._capacity, self._drop = capacity, drop
+        self._ended = False
+        self._error: BaseException | None = None
+        self.dropped = 0
+        threading.Thread(target=self._read, args=(iter(source), keep), name="geoframe-reader", daemon=True).start()
+
+    def _read(self, source: Iterable[Any], keep: Callable[[Any], Any]) -> None:
+        expected = 0
+        try:
+            for item in source:
+                number, frame = item if isinstance(item, Numbered) else (expected, item)
+                kept = Numbered(number, keep(frame))
+                with self._changed:
+                    self._changed.wait_for(lambda: self._ended or self._drop or len(self._waiting) < self._capacity)
+                    if self._ended:
+                        return
+                    self.dropped += number - expected
+                    if len(self._waiting) == self._capacity:
+                        self._waiting.popleft()
+                        self.dropped += 1
+                    self._waiting.append(kept)
+                    self._changed.notify_all()
+                expected = number + 1
+        except BaseException as error:  # raised in the consumer's thread, after the frames before it
+            self._error = None if self._ended else error
+        finally:
+            self.finish()
+
+    def take(self, most: int) -> list[Numbered]:
+        """Wait for one frame, and return up to `most`. An empty list is the end."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting or self._ended)
+            taken = [self._waiting.popleft() for _ in range(min(most, len(self._waiting)))]
+            self._changed.notify_all()
+        if not taken and self._error:
+            error, self._error = self._error, None
+            raise error
+        return taken
+
+    def finish(self) -> None:
+        """Take no more from the source. What is waiting can still be taken."""
+        with self._changed:
+            self._ended = True
+            self._changed.notify_all()

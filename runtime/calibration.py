@@ -1,0 +1,74 @@
+"""What a radio adds to the ideal array, and the file that keeps it."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from runtime.errors import InputError
+from runtime.files import PathLike, write_atomically
+from runtime.scene import Array, Scene, is_finite_number
+from runtime.scene_file import read_text
+
+FORMAT_VERSION = 1
+#: A gain beyond this many dB from 0 does not fit complex64.
+GAIN_LIMIT_DB = 300.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Antenna m at pilot k sees the ideal channel times
+
+    10^((gain_db + antenna_gain_db[m]) / 20) exp(j antenna_phase_rad[m] - j 2 pi k pilot_spacing_hz timing_offset_s).
+    """
+
+    antenna_phase_rad: tuple[float, ...]
+    antenna_gain_db: tuple[float, ...]
+    #: Known only modulo 1 / pilot_spacing_hz, which is all that matters on these pilots.
+    timing_offset_s: float
+    gain_db: float
+    pilot_spacing_hz: float
+
+    def __post_init__(self) -> None:
+        for name in ("antenna_phase_rad", "antenna_gain_db"):
+            values = getattr(self, name)
+            if not isinstance(values, list | tuple | np.ndarray) or not all(map(is_finite_number, values)):
+                raise InputError(f"{name} must be a list of finite numbers, one an antenna")
+            object.__setattr__(self, name, tuple(map(float, values)))
+        for name in ("timing_offset_s", "gain_db", "pilot_spacing_hz"):
+            if not is_finite_number(getattr(self, name)):
+                raise InputError(f"{name} must be a finite number, not {getattr(self, name)!r}")
+            object.__setattr__(self, name, float(getattr(self, name)))
+        if len(self.antenna_phase_rad) != len(self.antenna_gain_db):
+            raise InputError("antenna_phase_rad and antenna_gain_db must be of the same length")
+        if any(abs(self.gain_db + gain) > GAIN_LIMIT_DB for gain in self.antenna_gain_db):
+            raise InputError(f"gains must be within {GAIN_LIMIT_DB:g} dB of 0")
+
+    def response(self, scene: Scene) -> Array:
+        """The factor above: (antennas, pilots)."""
+        if len(self.antenna_phase_rad) != scene.antennas or not math.isclose(self.pilot_spacing_hz, scene.pilot_spacing_hz):
+            raise InputError(
+                f"the calibration is for {len(self.antenna_phase_rad)} antennas and pilots {self.pilot_spacing_hz:g} Hz "
+                f"apart, but the scene has {scene.antennas} and {scene.pilot_spacing_hz:g} Hz: calibrate again"
+            )
+        antennas = 10 ** (np.add(self.gain_db, self.antenna_gain_db) / 20) * np.exp(1j * np.array(self.antenna_phase_rad))
+        return np.outer(antennas, scene.pilot_response(np.array(self.timing_offset_s * self.pilot_spacing_hz)))
+
+    def save(self, path: PathLike) -> None:
+        write_atomically(path, json.dumps({"format_version": FORMAT_VERSION} | asdict(self), indent=2) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Calibration":
+        text = read_text(path, "calibration")
+        try:
+            stored = json.loads(text)
+            version = stored.pop("format_version")
+            if version == FORMAT_VERSION:
+                return cls(**stored)
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"calibration {path} is damaged, or is not a calibration: {cause}") from error
+        raise InputError(
+            f"calibration {path} has format_version {version!r}, but this release reads {FORMAT_VERSION}: upgrade geoframe"
+        )

@@ -1,0 +1,114 @@
+"""Fit a `Calibration` to frames of one tag at a known position.
+
+With the tag's ideal response divided out, every symbol is one unknown antenna vector times one delay.
+The delay is the one that gives the antennas' covariance its largest eigenvalue, and the vector is the
+eigenvector. Neither the bits nor a carrier offset matter to that.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from runtime.calibration import Calibration
+from runtime.errors import InputError
+from runtime.files import PathLike
+from runtime.frontend.reference import frame_level
+from runtime.intake import NOT_FINITE, FrameError, as_batch, contiguous
+from runtime.scene import Array, Scene
+from runtime.scene_file import as_scene
+from runtime.simulate import tag_channel
+
+#: Frames beyond this many add little, and are not used.
+MOST_FRAMES = 256
+_WORST_PHASE_ERROR_RAD = 0.2
+_DEAD_ANTENNA_DB = -20.0
+
+
+def _beam(snapshots: Array, scene: Scene, delay: float) -> Array:
+    """(snapshots, antennas, pilots) summed over pilots at one delay, with the noise power unchanged."""
+    return snapshots @ (scene.pilot_response(np.array(delay)).conj() / math.sqrt(scene.pilots)).astype(np.complex64)
+
+
+def _covariance(beam: Array) -> Array:
+    return (beam.T @ beam.conj()).astype(complex) / len(beam)
+
+
+def _best_delay(snapshots: Array, scene: Scene) -> float:
+    from scipy.optimize import minimize_scalar
+
+    def cost(delay: float) -> float:
+        return -np.linalg.eigvalsh(_covariance(_beam(snapshots, scene, delay)))[-1]
+
+    step = 0.5 / scene.pilots
+    start = min(np.arange(0, 1, step), key=cost)
+    delay = minimize_scalar(cost, bounds=(start - step, start + step), options={"xatol": 1e-6}).x
+    return float((delay + 0.5) % 1 - 0.5)
+
+
+def _check_tag(symbols: Array, power: float, noise: float, antennas: int) -> None:
+    """`symbols` (frames, symbols) is the beamformed tag, of mean power `power` + `noise`."""
+    ratio, count = power / noise, symbols.size
+    noise_edge = (1 + math.sqrt(antennas / count)) ** 2  # Marchenko-Pastur: the most that noise alone reaches
+    if ratio < 2 * (noise_edge - 1) + 8 / math.sqrt(count):
+        raise InputError("there is no tag in this capture: nothing in it stands above the noise")
+    if np.mean(symbols[:, 1:] * symbols[:, :-1].conj()).real > 0.8 * power:
+        raise InputError(
+            "there is no tag in this capture: its strongest path is not modulated, so it is leakage or a fixed "
+            "reflection. If it is a tag, have it send a mix of ones and zeros"
+        )
+    if np.quantile(np.mean(np.abs(symbols) ** 2, axis=1), 0.4) - noise < 0.3 * power:
+        raise InputError("the tag is absent from many of these frames, or it moved: keep it still at the given position")
+    phase_error = math.sqrt(antennas * (1 + 1 / ratio) / (2 * count * ratio))
+    if phase_error > _WORST_PHASE_ERROR_RAD:
+        raise InputError(
+            f"the tag is too weak to calibrate on: antenna phases would be off by {phase_error:.2f} rad. "
+            f"Record more frames (up to {MOST_FRAMES} are used), or move the tag nearer"
+        )
+
+
+def _check_antennas(amplitude: Array) -> None:
+    dead = np.flatnonzero(amplitude <= np.median(amplitude) * 10 ** (_DEAD_ANTENNA_DB / 20))
+    if dead.size:
+        raise InputError(
+            f"antenna {', '.join(map(str, dead))} (counting from 0) is over {-_DEAD_ANTENNA_DB:g} dB below the rest: "
+            "check its cable"
+        )
+
+
+def calibrate(frames: Any, position: tuple[float, float], scene: Scene | PathLike | None = None) -> Calibration:
+    """`frames` is complex (frames, symbols, antennas, pilots), all of a tag at `position` in metres."""
+    site = as_scene(scene)
+    where = np.asarray(position, float)
+    if where.shape != (2,) or not site.admits(where):
+        raise InputError(f"position {tuple(position)} is outside the scene's region, or too close to an endpoint")
+    batch = contiguous(as_batch(frames, site.frame_shape, takes_gpu_arrays=False)[0][:MOST_FRAMES])
+    level = np.array([frame_level(frame) for frame in batch])
+    if not np.isfinite(level).all():
+        raise FrameError(int(np.isfinite(level).argmin()), NOT_FINITE)
+    if not level.any():
+        raise InputError("there is no tag in this capture: every sample is zero")
+
+    snapshots = (batch / np.float32(level.max())).reshape(-1, site.antennas, site.pilots)
+    antenna_rms = np.sqrt(np.mean(np.abs(snapshots) ** 2, axis=(0, 2), dtype=float))
+    _check_antennas(antenna_rms)
+    ideal = tag_channel(site, where) / site.amplitude(where)
+    snapshots *= (ideal.conj() / antenna_rms[:, None]).astype(np.complex64)  # a loud antenna's noise is not a tag
+
+    delay = _best_delay(snapshots, site)
+    beam = _beam(snapshots, site, delay)
+    values, vectors = np.linalg.eigh(_covariance(beam))
+    noise = max(values[:-1].mean(), 1e-9)
+    power, vector = values[-1] - noise, vectors[:, -1]
+    _check_tag((beam @ vector.conj()).reshape(len(batch), -1), power, noise, site.antennas)
+
+    amplitude = np.abs(vector) * math.sqrt(power / site.pilots) * antenna_rms * level.max() / site.amplitude(where)
+    _check_antennas(amplitude)
+    gains_db = 20 * np.log10(amplitude)
+    return Calibration(
+        antenna_phase_rad=tuple(np.angle(vector * vector[0].conj())),
+        antenna_gain_db=tuple(gains_db - gains_db.mean()),
+        timing_offset_s=delay / site.pilot_spacing_hz,
+        gain_db=gains_db.mean(),
+        pilot_spacing_hz=site.pilot_spacing_hz,
+    )
