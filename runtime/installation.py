@@ -94,18 +94,19 @@ def conflicts(packages: dict[str, str], gpu: Gpu | None) -> list[str]:
 
 def _import(module: str, cure: str) -> Any:
     try:
-        return importlib.import_module(module)
+        loaded = importlib.import_module(module)
+        if getattr(loaded, "__file__", None) is None:  # a bare folder: type stubs, or what an uninstall left
+            raise ModuleNotFoundError(name=module)
+        return loaded
     except (ImportError, OSError, RuntimeError) as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == module
-        raise BackendError(f"{module} {'is not installed' if absent else f'does not load ({error})'}: {cure}") from error
+        raise BackendError(
+            f"{module} {'is not installed' if absent else f'does not load ({error})'}: {cure}"
+        ) from error
 
 
 def import_onnxruntime() -> Any:
-    cure = "run `pip uninstall onnxruntime onnxruntime-gpu`, then install one of them"
-    module = _import("onnxruntime", cure)
-    if not hasattr(module, "InferenceSession"):  # what is left after uninstalling one of the two wheels
-        raise BackendError(f"onnxruntime is half installed: {cure}")
-    return module
+    return _import("onnxruntime", "run `pip uninstall onnxruntime onnxruntime-gpu`, then install one of them")
 
 
 def import_cupy() -> Any:

@@ -78,14 +78,20 @@ class Model:
         if any(Path(name).name != name for name in manifest["files"]):
             raise ValueError("it lists a file outside the folder")
         scene = Scene(**manifest["scene"])
-        return cls(folder, scene, architecture, scaler, (low, high), dict(manifest["training"]), dict(manifest["files"]))
+        return cls(
+            folder, scene, architecture, scaler, (low, high), dict(manifest["training"]), dict(manifest["files"])
+        )
+
+    def lacks(self, name: str) -> ModelError:
+        """The error for a file that was never made, with the command that makes it."""
+        trainer = "train.fusion" if name.startswith("fusion") and FUSION_WEIGHTS not in self.files else None
+        cure = f"run `python -m {trainer or 'export.to_onnx'} --model {self.folder}`"
+        return ModelError(f"model {self.folder} has no {name}: {'train it again' if name == WEIGHTS else cure}")
 
     def read(self, name: str) -> bytes:
         """A file's content, checked against the manifest."""
         if name not in self.files:
-            trainer = "train.fusion" if name.startswith("fusion") and FUSION_WEIGHTS not in self.files else None
-            cure = f"run `python -m {trainer or 'export.to_onnx'} --model {self.folder}`"
-            raise ModelError(f"model {self.folder} has no {name}: {'train it again' if name == WEIGHTS else cure}")
+            raise self.lacks(name)
         try:
             content = (self.folder / name).read_bytes()
         except OSError as error:

@@ -74,7 +74,9 @@ class CpuBackend:
             outputs, summary = self.summarise(frames)
             parts.append(outputs)
             # Summed in double precision, so that the order of the frames leaves no trace.
-            sums = [so_far + new.sum(axis=0, keepdims=True, dtype=float) for so_far, new in zip(sums, summary, strict=True)]
+            sums = [
+                so_far + new.sum(axis=0, keepdims=True, dtype=float) for so_far, new in zip(sums, summary, strict=True)
+            ]
         position, posterior = self.consensus(Summary(*((each / count).astype(np.float32) for each in sums)))
         return Outputs.join(parts)._replace(position=position, posterior=posterior)
 

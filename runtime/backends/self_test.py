@@ -33,7 +33,7 @@ def check_network(backend: Backend, model: Model, precision: str, max_batch: int
     """At batch 1, at the largest batch and at one between, with neighbouring rows all different."""
     golden = model.tensors(GOLDEN)
     frames = golden_frames(golden)
-    # Batch 1 runs twice: the second call replays the CUDA graph that the first recorded, on another frame.
+    # Batch 1 runs twice: a CUDA graph must follow its input, not repeat the frame that it last saw.
     for shift, size in enumerate([1, 1, *sorted({min(3, max_batch), max_batch} - {1})]):
         rows = (np.arange(size) + shift) % len(frames)
         wanted = {name: golden[name][rows] for name in ("position", "bit_logits")}

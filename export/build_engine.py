@@ -1,0 +1,51 @@
+"""Build TensorRT plans from a model's ONNX graphs. It needs no torch, and with --target no GPU."""
+
+import argparse
+import re
+import time
+from pathlib import Path
+
+from runtime.command import positive_int, run_command, say
+from runtime.errors import BackendError
+from runtime.gpu.builder import build_plan, label_for
+from runtime.gpu.cache import plan_path, timing_path
+from runtime.installation import NoGpuError, find_gpu, import_tensorrt
+from runtime.model import PRECISIONS, Model
+from runtime.options import DEFAULT_MAX_BATCH
+
+
+def _target(text: str) -> str:
+    if not (match := re.fullmatch(r"(?:sm_?)?(\d+)\.?(\d)", text.lower())):
+        raise argparse.ArgumentTypeError(f"must be a compute capability such as sm120, not {text!r}")
+    return f"sm{match[1]}{match[2]}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m export.build_engine", description=__doc__)
+    parser.add_argument("--model", default="paper", help="paper (default), edge, or a model folder")
+    parser.add_argument("--precision", choices=PRECISIONS, help="default: both, or fp32 with --output")
+    parser.add_argument("--max-batch", type=positive_int, default=DEFAULT_MAX_BATCH, help="default: %(default)s")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="default: the cache, where Receiver looks")
+    parser.add_argument("--target", type=_target, metavar="smNN", help="build for this GPU, with TensorRT-RTX")
+    options = parser.parse_args()
+
+    model = Model.open(options.model)
+    if options.target:
+        trt, target, gpu_name = import_tensorrt("tensorrt_rtx"), options.target, ""
+    else:
+        try:
+            gpu = find_gpu()
+        except NoGpuError as error:
+            raise BackendError(f"{error}. To build for a GPU elsewhere, name it, as in --target sm120") from error
+        trt, target, gpu_name = import_tensorrt(), gpu.target, gpu.name
+    for precision in [options.precision or "fp32"] if options.precision or options.output else PRECISIONS:
+        label, start = label_for(trt, model, precision, options.max_batch, target, gpu_name), time.monotonic()
+        path = options.output or plan_path(label)
+        say(f"building {options.model}: {label}")
+        build_plan(trt, model, label, timing_path(label)).save(path)
+        say(f"built in {time.monotonic() - start:.0f} s. It is self-tested on the GPU when a Receiver loads it")
+        print(path)
+
+
+if __name__ == "__main__":
+    run_command(main)

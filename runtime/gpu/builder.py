@@ -1,0 +1,112 @@
+"""Build a plan from a model's ONNX graphs, with TensorRT 10.3 to 11 or TensorRT-RTX."""
+
+import logging
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from runtime.errors import BackendError
+from runtime.files import write_atomically
+from runtime.gpu.plan import Label, Plan, graphs_of, model_hash
+from runtime.installation import INSTALL
+from runtime.model import Model
+
+_OLDEST_TENSORRT = (10, 3)
+
+
+def is_rtx(trt: Any) -> bool:
+    return trt.__name__ == "tensorrt_rtx"
+
+
+@cache
+def logger_of(trt: Any) -> Any:
+    """TensorRT keeps the first logger that it is given, so there is one, and it is never freed."""
+
+    class Logger(trt.ILogger):  # type: ignore[name-defined]
+        """TensorRT's own logger writes to standard output, which belongs to the records."""
+
+        def log(self, severity: Any, message: str) -> None:
+            if int(severity) <= int(trt.ILogger.Severity.WARNING):
+                logging.getLogger("geoframe").warning("TensorRT: %s", message)
+
+    return Logger()
+
+
+def label_for(trt: Any, model: Model, precision: str, max_batch: int, target: str, gpu_name: str) -> Label:
+    if not is_rtx(trt) and tuple(map(int, re.findall(r"\d+", trt.__version__)[:2])) < _OLDEST_TENSORRT:
+        raise BackendError(f"TensorRT {trt.__version__} is too old, and 10.3 is the first that works: {INSTALL}")
+    gpu = "" if is_rtx(trt) else gpu_name
+    return Label(trt.__name__, trt.__version__, target, gpu, precision, max_batch, model_hash(model, precision))
+
+
+def parse(trt: Any, builder: Any, graph: bytes, precision: str) -> tuple[Any, Any]:
+    """The network and its parser, which owns the weights. Types come from the graph, never from a flag."""
+    typed = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)  # TensorRT 11 knows no other kind
+    network = builder.create_network(0 if typed is None else 1 << int(typed))
+    parser = trt.OnnxParser(network, logger_of(trt))
+    if not parser.parse(graph):
+        errors = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
+        raise BackendError(f"{trt.__name__} {trt.__version__} cannot read the model's ONNX graph: {errors}")
+    layers = (network.get_layer(index) for index in range(network.num_layers))
+    has_half = any(layer.num_outputs and layer.get_output(0).dtype == trt.float16 for layer in layers)
+    if has_half != (precision == "fp16"):
+        raise BackendError(f"the {precision} graph parsed into layers of another precision: export the model again")
+    return network, parser
+
+
+def _configure(trt: Any, builder: Any, network: Any, target: str, max_batch: int) -> Any:
+    config, profile = builder.create_builder_config(), builder.create_optimization_profile()
+    for index in range(network.num_inputs):
+        tensor = network.get_input(index)
+        profile.set_shape(tensor.name, *((batch, *tuple(tensor.shape)[1:]) for batch in (1, max_batch, max_batch)))
+    config.add_optimization_profile(profile)
+    config.clear_flag(trt.BuilderFlag.TF32)  # on by default, and it has a 10-bit mantissa
+    config.max_aux_streams = 0
+    if is_rtx(trt):
+        offered = [name.lower() for name in dir(trt.ComputeCapability) if name.startswith("SM")]
+        if target not in offered:
+            raise BackendError(
+                f"TensorRT-RTX cannot build for {target}, only for {', '.join(sorted(offered, key=len))}. "
+                "For another GPU, such as a Jetson, build on that device with TensorRT"
+            )
+        config.set_flag(trt.BuilderFlag.REQUIRE_USER_ALLOCATION)  # or we could not capture it in a CUDA graph
+        config.num_compute_capabilities = 1
+        if not config.set_compute_capability(getattr(trt.ComputeCapability, target.upper()), 0):
+            raise BackendError(f"TensorRT-RTX refused the target {target}")
+    return config
+
+
+def _attach_timings(config: Any, path: Path) -> Any:
+    """Timings from an earlier build if they still suit, or else an empty cache to fill."""
+    for content in (path.read_bytes() if path.is_file() else b"", b""):
+        timings = config.create_timing_cache(content)
+        if timings is not None and config.set_timing_cache(timings, ignore_mismatch=False):
+            return timings
+    raise BackendError("TensorRT could not create a timing cache")
+
+
+def _build_engine(trt: Any, graph: bytes, label: Label, max_batch: int, timing_file: Path | None) -> bytes:
+    try:
+        builder = trt.Builder(logger_of(trt))
+    except TypeError as error:  # how the bindings report a constructor that returned null
+        raise BackendError(f"{trt.__name__} could not start its builder: run `geoframe doctor`") from error
+    network, _parser = parse(trt, builder, graph, label.precision)
+    config = _configure(trt, builder, network, label.target, max_batch)
+    timings = _attach_timings(config, timing_file) if timing_file else None
+    engine = builder.build_serialized_network(network, config)
+    if engine is None:
+        raise BackendError(f"{trt.__name__} failed to build the {label.precision} engine: its log, above, says why")
+    if timing_file and timings is not None:
+        write_atomically(timing_file, bytes(timings.serialize()))
+    return bytes(engine)
+
+
+def build_plan(trt: Any, model: Model, label: Label, timing_file: Path | None) -> Plan:
+    """CFGC-Net takes one group at a time. TensorRT-RTX times nothing as it builds, so it has no use for timings."""
+    batches = {"network": label.max_batch, "fusion": 1}
+    timing_file = None if is_rtx(trt) else timing_file
+    graphs = graphs_of(model, label.precision)
+    return Plan(
+        label, {name: _build_engine(trt, graph, label, batches[name], timing_file) for name, graph in graphs.items()}
+    )

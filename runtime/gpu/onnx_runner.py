@@ -1,0 +1,46 @@
+"""A network on ONNX Runtime's CUDA provider, reading and writing our buffers on our stream."""
+
+from typing import Any
+
+import numpy as np
+
+from runtime.backends.onnx_session import open_session
+from runtime.errors import BackendError
+from runtime.installation import INSTALL, import_onnxruntime
+
+PROVIDER = "CUDAExecutionProvider"
+
+
+def check_provider() -> None:
+    onnxruntime = import_onnxruntime()
+    if PROVIDER not in onnxruntime.get_available_providers():
+        raise BackendError(f"this onnxruntime has no CUDA provider, which onnxruntime-gpu brings: {INSTALL}")
+    onnxruntime.preload_dlls()
+
+
+class OnnxRunner:
+    graph_sizes: tuple[int, ...] = ()  # ONNX Runtime manages memory as it runs, which our capture cannot record
+
+    def __init__(self, graph: bytes, inputs: dict[str, Any], outputs: dict[str, Any], stream: Any) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        self._device = next(iter(inputs.values())).device.id
+        settings = {"device_id": str(self._device), "user_compute_stream": str(stream.ptr), "use_tf32": "0"}
+        self._session = open_session(graph, 1, PROVIDER, **settings)
+        self._options = import_onnxruntime().RunOptions()
+        self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
+        self._bindings: dict[int, Any] = {}
+
+    def _bind(self, batch: int) -> Any:
+        binding = self._session.io_binding()
+        for bind, buffers in ((binding.bind_input, self._inputs), (binding.bind_output, self._outputs)):
+            for name, buffer in buffers.items():
+                bind(name, "cuda", self._device, np.float32, (batch, *buffer.shape[1:]), buffer.data.ptr)
+        return binding
+
+    def enqueue(self, batch: int) -> None:
+        if batch not in self._bindings:
+            self._bindings[batch] = self._bind(batch)
+        self._session.run_with_iobinding(self._bindings[batch], self._options)
+
+    def capturable(self, batch: int) -> bool:
+        return False

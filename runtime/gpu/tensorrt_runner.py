@@ -1,0 +1,75 @@
+"""A network as a TensorRT engine. TensorRT reports failure by returning False or None, so each call is checked."""
+
+from typing import Any
+
+from runtime.errors import BackendError
+from runtime.gpu.builder import is_rtx, logger_of
+from runtime.gpu.plan import PlanError
+
+_ALIGNMENT = 256
+
+
+class TensorRtRunner:
+    """Each batch size with a CUDA graph has its own context. Every other size shares one more."""
+
+    def __init__(
+        self, trt: Any, cupy: Any, content: bytes, inputs: dict[str, Any], outputs: dict[str, Any], stream: Any
+    ) -> None:
+        self._trt, self._stream = trt, stream
+        self._inputs, self._buffers = inputs, inputs | outputs
+        self._runtime = trt.Runtime(logger_of(trt))
+        self._engine = self._runtime.deserialize_cuda_engine(content)
+        if self._engine is None:
+            raise PlanError(f"does not load in {trt.__name__} {trt.__version__} on this GPU")
+        self._check_tensors()
+        max_batch = len(next(iter(inputs.values())))
+        self.graph_sizes = tuple(sorted({1, max_batch}))
+        # Contexts only ever run one after another, on one stream, so they can share their scratch memory.
+        self._scratch = cupy.zeros((max(self._engine.device_memory_size_v2, 1),), "uint8")
+        self._configs: list[Any] = []
+        self._contexts = {size: self._new_context(size) for size in self.graph_sizes}
+        self._spare_batch = 2
+        self._spare = self._new_context(self._spare_batch) if max_batch > 2 else None
+
+    def _check_tensors(self) -> None:
+        engine = self._engine
+        names = [engine.get_tensor_name(index) for index in range(engine.num_io_tensors)]
+        found = {name: (tuple(engine.get_tensor_shape(name))[1:], engine.get_tensor_dtype(name)) for name in names}
+        wanted = {name: (tuple(buffer.shape[1:]), self._trt.float32) for name, buffer in self._buffers.items()}
+        if found != wanted:
+            raise PlanError(f"has the inputs and outputs {found}, but the model has {wanted}")
+
+    def _new_context(self, batch: int) -> Any:
+        trt, strategy = self._trt, self._trt.ExecutionContextAllocationStrategy.USER_MANAGED
+        if is_rtx(trt):
+            self._configs.append(config := self._engine.create_runtime_config())
+            config.set_execution_context_allocation_strategy(strategy)
+            # By default it would swap in faster kernels later, after the graph has recorded the slow ones.
+            config.dynamic_shapes_kernel_specialization_strategy = trt.DynamicShapesKernelSpecializationStrategy.EAGER
+            context = self._engine.create_execution_context(config)
+        else:
+            context = self._engine.create_execution_context(strategy)
+        if context is None:
+            raise BackendError("TensorRT could not create an execution context: free GPU memory, or lower max_batch")
+        context.set_device_memory(self._scratch.data.ptr, self._scratch.size)
+        for name, buffer in self._buffers.items():
+            if buffer.data.ptr % _ALIGNMENT or not context.set_tensor_address(name, buffer.data.ptr):
+                raise BackendError(f"TensorRT refused the address of {name}, which must be {_ALIGNMENT}-byte aligned")
+        self._set_batch(context, batch)
+        return context
+
+    def _set_batch(self, context: Any, batch: int) -> None:
+        for name, buffer in self._inputs.items():
+            if not context.set_input_shape(name, (batch, *buffer.shape[1:])):
+                raise PlanError(f"does not take a batch of {batch}")
+
+    def enqueue(self, batch: int) -> None:
+        context: Any = self._contexts.get(batch, self._spare)
+        if context is self._spare and batch != self._spare_batch:
+            self._set_batch(context, batch)
+            self._spare_batch = batch
+        if not context.execute_async_v3(self._stream.ptr):
+            raise BackendError(f"TensorRT failed to run a batch of {batch}: its log, above, says why")
+
+    def capturable(self, batch: int) -> bool:
+        return not is_rtx(self._trt) or bool(self._contexts[batch].is_stream_capturable(self._stream.ptr))
