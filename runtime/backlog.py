@@ -26,16 +26,16 @@ class Backlog:
         threading.Thread(target=self._read, args=(iter(source), keep), name="geoframe-reader", daemon=True).start()
 
     def _read(self, source: Iterable[Any], keep: Callable[[Any], Any]) -> None:
-        expected = 0
+        expected = None  # what a source sent before its first frame was not ours to lose
         try:
             for item in source:
-                number, frame = item if isinstance(item, Numbered) else (expected, item)
+                number, frame = item if isinstance(item, Numbered) else (expected or 0, item)
                 kept = Numbered(number, keep(frame))
                 with self._changed:
                     self._changed.wait_for(lambda: self._ended or self._drop or len(self._waiting) < self._capacity)
                     if self._ended:
                         return
-                    self.dropped += number - expected
+                    self.dropped += 0 if expected is None else number - expected
                     if len(self._waiting) == self._capacity:
                         self._waiting.popleft()
                         self.dropped += 1

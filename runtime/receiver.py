@@ -10,6 +10,7 @@ import numpy as np
 
 from runtime.backends.choose import Request, open_backend, open_grid
 from runtime.backends.interface import Outputs
+from runtime.batching import DEFAULT_LATENCY_S, Batches, Groups
 from runtime.calibration import Calibration
 from runtime.errors import GeoframeError
 from runtime.estimators.polish import Polished, ReferencePolish
@@ -22,7 +23,7 @@ from runtime.native.polish import NativePolish
 from runtime.options import DEFAULT_MAX_BATCH, at_least_one, conditioning_for, model_and_scene, thread_count
 from runtime.result import Result, row
 from runtime.scene import Scene
-from runtime.stream import DEFAULT_LATENCY_S, DEFAULT_QUEUE, Stream
+from runtime.stream import DEFAULT_QUEUE, Stream
 from runtime.weights import Weights
 
 
@@ -116,7 +117,9 @@ class Receiver:
                 result = self(group)
             else:
                 size = self._max_batch
-                out = self._backend.fuse((contiguous(group[i : i + size]) for i in range(0, len(group), size)), len(group))
+                out = self._backend.fuse(
+                    (contiguous(group[i : i + size]) for i in range(0, len(group), size)), len(group)
+                )
                 self._check_level(out.level, 0)
                 proposal = out.posterior if self._proposes else None
                 result = self._result(out, self._polish(on_host(group), proposal, len(group)) if self._polish else None)
@@ -126,6 +129,7 @@ class Receiver:
         self,
         frames: Iterable[Any],
         *,
+        fuse: int = 1,
         max_latency_s: float = DEFAULT_LATENCY_S,
         queue: int = DEFAULT_QUEUE,
         drop: bool | None = None,
@@ -135,13 +139,17 @@ class Receiver:
 
         Args:
             frames: Any iterable of single frames. It is read on a thread of its own.
+            fuse: Frames whose numbers give the same `number // fuse` are fused, and share their position.
             max_latency_s: A batch is kept small enough to take no longer than this. It never waits to fill.
             queue: The most frames that may wait.
             drop: When the queue is full, drop its oldest frame and count it, instead of holding up `frames`.
                 By default only a live source has its frames dropped.
             on_error: Called with a bad frame's number and the cause, and the stream goes on. By default it raises.
         """
-        return Stream(self, self._admit, frames, max_latency_s, queue, self._max_batch, drop, on_error)
+        pace = (
+            Groups(self.fuse, fuse) if at_least_one("fuse", fuse) > 1 else Batches(self, max_latency_s, self._max_batch)
+        )
+        return Stream(pace, self._admit, frames, queue, drop, on_error)
 
     def close(self) -> None:
         """Release threads and device memory."""

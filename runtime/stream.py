@@ -1,6 +1,5 @@
 """Results from a source of frames that has a pace of its own."""
 
-import time
 import warnings
 import weakref
 from collections import deque
@@ -8,16 +7,12 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
-from runtime.backlog import Backlog, Numbered
+from runtime.backlog import Backlog
+from runtime.batching import Outcome
 from runtime.errors import GeoframeWarning, InputError
-from runtime.intake import FrameError
 from runtime.options import at_least_one
-from runtime.result import Result, row
-from runtime.scene import is_finite_number
+from runtime.result import Result
 
-DEFAULT_LATENCY_S = 0.05
 DEFAULT_QUEUE = 256
 
 
@@ -35,20 +30,15 @@ class Stream:
 
     def __init__(
         self,
-        receive: Callable[[Any], Result],
+        next_outcomes: Callable[[Backlog], list[Outcome]],
         admit: Callable[[Any], tuple[Any, bool]],
         source: Iterable[Any],
-        max_latency_s: float,
         queue: int,
-        max_batch: int,
         drop: bool | None,
         on_error: Callable[[int, str], None] | None,
     ) -> None:
-        if not is_finite_number(max_latency_s) or max_latency_s < 0:
-            raise InputError(f"max_latency_s must be a number of seconds, not {max_latency_s!r}")
-        self._receive, self._on_error = receive, on_error
-        self._max_latency_s, self._max_batch, self._batch = max_latency_s, max_batch, 1
-        self._ready: deque[Result | FrameError] = deque()
+        self._next_outcomes, self._on_error = next_outcomes, on_error
+        self._ready: deque[Outcome] = deque()
         self._warned = False
         drop = getattr(source, "live", False) if drop is None else drop
         self._backlog = Backlog(source, partial(_own_copy, admit), at_least_one("queue", queue), drop)
@@ -69,9 +59,7 @@ class Stream:
         return self
 
     def __next__(self) -> Result:
-        while True:
-            if not self._ready:
-                self._fill()
+        while self._ready or self._fill():
             outcome = self._ready.popleft()
             if isinstance(outcome, Result):
                 self.received += 1
@@ -80,30 +68,12 @@ class Stream:
             if not self._on_error:
                 raise outcome
             self._on_error(outcome.frame, outcome.cause)
+        raise StopIteration
 
-    def _fill(self) -> None:
-        waiting = self._backlog.take(self._batch)
+    def _fill(self) -> bool:
+        self._ready.extend(self._next_outcomes(self._backlog))
         if self.dropped and not self._warned:
             self._warned = True
             message = "frames are being dropped: they come faster than they are received, or are lost on the way"
             warnings.warn(message, GeoframeWarning, stacklevel=3)
-        if not waiting:
-            raise StopIteration
-        start = time.perf_counter()
-        self._ready.extend(receive_each(self._receive, waiting))
-        fits = self._max_latency_s * len(waiting) / max(time.perf_counter() - start, 1e-9)
-        self._batch = max(1, min(int(fits), self._max_batch))
-
-
-def receive_each(receive: Callable[[Any], Result], items: list[Numbered]) -> list[Result | FrameError]:
-    """An outcome for each batch of one: in a single call if they are all good, or else frame by frame."""
-    if isinstance(items[0].frame, str) and len(items) == 1:
-        return [FrameError(*items[0])]
-    if all(type(item.frame) is type(items[0].frame) and not isinstance(item.frame, str) for item in items):
-        try:
-            batch = receive(np.concatenate([item.frame for item in items]))
-            return [row(batch, index, item.number) for index, item in enumerate(items)]
-        except FrameError as error:
-            if len(items) == 1:
-                return [FrameError(items[0].number, error.cause)]
-    return [outcome for item in items for outcome in receive_each(receive, [item])]
+        return bool(self._ready)

@@ -1,0 +1,114 @@
+"""Which axis of a stored array is which."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from runtime.errors import GeoframeWarning, InputError
+from runtime.scene import Array
+
+Shape = tuple[int, ...]
+ROLES = ("frame", "symbol", "antenna", "pilot", "reim")
+#: The role of an axis of length 1.
+UNUSED = "_"
+_SYNONYMS = {"batch": "frame", "time": "symbol", "subcarrier": "pilot", "iq": "reim", "1": UNUSED}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A role for each axis of `shape`. With no "frame" axis the array is one frame."""
+
+    shape: Shape
+    roles: tuple[str, ...]
+
+    @property
+    def frame_axis(self) -> int | None:
+        return self.roles.index("frame") if "frame" in self.roles else None
+
+    @property
+    def frames(self) -> int:
+        return 1 if self.frame_axis is None else self.shape[self.frame_axis]
+
+    def reversed(self) -> "Layout":
+        return Layout(self.shape[::-1], self.roles[::-1])
+
+    def arrange(self, block: Array) -> Array:
+        """Some frames of the stored array, as complex (frames, symbols, antennas, pilots)."""
+        used = [self.roles.index(role) for role in ROLES if role in self.roles]
+        unused = [axis for axis in range(block.ndim) if axis not in used]
+        block = block.transpose(unused + used)[(0,) * len(unused)]
+        if "reim" in self.roles:
+            block = as_complex(block[..., 0], block[..., 1])
+        return block[None] if self.frame_axis is None else block
+
+    def __str__(self) -> str:
+        return ",".join(role for role in self.roles if role != UNUSED)
+
+
+def as_complex(real: Array, imaginary: Array) -> Array:
+    values = np.empty(real.shape, np.result_type(real.dtype, np.complex64))
+    values.real, values.imag = real, imaginary
+    return values
+
+
+def parse_axes(text: str) -> list[str]:
+    """Names such as "antenna,pilot,symbol,frame", or their initials, as in "apsf"."""
+    initials = {role[0]: role for role in ROLES}
+    words = [word for word in re.split(r"[\s,]+", text.lower()) if word]
+    if len(words) == 1 and set(words[0]) <= {*initials, UNUSED}:
+        words = list(words[0])
+    roles = [initials.get(word) or _SYNONYMS.get(word.removesuffix("s"), word.removesuffix("s")) for word in words]
+    named = [role for role in roles if role != UNUSED]
+    if not set(ROLES[1:4]) <= set(named) <= set(ROLES) or len(set(named)) != len(named):
+        raise InputError(
+            f"--axes must name symbol, antenna and pilot once each, and may name frame, reim (real and imaginary "
+            f"parts) and {UNUSED} (an axis of length 1), as in antenna,pilot,symbol,frame. It is {text!r}"
+        )
+    return roles
+
+
+def _fits(layout: Layout, is_complex: bool, frame_shape: Shape) -> bool:
+    lengths = dict(zip(ROLES[1:4], frame_shape, strict=True)) | {"reim": 2, UNUSED: 1}
+    sized = all(role == "frame" or lengths[role] == size for role, size in zip(layout.roles, layout.shape, strict=True))
+    return sized and is_complex != ("reim" in layout.roles)
+
+
+def possible_layouts(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str | None = None) -> list[Layout]:
+    """Every reading of the shape that agrees with `axes`. The order of `ROLES` comes first, if it is one."""
+    long_axes = [axis for axis, size in enumerate(shape) if size != 1]
+    roles = list(ROLES[:4]) if axes is None else [role for role in parse_axes(axes) if role != UNUSED]
+    parts = [] if is_complex or "reim" in roles else ["reim"]
+    if len(long_axes) < len(roles + parts):
+        roles = [role for role in roles if role != "frame"]
+    if len(long_axes) != len(roles + parts):
+        return []
+    layouts = []
+    for order in permutations(roles) if axes is None else [tuple(roles)]:
+        role_of = dict(zip(long_axes, [*order, *parts], strict=True))
+        layouts.append(Layout(shape, tuple(role_of.get(axis, UNUSED) for axis in range(len(shape)))))
+    return [layout for layout in layouts if _fits(layout, is_complex, frame_shape)]
+
+
+def infer_layout(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str | None = None) -> Layout:
+    if 0 in shape:
+        raise InputError(f"it holds no frames: its array has shape {shape}")
+    layouts = possible_layouts(shape, is_complex, frame_shape, axes)
+    if not layouts:
+        kind = "complex" if is_complex else "real-valued (so it needs a last axis of 2, for real and imaginary parts)"
+        raise InputError(
+            f"its array is {kind} of shape {shape}, which does not fit {f'--axes {axes} and ' if axes else ''}"
+            f"frames of (symbols, antennas, pilots) = {frame_shape}"
+        )
+    first = layouts[0]
+    if len(layouts) > 1:
+        cause = f"axes of equal length make shape {shape} ambiguous"
+        choices = " or ".join(f"--axes {layout}" for layout in layouts[:4])
+        usual = str(first).removeprefix("frame,").startswith("symbol,antenna,pilot")
+        # Frames and symbols are swapped so often, and with so little sign of it, that this is never guessed.
+        if not usual or first.frames == frame_shape[0]:
+            raise InputError(f"{cause}: settle it with {choices}")
+        warnings.warn(f"{cause}, and it is read as {first}. To be sure, pass {choices}", GeoframeWarning, stacklevel=2)
+    return first

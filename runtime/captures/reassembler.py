@@ -1,0 +1,85 @@
+"""Whole frames out of messages that may split them anywhere, and may be lost."""
+
+import math
+import warnings
+from collections import deque
+
+from runtime.backlog import Numbered
+from runtime.errors import GeoframeWarning
+
+SAMPLE_BYTES = 8
+_MOST_HELD = 16
+
+
+class Reassembler:
+    """Frame n is bytes [n, n + 1) * `frame_bytes` of the sender's stream. A frame with a gap in it is skipped."""
+
+    def __init__(self, frame_bytes: int) -> None:
+        self._frame_bytes = frame_bytes
+        self._partial = bytearray()
+        self._position = self._first_number = 0
+
+    def restart(self) -> None:
+        """The stream starts again from 0, and the numbers go on. An unfinished frame keeps its number, as lost."""
+        self._first_number += -(-self._position // self._frame_bytes)
+        self._position = 0
+        self._partial.clear()
+
+    def feed(self, content: bytes | memoryview, position: int | None = None) -> list[Numbered]:
+        """`position` is where `content` starts in the stream, in bytes. By default it follows what came before."""
+        size = self._frame_bytes
+        if position is not None and position != self._position:
+            if position < self._position:
+                self.restart()
+            self._partial.clear()
+            self._position = position
+        skip = 0 if self._partial else -self._position % size
+        self._partial += content[skip:]
+        self._position += len(content)
+        first = self._first_number + (self._position - len(self._partial)) // size
+        frames = [
+            Numbered(first + i, self._partial[i * size : (i + 1) * size]) for i in range(len(self._partial) // size)
+        ]
+        del self._partial[: len(frames) * size]
+        return frames
+
+
+class ItemStream:
+    """Messages with GNU Radio's offsets, which count items. An item is a vector of samples, of unstated length.
+
+    Two messages with nothing lost between them show the length. Until then messages are held, not guessed at.
+    """
+
+    def __init__(self, reassembler: Reassembler, frame_samples: int, vector_length: int | None) -> None:
+        self._reassembler, self._frame_samples = reassembler, frame_samples
+        self._stated = vector_length is not None
+        self._length = vector_length or 0
+        self._common = 0  # every message is a whole number of items, so the length divides this
+        self._previous: tuple[int, int] | None = None
+        self._held: deque[tuple[int, memoryview]] = deque(maxlen=_MOST_HELD)
+
+    def _learn(self, offset: int, samples: int) -> None:
+        self._common, shown = math.gcd(self._common, samples), 0
+        if self._previous and (items := offset - self._previous[0]) > 0 and self._previous[1] % items == 0:
+            shown = self._previous[1] // items
+        self._previous = (offset, samples)
+        if self._common == 1 or not shown or self._common % shown:
+            shown = int(self._common == 1)
+        if shown > self._length > 0:  # a loss between the first two messages made it look shorter
+            message = f"the sink's vector length is {shown}, not {self._length}, so frames before now may be wrong"
+            warnings.warn(f"{message}: pass --vector-length", GeoframeWarning, stacklevel=2)
+        self._length = max(self._length, shown)
+
+    def feed(self, offset: int, content: memoryview) -> list[Numbered]:
+        if not self._stated:
+            self._learn(offset, len(content) // SAMPLE_BYTES)
+        self._held.append((offset, content))
+        if len(self._held) == _MOST_HELD:
+            message = "so many messages are lost that the sink's vector length cannot be told: pass --vector-length"
+            warnings.warn(message, GeoframeWarning, stacklevel=2)
+        frames = []
+        # An offset of a whole number of frames starts a frame whatever the length.
+        while self._held and (self._length or self._held[0][0] % self._frame_samples == 0):
+            offset, content = self._held.popleft()
+            frames += self._reassembler.feed(content, offset * (self._length or 1) * SAMPLE_BYTES)
+        return frames
