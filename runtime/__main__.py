@@ -1,0 +1,5 @@
+"""`python -m runtime` is the `geoframe` command."""
+
+from runtime.cli.main import entry
+
+entry()

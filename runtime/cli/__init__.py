@@ -1,0 +1,1 @@
+"""The `geoframe` command: a file for each subcommand, and what they share."""

@@ -1,0 +1,78 @@
+"""The flags that several subcommands share."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+from runtime.backends.choose import BACKENDS
+from runtime.captures import CaptureReader, open_capture
+from runtime.captures.formats import FORMATS
+from runtime.command import positive_int
+from runtime.errors import InputError
+from runtime.model import PRECISIONS
+from runtime.receiver import Receiver
+from runtime.scene import Scene
+
+_RECEIVER = ("backend", "precision", "engine", "polish", "gain_db", "scene", "calibration", "threads", "max_batch")
+
+
+def add_scene(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--scene", type=Path, metavar="FILE", help="a scene in TOML (default: the paper's)")
+
+
+def add_receiver(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("receiver")
+    group.add_argument("--model", default="paper", help="paper (default), edge, grid, or a model folder")
+    group.add_argument("--polish", action="store_true", help="refine, and add snr_db, detected and radius95")
+    group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: auto")
+    group.add_argument("--precision", choices=PRECISIONS, help="default: the engine's, or fp32")
+    group.add_argument("--engine", type=Path, metavar="FILE", help="a plan from export.build_engine")
+    group.add_argument("--gain-db", type=float, metavar="DB", help="the capture's level above the path-loss model")
+    add_scene(group)
+    group.add_argument("--calibration", type=Path, metavar="FILE", help="from `geoframe calibrate`")
+    group.add_argument("--threads", type=positive_int, metavar="N", help="CPU threads (default: the cores, up to 4)")
+    group.add_argument("--max-batch", type=positive_int, metavar="N", help="default: the engine's, or 50")
+
+
+def receiver_from(options: argparse.Namespace) -> Receiver:
+    return Receiver(options.model, **{name: getattr(options, name) for name in _RECEIVER})
+
+
+def add_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="a capture file, - for standard input, or tcp://HOST:PORT")
+    group = parser.add_argument_group("capture")
+    group.add_argument("--variable", metavar="NAME", help="the array to read, if several could be the capture")
+    group.add_argument("--axes", metavar="ORDER", help="the stored axes, as in antenna,pilot,symbol,frame")
+    group.add_argument("--input-format", choices=FORMATS, help="default: detected")
+    group.add_argument("--conjugate", action="store_true", help="the capture has the opposite sign of phase")
+    group.add_argument("--reverse-antennas", action="store_true", help="the capture numbers its antennas backwards")
+    group.add_argument("--vector-length", type=positive_int, metavar="N", help="of a ZeroMQ sink (default: inferred)")
+
+
+def capture_from(options: argparse.Namespace, scene: Scene) -> CaptureReader:
+    names = ("variable", "axes", "conjugate", "reverse_antennas", "vector_length")
+    settings = {name: getattr(options, name) for name in names}
+    return open_capture(options.source, scene=scene, format=options.input_format, **settings)
+
+
+def source_files(source: str) -> list[Path]:
+    """Every file that reading `source` opens."""
+    if source.endswith((".sigmf-meta", ".sigmf-data")):
+        from runtime.captures.sigmf_files import pair_of
+
+        return list(pair_of(Path(source)))
+    return [Path("/dev/stdin" if source == "-" else source)]
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or that is an input, by any name."""
+    taken = [path for path in inputs if path]
+    for output in filter(None, outputs):
+        if output.is_dir() or not output.resolve().parent.is_dir():
+            raise InputError(
+                f"cannot write {output}: {'it is a folder' if output.is_dir() else 'its folder does not exist'}"
+            )
+        for other in taken:
+            if output.samefile(other) if output.is_file() and other.is_file() else output.resolve() == other.resolve():
+                raise InputError(f"writing {output} would overwrite {other}: choose another name")
+        taken.append(output)

@@ -1,0 +1,132 @@
+"""Turn a capture file or a live stream into one record a frame."""
+
+import argparse
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+from tqdm import tqdm
+
+from runtime.batching import DEFAULT_LATENCY_S
+from runtime.captures import CaptureReader
+from runtime.cli import flags
+from runtime.cli.records import FORMATS, Records
+from runtime.command import positive_int, say
+from runtime.errors import GeoframeError
+from runtime.files import atomic_path
+from runtime.result import Result
+from runtime.stream import DEFAULT_QUEUE, Stream
+
+#: A file can wait, so there is no reason to read far ahead of the receiver.
+_FILE_QUEUE = 64
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_source(parser)
+    flags.add_receiver(parser)
+    parser.add_argument("--fuse", type=positive_int, default=1, metavar="F", help="one position for each F frames")
+    parser.add_argument("--count", type=positive_int, metavar="N", help="stop after N frames")
+    parser.add_argument("--format", choices=FORMATS, help="default: a table on a terminal, csv for a .csv, else jsonl")
+    parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the site, the posterior and the estimates")
+    live = parser.add_argument_group("live")
+    live.add_argument(
+        "--queue", type=positive_int, metavar="N", help=f"frames that may wait (default: {DEFAULT_QUEUE})"
+    )
+    live.add_argument(
+        "--max-latency-ms",
+        type=float,
+        default=1000 * DEFAULT_LATENCY_S,
+        metavar="MS",
+        help="a batch's (default: %(default)g)",
+    )
+
+
+@contextmanager
+def _on_interrupt(action: Callable[[], None]) -> Iterator[list[int]]:
+    """The first Ctrl-C or SIGTERM calls `action`, and is noted in the list. A second one has its usual effect."""
+    caught: list[int] = []
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    def handle(number: int, _: Any) -> None:
+        caught.append(number)
+        restore()
+        action()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield caught
+    finally:
+        restore()
+
+
+def _open_records(options: argparse.Namespace, resources: ExitStack) -> tuple[Records, IO[str]]:
+    file: IO[str] = sys.stdout
+    if options.output:
+        file = resources.enter_context(resources.enter_context(atomic_path(options.output)).open("w", newline=""))
+    default = (
+        "csv" if options.output and options.output.suffix.lower() == ".csv" else "table" if file.isatty() else "jsonl"
+    )
+    return Records(file, options.format or default, options.fuse, options.polish), file
+
+
+def _drain(
+    stream: Stream, capture: CaptureReader, sinks: list[Callable[[Result], None]], bar: Any
+) -> GeoframeError | None:
+    """Returns the error that ended the source part-way, so that the records before it are kept."""
+    try:
+        for result in stream:
+            if capture.live and stream.received == 1 and result.frame:
+                say(f"joined the stream at frame {result.frame}")
+            for sink in sinks:
+                sink(result)
+            bar.set_postfix_str(f"{stream.dropped} dropped" if capture.live else "", refresh=False)
+            bar.update()
+    except GeoframeError as error:
+        if not stream.received + stream.failed:
+            raise
+        return error
+    return None
+
+
+def run(options: argparse.Namespace) -> int:
+    options.output = None if options.output == Path("-") else options.output
+    with ExitStack() as resources:
+        receiver = resources.enter_context(flags.receiver_from(options))
+        capture = resources.enter_context(flags.capture_from(options, receiver.scene))
+        inputs = [*flags.source_files(options.source), options.scene, options.calibration, options.engine]
+        flags.check_outputs([options.output, options.plot], inputs)
+        plot = None
+        if options.plot:
+            from runtime.cli.site_plot import SitePlot
+
+            plot = SitePlot(options.plot, receiver.scene, options.source if capture.live else Path(options.source).name)
+        records, file = _open_records(options, resources)
+        stream = receiver.stream(
+            islice(capture, options.count),
+            fuse=options.fuse,
+            max_latency_s=options.max_latency_ms / 1000,
+            queue=options.queue or (DEFAULT_QUEUE if capture.live else _FILE_QUEUE),
+            drop=capture.live,
+            on_error=records.error,
+        )
+        total = min(filter(None, (capture.count, options.count)), default=None)
+        quiet, start = file.isatty() or not sys.stderr.isatty(), time.monotonic()
+        with _on_interrupt(stream.finish) as caught, tqdm(total=total, unit="frame", delay=1, disable=quiet) as bar:
+            error = _drain(stream, capture, [records.result, *([plot.add] if plot else [])], bar)
+    say(
+        f"received {stream.received}, failed {stream.failed}, dropped {stream.dropped}, in {time.monotonic() - start:.1f} s"
+    )
+    if plot:
+        plot.save()
+    if error:
+        raise error
+    return 128 + caught[0] if caught and not capture.live else int(stream.failed > 0)

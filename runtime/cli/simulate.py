@@ -1,0 +1,72 @@
+"""Write a simulated capture, and its true positions and bits."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+from tqdm import trange
+
+from runtime.captures.formats import FORMATS, format_of_name
+from runtime.captures.writer import SIGMF_DATATYPES, write_capture, write_stream
+from runtime.cli import flags
+from runtime.cli.records import Records, bit_string
+from runtime.command import positive_int, say
+from runtime.errors import InputError
+from runtime.files import atomic_path
+from runtime.scene import Array, Scene
+from runtime.scene_file import as_scene
+from runtime.simulate import simulate_frame
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("output", metavar="OUTPUT", type=Path, help="a file, or - for raw samples on standard output")
+    parser.add_argument("--frames", type=positive_int, default=100, metavar="N", help="default: 100")
+    parser.add_argument(
+        "--snr-db", type=float, default=-20.0, metavar="DB", help="an entry's; inf for none (default: -20)"
+    )
+    parser.add_argument("--position", type=float, nargs=2, metavar=("X", "Y"), help="default: a new one each frame")
+    parser.add_argument(
+        "--gain-db", type=float, default=0.0, metavar="DB", help="above the path-loss model (default: 0)"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    flags.add_scene(parser)
+    parser.add_argument("--format", choices=FORMATS, help="default: by the name's ending")
+    parser.add_argument("--datatype", choices=SIGMF_DATATYPES, help="of a SigMF recording (default: cf32_le)")
+    parser.add_argument("--truth", type=Path, metavar="FILE", help="JSON Lines (default: OUTPUT.truth.jsonl)")
+
+
+def _frames(options: argparse.Namespace, scene: Scene, truth: Records | None) -> Iterator[Array]:
+    for index in trange(options.frames, unit="frame", delay=1, disable=None):
+        capture = simulate_frame(index, options.snr_db, options.seed, scene, options.position, options.gain_db)
+        if truth:
+            x, y = capture.position[0].tolist()
+            truth.write({"frame": index, "x": x, "y": y, "bits": bit_string(capture.bits[0])})
+        yield capture.frames[0]
+
+
+def run(options: argparse.Namespace) -> None:
+    scene, path = as_scene(options.scene), None if options.output == Path("-") else options.output
+    format = options.format or (format_of_name(path) if path else "raw")
+    if not format:
+        raise InputError(f"cannot tell the format from the name {path}: end it with .npy, say, or pass --format")
+    if not path and (format not in ("raw", "npy") or sys.stdout.isatty()):
+        raise InputError("standard output must be a pipe or a file, and takes only --format raw or npy")
+    if options.datatype and not format.startswith("sigmf"):
+        raise InputError("--datatype applies only to SigMF")
+    truth_path = options.truth or (path and path.with_name(f"{path.name}.truth.jsonl"))
+    flags.check_outputs([path, truth_path], [options.scene])
+    with ExitStack() as resources:
+        truth = None
+        if truth_path:
+            truth = Records(
+                resources.enter_context(resources.enter_context(atomic_path(truth_path)).open("w")), "jsonl"
+            )
+        frames, shape = _frames(options, scene, truth), (options.frames, *scene.frame_shape)
+        if path:
+            write_capture(path, format, frames, shape, options.datatype or "cf32_le")
+        else:
+            write_stream(sys.stdout.buffer, format, frames, shape)
+    if path:
+        say(f"wrote {options.frames} frames to {path}, and their truth to {truth_path}")
