@@ -18,7 +18,9 @@ class Reference:
     def __call__(self, frames: Array, gain_known: bool = True) -> dict[str, Array]:
         """Each frame's `position` and `bit_logits`, and with CFGC-Net the `fused_position` of them all."""
         outputs = [self._network(as_tensor(frame[None]), torch.tensor([gain_known])) for frame in frames]
-        results = {name: np.concatenate([getattr(o, name).numpy() for o in outputs]) for name in ("position", "bit_logits")}
+        results = {
+            name: np.concatenate([getattr(o, name).numpy() for o in outputs]) for name in ("position", "bit_logits")
+        }
         if self._fusion:
             means = [torch.stack([getattr(o, name) for o in outputs]).mean(dim=0) for name in ("features", "scores")]
             results["fused_position"] = self._fusion(*means, self._network.refinement).position.numpy()

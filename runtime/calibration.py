@@ -47,12 +47,16 @@ class Calibration:
 
     def response(self, scene: Scene) -> Array:
         """The factor above: (antennas, pilots)."""
-        if len(self.antenna_phase_rad) != scene.antennas or not math.isclose(self.pilot_spacing_hz, scene.pilot_spacing_hz):
+        if len(self.antenna_phase_rad) != scene.antennas or not math.isclose(
+            self.pilot_spacing_hz, scene.pilot_spacing_hz
+        ):
             raise InputError(
                 f"the calibration is for {len(self.antenna_phase_rad)} antennas and pilots {self.pilot_spacing_hz:g} Hz "
                 f"apart, but the scene has {scene.antennas} and {scene.pilot_spacing_hz:g} Hz: calibrate again"
             )
-        antennas = 10 ** (np.add(self.gain_db, self.antenna_gain_db) / 20) * np.exp(1j * np.array(self.antenna_phase_rad))
+        antennas = 10 ** (np.add(self.gain_db, self.antenna_gain_db) / 20) * np.exp(
+            1j * np.array(self.antenna_phase_rad)
+        )
         return np.outer(antennas, scene.pilot_response(np.array(self.timing_offset_s * self.pilot_spacing_hz)))
 
     def save(self, path: PathLike) -> None:

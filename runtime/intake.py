@@ -45,7 +45,9 @@ def _as_array(frames: Any, takes_gpu_arrays: bool) -> Any:
 
         return cupy.from_dlpack(frames) if hasattr(frames, "__dlpack__") else cupy.asarray(frames)
     except (TypeError, ValueError, BufferError) as error:
-        raise InputError(f"frames must be one complex array, but this {type(frames).__name__} is not: {error}") from error
+        raise InputError(
+            f"frames must be one complex array, but this {type(frames).__name__} is not: {error}"
+        ) from error
 
 
 def as_batch(frames: Any, shape: tuple[int, int, int], takes_gpu_arrays: bool) -> tuple[Any, bool]:

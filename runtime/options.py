@@ -59,6 +59,10 @@ def conditioning_for(
         raise InputError(f"gain_db must be a number within {GAIN_LIMIT_DB:g} of 0, not {gain_db!r}")
     response = np.full(scene.frame_shape[1:], 10 ** ((gain_db or 0.0) / 20), complex)
     if calibration is not None:
-        response *= (calibration if isinstance(calibration, Calibration) else Calibration.load(calibration)).response(scene)
+        response *= (calibration if isinstance(calibration, Calibration) else Calibration.load(calibration)).response(
+            scene
+        )
     assumes_gain = model is not None and not model.architecture.self_normalising
-    return Conditioning((1 / response).astype(np.complex64), assumes_gain or gain_db is not None or calibration is not None)
+    return Conditioning(
+        (1 / response).astype(np.complex64), assumes_gain or gain_db is not None or calibration is not None
+    )

@@ -109,7 +109,9 @@ def simulate(
     if count < 1:
         raise InputError(f"the number of frames must be at least 1, not {count}")
     parts = [simulate_frame(i, snr_db, seed, scene or Scene(), position, gain_db) for i in range(count)]
-    return Capture(*(np.concatenate([getattr(part, name) for part in parts]) for name in ("frames", "position", "bits")))
+    return Capture(
+        *(np.concatenate([getattr(part, name) for part in parts]) for name in ("frames", "position", "bits"))
+    )
 
 
 def simulate_frame(

@@ -52,7 +52,9 @@ def main() -> None:
         network = trainer.train(options.validation_frames)
         if worker.leads:
             training = {"network": {"command": shlex.join(["python", "-m", "train", *sys.argv[1:]]), "seed": run.seed}}
-            model = Model(folder, run.scene, architecture, trainer.scaler, trainer.distribution.level_range(run.seed), training)
+            model = Model(
+                folder, run.scene, architecture, trainer.scaler, trainer.distribution.level_range(run.seed), training
+            )
             model.save({WEIGHTS: weights_of(network)})
             say(f"wrote {folder}; next: python -m export.to_onnx --model {shlex.quote(str(folder))}")
 

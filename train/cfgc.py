@@ -42,4 +42,6 @@ class CFGCNet(nn.Module):
 
     def losses(self, fused: Fused, position: Tensor) -> dict[str, Tensor]:
         target = target_logits(self.sites.position[fused.candidates], position)
-        return geometry_losses(self.sites, fused.position, position) | {"lattice": divergence(target, fused.candidate_scores)}
+        return geometry_losses(self.sites, fused.position, position) | {
+            "lattice": divergence(target, fused.candidate_scores)
+        }

@@ -46,7 +46,9 @@ class Checkpoint:
         except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"checkpoint {path} is damaged ({error}): move it away to start again") from error
         if version > FORMAT_VERSION:
-            raise InputError(f"checkpoint {path} has format version {version}, newer than this release: upgrade geoframe")
+            raise InputError(
+                f"checkpoint {path} has format version {version}, newer than this release: upgrade geoframe"
+            )
         if changed := [key for key, value in json.loads(json.dumps(settings)).items() if stored.get(key) != value]:
             raise InputError(
                 f"checkpoint {path} belongs to a run with another {' and '.join(changed)}: "

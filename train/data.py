@@ -66,7 +66,9 @@ class Distribution:
         gain = 10 ** (sometimes(1.0) * rng.standard_normal(count) / 20)
         channel = channel * (gain[:, None] * np.exp(1j * antenna_phase))[..., None]
         offset = sometimes(0.35) * rng.choice([-1, 1], count)
-        return draw_frames(scene, rng, position.repeat(group, axis=0), channel.repeat(group, axis=0), offset.repeat(group))
+        return draw_frames(
+            scene, rng, position.repeat(group, axis=0), channel.repeat(group, axis=0), offset.repeat(group)
+        )
 
     def fit_scaler(self, seed: int, frames: int = 2048) -> Scaler:
         """The mean and deviation of training samples. A self-normalising network must not shift its input."""

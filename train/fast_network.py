@@ -15,7 +15,9 @@ KNOTS = 48
 class FastGeoFrameNet(GeoFrameNet):
     """Reads the evidence encoder from a table, and scores the valid sites only."""
 
-    def __init__(self, scene: Scene, architecture: Architecture, scaler: Scaler, control: Control | None = None) -> None:
+    def __init__(
+        self, scene: Scene, architecture: Architecture, scaler: Scaler, control: Control | None = None
+    ) -> None:
         super().__init__(scene, architecture, scaler, control)
         self.scored_sites = Sites(self.lattice, self.lattice.valid)
 

@@ -45,7 +45,9 @@ class Run:
 class Trainer:
     def __init__(self, run: Run, worker: Worker, checkpoint: Path) -> None:
         if run.recipe.batch % worker.count:
-            raise InputError(f"a batch of {run.recipe.batch} does not divide among {worker.count} processes: set --batch")
+            raise InputError(
+                f"a batch of {run.recipe.batch} does not divide among {worker.count} processes: set --batch"
+            )
         self.run, self.worker, self.checkpoint = run, worker, checkpoint
         saved = Checkpoint.load(checkpoint, asdict(run)) if checkpoint.exists() else None
         self.distribution = Distribution(run.scene, run.architecture)
@@ -74,11 +76,16 @@ class Trainer:
         """Frames depend on the seed and the step alone, so resuming or adding workers changes none."""
         recipe, worker, network = self.run.recipe, self.worker, self.network
         batch = self.distribution.batch(generator("train", self.run.seed, self.step), recipe.batch)
-        columns = [as_tensor(batch.frames), *(torch.tensor(a).float() for a in (batch.gain_known, batch.position, batch.bits))]
+        columns = [
+            as_tensor(batch.frames),
+            *(torch.tensor(a).float() for a in (batch.gain_known, batch.position, batch.bits)),
+        ]
         share = recipe.batch // worker.count
         values = network.lattice.size * network.architecture.channels
         size = share if worker.device.type == "cuda" else max(1, _CPU_PASS_VALUES // values)
-        passes = list(zip(*(c[worker.rank :: worker.count].to(worker.device).split(size) for c in columns), strict=True))
+        passes = list(
+            zip(*(c[worker.rank :: worker.count].to(worker.device).split(size) for c in columns), strict=True)
+        )
         loss = 0.0
         for number, (frames, known, position, bits) in enumerate(passes, 1):
             forward = self.forward
@@ -97,7 +104,9 @@ class Trainer:
         steps, leads = self.run.recipe.steps, self.worker.leads
         saved_at, mean_loss = time.monotonic(), None
         interval = 0.1 if sys.stderr.isatty() else 30.0
-        with tqdm(total=steps, initial=self.step, unit="step", disable=not leads, mininterval=interval, maxinterval=interval) as bar:
+        with tqdm(
+            total=steps, initial=self.step, unit="step", disable=not leads, mininterval=interval, maxinterval=interval
+        ) as bar:
             while self.step < steps:
                 loss = self.take_step()
                 mean_loss = loss if mean_loss is None else 0.99 * mean_loss + 0.01 * loss

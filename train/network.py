@@ -50,7 +50,9 @@ class GeoFrameNet(nn.Module):
     by_sine: Tensor
     by_delay: Tensor
 
-    def __init__(self, scene: Scene, architecture: Architecture, scaler: Scaler, control: Control | None = None) -> None:
+    def __init__(
+        self, scene: Scene, architecture: Architecture, scaler: Scaler, control: Control | None = None
+    ) -> None:
         super().__init__()
         self.architecture, self.control = architecture, control
         self.lattice = lattice = Lattice(scene, architecture.window)

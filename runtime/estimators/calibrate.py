@@ -58,7 +58,9 @@ def _check_tag(symbols: Array, power: float, noise: float, antennas: int) -> Non
             "reflection. If it is a tag, have it send a mix of ones and zeros"
         )
     if np.quantile(np.mean(np.abs(symbols) ** 2, axis=1), 0.4) - noise < 0.3 * power:
-        raise InputError("the tag is absent from many of these frames, or it moved: keep it still at the given position")
+        raise InputError(
+            "the tag is absent from many of these frames, or it moved: keep it still at the given position"
+        )
     phase_error = math.sqrt(antennas * (1 + 1 / ratio) / (2 * count * ratio))
     if phase_error > _WORST_PHASE_ERROR_RAD:
         raise InputError(

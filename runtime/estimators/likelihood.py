@@ -71,7 +71,9 @@ def _fit_phase(matched: Array, offset: float, track_offset: bool) -> Symbols:
     log_evidence = np.sum(np.logaddexp(argument, -argument) - math.log(2) - amplitude**2)
     information = 2 * count * amplitude**2 * max(np.mean(signs**2), 0.1)
     width = math.sqrt(2 * math.pi / information)
-    share = min(width / math.pi, 1) * min(math.sqrt(math.pi / count) / log_slope(amplitude) / TUNING.log_amplitude_span, 1)
+    share = min(width / math.pi, 1) * min(
+        math.sqrt(math.pi / count) / log_slope(amplitude) / TUNING.log_amplitude_span, 1
+    )
     if track_offset:
         share *= TUNING.offset_odds * min(width / math.sqrt(index_variance(count)) / (2 * TUNING.offset_limit), 1)
     return Symbols(amplitude, signs, rotation, information, float(log_evidence + math.log(share)))
@@ -145,7 +147,9 @@ class ModeSearch:
                     self.climb(frames, energies, mode)
             kept: list[Mode] = []
             for mode in sorted(modes, key=lambda mode: -mode.log_evidence):
-                weak = kept and mode.log_evidence < TUNING.prune_ratio * max(kept[0].log_evidence, 0) - TUNING.prune_margin
+                weak = (
+                    kept and mode.log_evidence < TUNING.prune_ratio * max(kept[0].log_evidence, 0) - TUNING.prune_margin
+                )
                 if not weak and not any(_coincide(scene, mode, other) for other in kept):
                     kept.append(mode)
             modes = kept

@@ -21,7 +21,9 @@ class Quadrature:
         self._unit = (np.array([node, node * TUNING.node_stride % TUNING.nodes]) + 0.5) / TUNING.nodes
         #: Of the aliases of a sine or a delay, the one nearest these is meant.
         self.middle_sine = sum(scene.sine_range) / 2
-        self.middle_delay = (scene.baseline_m / scene.unambiguous_path_m + scene.normalised_delay(scene.corners).max()) / 2
+        self.middle_delay = (
+            scene.baseline_m / scene.unambiguous_path_m + scene.normalised_delay(scene.corners).max()
+        ) / 2
         self.farthest_m = 2 * float(scene.link_lengths(scene.corners)[1].max())
         self.area = float(np.prod(np.ptp(scene.corners, axis=0)))
 

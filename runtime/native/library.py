@@ -45,7 +45,9 @@ def choose_kernels(wanted: str | None = None) -> Kernels:
         raise InputError(f"{VARIABLE} must be one of {', '.join(choices)}, not {wanted!r}")
     usable = usable_builds()
     if wanted in BUILDS and wanted not in usable:
-        raise BackendError(f"the {wanted} kernels cannot run here (usable: {', '.join(usable) or 'none'}): unset {VARIABLE}")
+        raise BackendError(
+            f"the {wanted} kernels cannot run here (usable: {', '.join(usable) or 'none'}): unset {VARIABLE}"
+        )
     if not usable and wanted != "numpy":
         warnings.warn(NOT_COMPILED, GeoframeWarning, stacklevel=4)
     if not usable or wanted == "numpy":

@@ -13,7 +13,18 @@ from runtime.estimators.posterior import Quadrature
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.reference import Conditioning
 from runtime.lattice import Lattice
-from runtime.native.structs import CDense, CGeometry, CProjector, Handle, Packer, Pair, address, geometry, real_matrix, struct
+from runtime.native.structs import (
+    CDense,
+    CGeometry,
+    CProjector,
+    Handle,
+    Packer,
+    Pair,
+    address,
+    geometry,
+    real_matrix,
+    struct,
+)
 from runtime.scene import Array
 
 # fmt: off

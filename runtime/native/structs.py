@@ -97,7 +97,9 @@ def geometry(scene: Scene) -> Any:
 class Handle:
     """The threads and scratch memory behind `<prefix>_create`, released on close or collection."""
 
-    def __init__(self, library: ctypes.CDLL, prefix: str, settings: Any, threads: int, mirrors: tuple[Any, ...]) -> None:
+    def __init__(
+        self, library: ctypes.CDLL, prefix: str, settings: Any, threads: int, mirrors: tuple[Any, ...]
+    ) -> None:
         if library[f"{prefix}_struct_size"]() != sum(map(ctypes.sizeof, mirrors)):
             raise BackendError("the compiled CPU kernels are from another version of geoframe: reinstall it")
         create = library[f"{prefix}_create"]
