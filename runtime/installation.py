@@ -2,6 +2,7 @@
 
 import ctypes
 import importlib
+import os
 import re
 from dataclasses import dataclass
 from importlib import metadata
@@ -106,6 +107,7 @@ def _import(module: str, cure: str) -> Any:
 
 
 def import_onnxruntime() -> Any:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # its official builds report home unless told not to
     return _import("onnxruntime", "run `pip uninstall onnxruntime onnxruntime-gpu`, then install one of them")
 
 

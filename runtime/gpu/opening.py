@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from runtime.backends.self_test import SelfTestError, check_fusion, check_network
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning
@@ -22,6 +22,7 @@ from runtime.options import DEFAULT_MAX_BATCH
 from runtime.weights import Weights
 
 _log = logging.getLogger("geoframe")
+_Opened = TypeVar("_Opened")
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class _Opener:
         return backend
 
 
-def _explained(name: str, engine: PathLike | None, attempt: Callable[[], GpuBackend]) -> GpuBackend:
+def _explained(name: str, engine: PathLike | None, attempt: Callable[[], _Opened]) -> _Opened:
     """Whatever goes wrong, the caller gets one BackendError with the cause and the cure."""
     try:
         return attempt()
@@ -101,6 +102,10 @@ def _explained(name: str, engine: PathLike | None, attempt: Callable[[], GpuBack
     except Exception as error:  # CuPy, NVRTC and ONNX Runtime each raise classes of their own
         cure = "; ".join(conflicts(installed_packages(), find_gpu())) or "run `geoframe doctor`"
         raise BackendError(f"backend {name} cannot run: {type(error).__name__}: {error}. To cure it, {cure}") from error
+
+
+def precision_of(engine: PathLike) -> str:
+    return _explained("tensorrt", engine, lambda: Plan.load(engine).label.precision)
 
 
 def open_gpu_backend(
