@@ -8,18 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from runtime.backends.choose import Request, open_backend, open_grid
+from runtime.backends.choose import Request, open_backend, open_grid, open_polish
 from runtime.backends.interface import Outputs
 from runtime.batching import DEFAULT_LATENCY_S, Batches, Groups
 from runtime.calibration import Calibration
 from runtime.errors import GeoframeError
-from runtime.estimators.polish import Polished, ReferencePolish
+from runtime.estimators.polish import Polished
 from runtime.estimators.tuning import TUNING
 from runtime.files import PathLike
 from runtime.intake import LevelCheck, as_batch, contiguous, on_host
 from runtime.lattice import Lattice
-from runtime.native.library import choose_kernels
-from runtime.native.polish import NativePolish
 from runtime.options import DEFAULT_MAX_BATCH, at_least_one, conditioning_for, model_and_scene, thread_count
 from runtime.result import Result, row
 from runtime.scene import Scene
@@ -68,11 +66,7 @@ class Receiver:
         else:
             lattice = Lattice(self._scene, window=True)
             self._backend = open_grid(request, lattice, conditioning)
-        self._polish: NativePolish | ReferencePolish | None = None
-        if polish and (library := choose_kernels().library):
-            self._polish = NativePolish(library, lattice, conditioning, request.threads)
-        elif polish:
-            self._polish = ReferencePolish(lattice, conditioning)
+        self._polish = open_polish(request, self._backend, lattice, conditioning) if polish else None
         self._max_batch = self._backend.max_batch or max_batch or DEFAULT_MAX_BATCH
         self._check_level = LevelCheck(opened.level_range if opened and conditioning.gain_known else None)
         self._proposes = opened is not None

@@ -8,12 +8,15 @@ from runtime.backends.cpu import CpuBackend
 from runtime.backends.interface import Backend
 from runtime.errors import BackendError, GeoframeWarning, InputError
 from runtime.estimators.grid import GridBackend
+from runtime.estimators.polish import ReferencePolish
 from runtime.files import PathLike
 from runtime.frontend.reference import Conditioning
 from runtime.installation import NoGpuError, find_gpu
 from runtime.lattice import Lattice
 from runtime.model import PRECISIONS
 from runtime.native.library import choose_kernels
+from runtime.native.polish import NativePolish
+from runtime.native.structs import Threads
 from runtime.options import one_of
 from runtime.weights import Weights
 
@@ -86,3 +89,14 @@ def open_backend(request: Request, weights: Weights, conditioning: Conditioning)
     backend = _open_best(request, weights, conditioning)
     logging.getLogger("geoframe").info("backend: %s (%s)", backend.name, backend.description)
     return backend
+
+
+def open_polish(
+    request: Request, backend: Backend, lattice: Lattice, conditioning: Conditioning
+) -> NativePolish | ReferencePolish:
+    """Polish runs on the CPU behind any backend, on that backend's threads if it has some."""
+    if isinstance(backend, CpuBackend):
+        threads = backend.threads
+    else:
+        threads = Threads(library, request.threads) if (library := choose_kernels().library) else None
+    return NativePolish(lattice, conditioning, threads) if threads else ReferencePolish(lattice, conditioning)

@@ -12,6 +12,7 @@ from runtime.frontend.reference import Conditioning, Evidence, ReferenceFrontEnd
 from runtime.model import graph_name
 from runtime.native.library import Kernels
 from runtime.native.network import NativeNetwork
+from runtime.native.structs import Threads
 from runtime.scene import Array
 from runtime.weights import Weights
 
@@ -44,7 +45,8 @@ class CpuBackend:
 
     def __init__(self, weights: Weights, conditioning: Conditioning, kernels: Kernels, threads: int) -> None:
         self._model = weights.model
-        self.native = NativeNetwork(kernels.library, weights, conditioning, threads) if kernels.library else None
+        self.threads = Threads(kernels.library, threads) if kernels.library else None
+        self.native = NativeNetwork(weights, conditioning, self.threads) if self.threads else None
         self._network: NativeNetwork | OnnxNetwork
         if self.native and kernels.whole_network:
             self._network, self.description = self.native, f"native {kernels.name} kernels"

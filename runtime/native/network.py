@@ -10,7 +10,18 @@ from runtime.architecture import MAGNITUDE_FLOOR, STATISTICS, TEMPORAL_BLOCKS, V
 from runtime.backends.interface import Outputs, Summary
 from runtime.frontend.reference import INTERVALS, Conditioning, Evidence, rms_limits
 from runtime.lattice import SINE_LIMIT
-from runtime.native.structs import CDense, CGeometry, CNorm, CProjector, Handle, Packer, Pair, address, geometry, struct
+from runtime.native.structs import (
+    CDense,
+    CGeometry,
+    CNorm,
+    CProjector,
+    Threads,
+    Packer,
+    Pair,
+    address,
+    geometry,
+    struct,
+)
 from runtime.scene import Array
 from runtime.weights import Weights
 
@@ -138,11 +149,11 @@ def _heads(pack: Packer, weights: Weights) -> Any:
 class NativeNetwork:
     """Frames must be C-contiguous complex64, and calls must not overlap. Rows of a bad frame are zero."""
 
-    def __init__(self, library: ctypes.CDLL, weights: Weights, conditioning: Conditioning, threads: int) -> None:
-        self._library, self._pack = library, Packer()
+    def __init__(self, weights: Weights, conditioning: Conditioning, threads: Threads) -> None:
+        self._library, self._threads, self._pack = threads.library, threads, Packer()
         pack, lattice = self._pack, weights.lattice
         self._settings = _Network(_front_end(pack, weights, conditioning), _trunk(pack, weights), _heads(pack, weights))
-        self._handle = Handle(library, "network", self._settings, threads, (_Network, _Block, _Call))
+        self._handle = threads.prepare("network", self._settings, (_Network, _Block, _Call))
         self._sites, self._valid, self._symbols = lattice.size, len(lattice.valid), lattice.scene.symbols
         self._feature_shape = (len(lattice.halo()), weights.model.architecture.channels)
 
@@ -180,3 +191,4 @@ class NativeNetwork:
 
     def close(self) -> None:
         self._handle.close()
+        self._threads.close()

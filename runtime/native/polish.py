@@ -17,7 +17,7 @@ from runtime.native.structs import (
     CDense,
     CGeometry,
     CProjector,
-    Handle,
+    Threads,
     Packer,
     Pair,
     address,
@@ -52,8 +52,8 @@ _Call = struct(
 class NativePolish:
     """Frames must be finite, C-contiguous complex64, and calls must not overlap."""
 
-    def __init__(self, library: ctypes.CDLL, lattice: Lattice, conditioning: Conditioning, threads: int) -> None:
-        self._library, self._pack = library, Packer()
+    def __init__(self, lattice: Lattice, conditioning: Conditioning, threads: Threads) -> None:
+        self._library, self._threads, self._pack = threads.library, threads, Packer()
         pack, scene, area = self._pack, lattice.scene, SearchArea(lattice)
         quadrature, (offsets, offset_tests) = Quadrature(scene, conditioning.gain_known), offset_grid(scene.symbols)
         likelihood = _Likelihood(
@@ -88,7 +88,7 @@ class NativePolish:
             valid_positions=pack.array(area.valid_positions, np.float64),
             prior=pack.array(area.prior),
         )
-        self._handle = Handle(library, "polish", self._settings, threads, (_Polish, _Call))
+        self._handle = threads.prepare("polish", self._settings, (_Polish, _Call))
 
     def __call__(self, frames: Array, proposals: Array | None, group: int = 1) -> Polished:
         count, groups = len(frames), len(frames) // group
@@ -101,3 +101,4 @@ class NativePolish:
 
     def close(self) -> None:
         self._handle.close()
+        self._threads.close()

@@ -27,8 +27,9 @@ CNorm = struct("Norm", scale=c_void_p, shift=c_void_p, epsilon=c_float)
 CProjector = struct(
     "Projector",
     **dict.fromkeys(("symbols", "antennas", "pilots", "rows", "columns"), c_int),
-    by_delay=CDense,
+    by_delay=c_void_p,
     by_sine=c_void_p,
+    phases=c_void_p,
     correction=c_void_p,
 )
 CGeometry = struct(
@@ -50,6 +51,11 @@ def real_matrix(matrix: Array) -> Array:
     return np.stack([np.hstack([real, imaginary]), np.hstack([-imaginary, real])], axis=1).reshape(2 * len(matrix), -1)
 
 
+def in_panels(weight: Array) -> Array:
+    """(inputs, outputs) as (outputs / PAD, inputs, PAD), so that a register tile reads its weights in one run."""
+    return pad_columns(weight).reshape(len(weight), -1, PAD).swapaxes(0, 1)
+
+
 class Packer:
     """Copies arrays into aligned memory that lives as long as this object does."""
 
@@ -68,8 +74,8 @@ class Packer:
         return start
 
     def dense(self, weight: Array, bias: Array | None = None) -> Any:
-        weight = pad_columns(weight)
-        return CDense(self.array(weight), None if bias is None else self.array(pad_columns(bias)), *weight.shape)
+        biases = None if bias is None else self.array(pad_columns(bias))
+        return CDense(self.array(in_panels(weight)), biases, *pad_columns(weight).shape)
 
     def layers(self, layers: list[Dense]) -> tuple[Any, ...]:
         return tuple(self.dense(*layer) for layer in layers)
@@ -79,12 +85,16 @@ class Packer:
 
     def projector(self, lattice: Lattice, correction: Array) -> Any:
         by_sine, by_delay = lattice.matched_filters()
-        rows = np.stack([by_sine.conj(), 1j * by_sine.conj()], axis=1)  # as floats: (a, -b) and (b, a)
+        scene, pairs = lattice.scene, (lattice.scene.antennas + 1) // 2
+        phases = np.exp(-1j * np.pi * scene.spacing_wavelengths * (scene.antennas - 1) * lattice.row_sines)
+        centred = (by_sine / phases[:, None])[:, :pairs]
+        centred[:, scene.antennas // 2 :] /= 2  # the middle antenna of an odd array is paired with itself
         return CProjector(
-            *lattice.scene.frame_shape,
+            *scene.frame_shape,
             *lattice.shape,
-            self.dense(real_matrix(by_delay.T)),
-            self.array(rows, np.complex64),
+            self.array(np.array([in_panels(real_matrix(panel)) for panel in in_panels(by_delay.T)])),
+            self.array(np.hstack([centred.real, centred.imag])),
+            self.array(phases, np.complex64),
             self.array(correction, np.complex64),
         )
 
@@ -95,17 +105,27 @@ def geometry(scene: Scene) -> Any:
 
 
 class Handle:
-    """The threads and scratch memory behind `<prefix>_create`, released on close or collection."""
+    """The threads or scratch memory behind `<prefix>_create`, released on close or collection."""
 
-    def __init__(
-        self, library: ctypes.CDLL, prefix: str, settings: Any, threads: int, mirrors: tuple[Any, ...]
-    ) -> None:
-        if library[f"{prefix}_struct_size"]() != sum(map(ctypes.sizeof, mirrors)):
-            raise BackendError("the compiled CPU kernels are from another version of geoframe: reinstall it")
+    def __init__(self, library: ctypes.CDLL, prefix: str, *arguments: Any) -> None:
         create = library[f"{prefix}_create"]
         create.restype = c_void_p
-        self.pointer = c_void_p(create(ctypes.byref(settings), threads))
+        self.pointer = c_void_p(create(*arguments))
         if not self.pointer:
-            raise BackendError(f"out of memory or threads while starting {threads} CPU threads: lower `threads`")
+            raise BackendError("out of memory or threads while starting the CPU kernels: lower `threads`")
         self.close = weakref.finalize(self, library[f"{prefix}_destroy"], self.pointer)
         self.close.atexit = False  # a daemon thread may still be inside a call
+
+
+class Threads(Handle):
+    """The workers that a network and a polish share, so that one hands over to the other while they are awake."""
+
+    def __init__(self, library: ctypes.CDLL, count: int) -> None:
+        super().__init__(library, "threads", count)
+        self.library, self.count = library, count
+
+    def prepare(self, prefix: str, settings: Any, mirrors: tuple[Any, ...]) -> Handle:
+        """Scratch memory for these threads. `mirrors` are the structures that Python and C must agree on."""
+        if self.library[f"{prefix}_struct_size"]() != sum(map(ctypes.sizeof, mirrors)):
+            raise BackendError("the compiled CPU kernels are from another version of geoframe: reinstall it")
+        return Handle(self.library, prefix, ctypes.byref(settings), self.pointer)

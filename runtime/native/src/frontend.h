@@ -24,20 +24,19 @@ typedef struct {
     float *samples;     /* (symbols, antennas, pilots, 2) */
     Moments *moments;   /* (symbols) */
     float *table;       /* (intervals + 1, PAD) */
-    float *places;      /* (rows, padded columns / PAD, symbols, PAD): where each |r| falls in the table */
-    float *projections; /* (symbols, valid sites, 2) */
-    int *valid_offsets;
+    float *projections; /* (tiles, symbols, (re, im), PAD) */
+    float stretch;      /* from sqrt(|r|) to a place in the table */
 } Evidence;
+
+/* A little over what a tile needs, or one symbol's tiles would all fall in the same cache sets. */
+INLINE size_t tile_stride(const Projector *p) { return (size_t)(p->symbols + 1) * 2 * PAD; }
 
 static void evidence_allocate(Evidence *e, const FrontEnd *f, Arena *arena) {
     const Projector *p = &f->projector;
     TAKE(arena, e->samples, frame_floats(p));
     TAKE(arena, e->moments, p->symbols);
     TAKE(arena, e->table, (f->intervals + 1) * PAD);
-    TAKE(arena, e->places, (size_t)p->rows * padded(p->columns) * p->symbols);
-    TAKE(arena, e->projections, (size_t)p->symbols * f->valid_count * 2);
-    if (TAKE(arena, e->valid_offsets, f->valid_count))
-        for (int v = 0; v < f->valid_count; v++) e->valid_offsets[v] = projection_offset(p, f->valid[v]);
+    TAKE(arena, e->projections, tiles(p) * tile_stride(p));
 }
 
 static size_t frontend_scratch_floats(const FrontEnd *f) {
@@ -57,29 +56,11 @@ static void tabulate(const FrontEnd *f, Evidence *e, float top, const float leve
     }
 }
 
-static void place_symbol(const FrontEnd *f, Evidence *e, int n, float top, const float *projected) {
-    const Projector *p = &f->projector;
-    const int width = padded(p->columns);
-    const float last_place = f->intervals - 1e-3f, stretch = f->intervals / sqrtf(top);
-    for (int row = 0; row < p->rows; row++)
-        for (int c = 0; c < width; c += LANES) {
-            vec re = load(projected + 2 * row * width + c), im = load(projected + (2 * row + 1) * width + c);
-            size_t tile = (row * width + c) / PAD;
-            vec place = vsqrt(vsqrt(re * re + im * im)) * stretch;
-            store(e->places + (tile * p->symbols + n) * PAD + c % PAD, vmin(place, splat(last_place)));
-        }
-    float *kept = e->projections + (size_t)n * f->valid_count * 2;
-    for (int v = 0; v < f->valid_count; v++) {
-        kept[2 * v] = projected[e->valid_offsets[v]];
-        kept[2 * v + 1] = projected[e->valid_offsets[v] + width];
-    }
-}
-
 /* Everything up to the statistics. Returns the corrected frame's RMS, and stops if that is not finite. */
 static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame, float *scratch, Team team) {
     const Projector *p = &f->projector;
-    const int floats = symbol_floats(p), first = share_start(team, p->symbols), end = share_end(team, p->symbols);
-    for (int n = first; n < end; n++)
+    const int floats = symbol_floats(p);
+    FOR_SHARED(n, team, p->symbols)
         e->moments[n] = correct_symbol(p, frame + (size_t)n * floats, e->samples + (size_t)n * floats);
     barrier(team);
 
@@ -102,41 +83,54 @@ static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame
     const float top = fmax(factor * sqrt(peak), 1e-12);
     const float level[] = {f->self_normalising ? f->gain_known * log(rms) : log(rms * factor), f->gain_known};
     tabulate(f, e, top, level, scratch, team);
+    if (team.rank == 0) e->stretch = f->intervals / sqrtf(top);
 
     const float mean[] = {f->mean[0], f->mean[1]}, scale[] = {factor / f->deviation[0], factor / f->deviation[1]};
-    for (int n = first; n < end; n++) {
+    FOR_SHARED(n, team, p->symbols) {
         float *symbol = e->samples + (size_t)n * floats;
         for (int i = 0; i < floats; i += 2) {
             symbol[i] = (symbol[i] - mean[0]) * scale[0];
             symbol[i + 1] = (symbol[i + 1] - mean[1]) * scale[1];
         }
         project_symbol(p, symbol, scratch);
-        place_symbol(f, e, n, top, scratch);
+        for (int tile = 0; tile < tiles(p); tile++)
+            memcpy(e->projections + tile * tile_stride(p) + n * 2 * PAD, scratch + tile * 2 * PAD, sizeof(float[2 * PAD]));
     }
     barrier(team);
     return sqrt(raw / (entries * p->symbols));
 }
 
-INLINE vec look_up(const float *table, float place) {
-    int interval = (int)place;
-    vec start = load(table + interval * PAD);
-    return start + (place - interval) * (load(table + (interval + 1) * PAD) - start);
+/* Where each |r| of one tile falls in the table: its interval's offset, and its fraction of that interval. */
+static void place_tile(const FrontEnd *f, const Evidence *e, int tile, int32_t *offsets, float *fractions) {
+    const float *r = e->projections + tile * tile_stride(&f->projector);
+    for (int n = 0; n < f->projector.symbols; n++)
+        UNROLL for (int c = 0; c < PAD; c += LANES) {
+            vec re = load(r + 2 * n * PAD + c), im = load(r + (2 * n + 1) * PAD + c);
+            vec place = vmin(vsqrt(vsqrt(re * re + im * im)) * e->stretch, splat(f->intervals - 1e-3f));
+            integers interval = __builtin_convertvector(place, integers), offset = interval * PAD;
+            memcpy(offsets + n * PAD + c, &offset, sizeof offset);
+            store(fractions + n * PAD + c, place - __builtin_convertvector(interval, vec));
+        }
 }
+
+INLINE vec look_up(const float *knot, float fraction) { return load(knot) + fraction * (load(knot + PAD) - load(knot)); }
 
 /* The statistics of one lattice row, `stride` floats a site. */
 static void row_statistics(const FrontEnd *f, const Evidence *e, int row, float *out, int stride) {
     const int symbols = f->projector.symbols, columns = f->projector.columns;
+    int32_t offsets[symbols * PAD];
+    float fractions[symbols * PAD];
     for (int c = 0; c < columns; c++) {
-        const float *places = e->places + (size_t)((row * padded(columns) + c) / PAD) * symbols * PAD + c % PAD;
+        if (c % PAD == 0) place_tile(f, e, tile_of(&f->projector, row, c), offsets, fractions);
         /* Moments are taken about the first symbol's evidence, or a steady site's variance would cancel away. */
         vec origin[EVIDENCE_VECTORS], sum[EVIDENCE_VECTORS], square[EVIDENCE_VECTORS], most[EVIDENCE_VECTORS];
         UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
-            origin[v] = look_up(e->table + v * LANES, places[0]);
+            origin[v] = look_up(e->table + offsets[c % PAD] + v * LANES, fractions[c % PAD]);
             sum[v] = square[v] = most[v] = splat(0);
         }
-        for (int n = 1; n < symbols; n++)
+        _Pragma("GCC unroll 3") for (int i = c % PAD + PAD; i < symbols * PAD; i += PAD)
             UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
-                vec x = look_up(e->table + v * LANES, places[n * PAD]) - origin[v];
+                vec x = look_up(e->table + offsets[i] + v * LANES, fractions[i]) - origin[v];
                 sum[v] += x;
                 square[v] += x * x;
                 most[v] = vmax(most[v], x);
@@ -156,6 +150,11 @@ static void row_statistics(const FrontEnd *f, const Evidence *e, int row, float 
 
 /* One valid site's projections: (symbols, 2). */
 static void site_projections(const FrontEnd *f, const Evidence *e, int valid_index, float *out) {
-    for (int n = 0; n < f->projector.symbols; n++)
-        memcpy(out + 2 * n, e->projections + ((size_t)n * f->valid_count + valid_index) * 2, sizeof(float[2]));
+    const Projector *p = &f->projector;
+    const int row = f->valid[valid_index] / p->columns, column = f->valid[valid_index] % p->columns;
+    const float *r = e->projections + tile_of(p, row, column) * tile_stride(p) + column % PAD, *phase = p->phases + 2 * row;
+    for (int n = 0; n < p->symbols; n++, r += 2 * PAD) {
+        out[2 * n] = r[0] * phase[0] - r[PAD] * phase[1];
+        out[2 * n + 1] = r[0] * phase[1] + r[PAD] * phase[0];
+    }
 }

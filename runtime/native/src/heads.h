@@ -95,7 +95,7 @@ static void detect_bits(const Heads *h, HeadState *s, const FrontEnd *f, const E
     const int symbols = f->projector.symbols;
     int best[h->candidates];
     top_indices(s->scores, f->valid_count, h->candidates, best);
-    for (int k = share_start(team, h->candidates); k < share_end(team, h->candidates); k++) {
+    FOR_SHARED(k, team, h->candidates) {
         site_projections(f, e, best[k], scratch);
         detect(&h->detector, scratch, symbols, best[k], s->features + (size_t)best[k] * channels,
                s->logits + k * symbols, scratch + padded(2 * symbols));

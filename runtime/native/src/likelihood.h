@@ -4,6 +4,7 @@
 #include <complex.h>
 
 #include "geometry.h"
+#include "pool.h"
 #include "projection.h"
 
 /* runtime/estimators/tuning.py gives the values, and says what they mean. */
@@ -120,39 +121,60 @@ static Symbols fit_symbols(const Likelihood *l, const double complex *matched, f
     return drifting;
 }
 
-/* (FILTERS, (re, im), symbol_stride): a real dot product with a symbol gives that part of the filter's output. */
+/* Filters are separable. First come (antenna pairs, 4) real weights for a mirrored pair's sum or difference.
+ * Then ((plain, sloped), (re, im), padded pilot floats): a real dot product with a row gives that part. */
+INLINE int filter_floats(const Projector *p) { return 4 * antenna_pairs(p) + 4 * padded(2 * p->pilots); }
+
 static void build_filters(const Likelihood *l, const Mode *mode, float *filters) {
     const Projector *p = &l->projector;
-    const int stride = symbol_stride(p);
+    const int width = padded(2 * p->pilots);
     double complex by_antenna[p->antennas], by_pilot[p->pilots];
     phase_ramp(0, -2 * M_PI * l->spacing * mode->sine, p->antennas, by_antenna);
     phase_ramp(0, 2 * M_PI * mode->delay, p->pilots, by_pilot);
-    const double unit = 1 / sqrt(p->antennas * p->pilots);
-    for (int m = 0; m < p->antennas; m++)
-        for (int k = 0; k < p->pilots; k++) {
-            double complex match = times(by_antenna[m], by_pilot[k]) * unit;
-            const float slopes[] = {1, m - (p->antennas - 1) / 2.0f, k - (p->pilots - 1) / 2.0f};
-            float *at = filters + 2 * (m * p->pilots + k);
-            UNROLL for (int f = 0; f < FILTERS; f++, at += 2 * stride) {
-                float re = (float)creal(match) * slopes[f], im = (float)cimag(match) * slopes[f];
-                at[0] = re, at[1] = -im, at[stride] = im, at[stride + 1] = re;
-            }
+    for (int m = 0; m < antenna_pairs(p); m++, filters += 4) {
+        const double slope = m - (p->antennas - 1) / 2.0;
+        const double complex weight = by_antenna[m] * ((slope ? 1 : 0.5) / sqrt(p->antennas * p->pilots));
+        filters[0] = creal(weight), filters[1] = cimag(weight);
+        filters[2] = slope * creal(weight), filters[3] = slope * cimag(weight);
+    }
+    memset(filters, 0, 4 * width * sizeof *filters);
+    for (int k = 0; k < p->pilots; k++)
+        for (int sloped = 0; sloped < 2; sloped++) {
+            const double complex weight = by_pilot[k] * (sloped ? k - (p->pilots - 1) / 2.0 : 1);
+            float *re = filters + 2 * sloped * width + 2 * k, *im = re + width;
+            re[0] = im[1] = creal(weight);
+            im[0] = cimag(weight), re[1] = -cimag(weight);
         }
 }
 
-/* `matched` is (FILTERS, symbols). Symbols go two at a time, to share the filters' loads. */
-static void apply_filters(const float *filters, const float *frame, int symbols, int stride, double complex *matched) {
-    for (int n = 0; n < symbols; n += 2) {
-        const int pair[] = {n, lesser(n + 1, symbols - 1)};
-        vec sum[2][2 * FILTERS] = {{{0}}};
-        for (int i = 0; i < stride; i += LANES)
-            UNROLL for (int f = 0; f < 2 * FILTERS; f++) {
-                vec filter = load(filters + f * stride + i);
-                UNROLL for (int s = 0; s < 2; s++) sum[s][f] += filter * load(frame + (size_t)pair[s] * stride + i);
+/* Adds the pilot filter `filter` of the row a + j b to (re, im). */
+INLINE void add_row(vec out[2], const float *filter, int width, vec a, vec b) {
+    out[0] += load(filter) * a - load(filter + width) * b;
+    out[1] += load(filter + width) * a + load(filter) * b;
+}
+
+/* `matched` is (FILTERS, symbols). It may read PAD floats past the frame, and gives them no weight. */
+static void apply_filters(const Projector *p, const float *filters, const float *frame, double complex *matched) {
+    enum { VECTORS = PAD / LANES };
+    const int pairs = antenna_pairs(p), row = 2 * p->pilots, width = padded(row);
+    for (int n = 0; n < p->symbols; n++, frame += symbol_stride(p)) {
+        vec out[FILTERS][2] = {{{0}}};
+        for (int i = 0; i < row; i += PAD) {
+            vec rows[VECTORS][4] = {{{0}}};
+            const float *first = frame + i, *last = first + (p->antennas - 1) * row;
+            for (const float *w = filters; w < filters + 4 * pairs; w += 4, first += row, last -= row)
+                UNROLL for (int v = 0; v < VECTORS; v++) {
+                    vec a = load(first + v * LANES), b = load(last + v * LANES), sum = a + b, difference = a - b;
+                    UNROLL for (int k = 0; k < 4; k++) rows[v][k] += w[k] * (k % 3 ? difference : sum);
+                }
+            UNROLL for (int v = 0; v < VECTORS; v++) {
+                const float *plain = filters + 4 * pairs + i + v * LANES;
+                add_row(out[0], plain, width, rows[v][0], rows[v][1]);
+                add_row(out[1], plain, width, rows[v][2], rows[v][3]);
+                add_row(out[2], plain + 2 * width, width, rows[v][0], rows[v][1]);
             }
-        UNROLL for (int s = 0; s < 2; s++)
-            UNROLL for (int f = 0; f < FILTERS; f++)
-                matched[f * symbols + pair[s]] = CMPLX(vsum(sum[s][2 * f]), vsum(sum[s][2 * f + 1]));
+        }
+        UNROLL for (int f = 0; f < FILTERS; f++) matched[f * p->symbols + n] = CMPLX(vsum(out[f][0]), vsum(out[f][1]));
     }
 }
 
@@ -166,7 +188,7 @@ static void climb(const Likelihood *l, const Group *group, Mode *mode, float *fi
     mode->log_evidence = mode->information = mode->amplitude = mode->noise_rms = 0;
     for (size_t frame = 0; frame < (size_t)group->count; frame++) {
         double complex matched[FILTERS * symbols], rotation[symbols];
-        apply_filters(filters, group->samples + frame * symbols * stride, symbols, stride, matched);
+        apply_filters(p, filters, group->samples + frame * symbols * stride, matched);
         double energy = group->energies[frame], residual = energy;
         for (int n = 0; n < symbols; n++) residual -= creal(times(matched[n], conj(matched[n])));
         double noise_power = fmax(residual, l->tuning.least_noise * energy) / (samples - symbols);
@@ -198,24 +220,32 @@ static int coincide(const Likelihood *l, const Mode *a, const Mode *b) {
            fabs(remainder(a->delay - b->delay, 1)) * l->projector.pilots < 1.0 / 3;
 }
 
-/* Climbs from each seed. Leaves the distinct modes that matter, best first, and returns their number. */
-static int find_modes(const Likelihood *l, const Group *group, Mode *modes, int count, float *filters) {
+/* Sorts the modes, best first, and leaves the distinct ones that matter. Returns their number. */
+static int prune_modes(const Likelihood *l, Mode *modes, int count) {
     const Tuning *t = &l->tuning;
-    for (int step = 0; step < t->geometry_steps; step++) {
-        for (int i = 0; i < count; i++) {
-            if (!modes[i].settled) climb(l, group, &modes[i], filters);
-            Mode mode = modes[i];
-            int slot = i;
-            for (; slot > 0 && mode.log_evidence > modes[slot - 1].log_evidence; slot--) modes[slot] = modes[slot - 1];
-            modes[slot] = mode;
-        }
-        int kept = 1;
-        for (int i = 1; i < count; i++) {
-            int keep = modes[i].log_evidence >= t->prune_ratio * fmax(modes[0].log_evidence, 0) - t->prune_margin;
-            for (int other = 0; keep && other < kept; other++) keep = !coincide(l, &modes[i], &modes[other]);
-            if (keep) modes[kept++] = modes[i];
-        }
-        count = kept;
+    for (int i = 1; i < count; i++) {
+        Mode mode = modes[i];
+        int slot = i;
+        for (; slot > 0 && mode.log_evidence > modes[slot - 1].log_evidence; slot--) modes[slot] = modes[slot - 1];
+        modes[slot] = mode;
     }
-    return count;
+    int kept = 1;
+    for (int i = 1; i < count; i++) {
+        int keep = modes[i].log_evidence >= t->prune_ratio * fmax(modes[0].log_evidence, 0) - t->prune_margin;
+        for (int other = 0; keep && other < kept; other++) keep = !coincide(l, &modes[i], &modes[other]);
+        if (keep) modes[kept++] = modes[i];
+    }
+    return kept;
+}
+
+/* Climbs from each seed, which the team's first thread has just written. `filters` is this thread's own. */
+static void find_modes(const Likelihood *l, const Group *group, Mode *modes, int *count, float *filters, Team team) {
+    barrier(team);
+    for (int step = 0; step < l->tuning.geometry_steps; step++) {
+        FOR_SHARED(i, team, *count)
+            if (!modes[i].settled) climb(l, group, &modes[i], filters);
+        barrier(team);
+        if (team.rank == 0) *count = prune_modes(l, modes, *count);
+        barrier(team);
+    }
 }

@@ -1,6 +1,4 @@
 /* Entry points for the front end and the network. runtime/native/network.py calls them. */
-#include <time.h>
-
 #include "heads.h"
 
 typedef struct {
@@ -37,19 +35,20 @@ typedef struct {
 } Call;
 
 void network_destroy(Runner *runner) {
-    if (runner->pool) pool_destroy(runner->pool);
     arena_free(&runner->arena);
     free(runner);
 }
 
-/* `network` must outlive the runner. Returns NULL when out of memory or threads. */
-Runner *network_create(const Network *network, int threads) {
+/* `network` and `pool` must outlive the runner. Returns NULL when out of memory. */
+Runner *network_create(const Network *network, Pool *pool) {
+    const int threads = pool->size;
     Runner *runner = calloc(1, sizeof *runner);
     if (!runner) return NULL;
     const FrontEnd *f = &network->front;
     const Trunk *t = &network->trunk;
     Arena *arena = &runner->arena;
     runner->network = network;
+    runner->pool = pool;
     TAKE(arena, runner->workspaces, threads);
     for (int i = 0; i < threads && !arena->failed; i++) {
         Workspace *w = &runner->workspaces[i];
@@ -59,15 +58,9 @@ Runner *network_create(const Network *network, int threads) {
         TAKE(arena, w->scratch, frontend_scratch_floats(f) + trunk_scratch_floats(t, &f->projector) +
                                     heads_scratch_floats(&network->heads, t, f->projector.symbols));
     }
-    if (!arena->failed && (runner->pool = pool_create(threads))) return runner;
+    if (!arena->failed) return runner;
     network_destroy(runner);
     return NULL;
-}
-
-static double seconds_now(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec + 1e-9 * now.tv_nsec;
 }
 
 static void write_evidence(const Call *call, size_t i, const Evidence *e, Team team) {
@@ -123,7 +116,7 @@ static void receive_job(void *argument, Team team) {
     }
 }
 
-void network_run(Call *call) { pool_run(call->runner->pool, receive_job, call, 1); }
+void network_run(Call *call) { pool_run(call->runner->pool, receive_job, call); }
 
 /* How long each stage of the last single-frame call took. */
 void network_stage_seconds(const Runner *runner, double *out) {

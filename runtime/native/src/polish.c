@@ -13,10 +13,17 @@ typedef struct {
     const float *prior;
 } Polish;
 
+/* The scan's sums are taken over this many runs of symbols, so that any number of threads adds alike. */
+enum { RUNS = 4 };
+
 typedef struct {
     Group group;
-    float *projected, *sums, *strength, *filters, *signs;
+    Moments *moments; /* (frames, symbols) */
+    float *sums, *strength, *signs;
+    Mode *modes;
+    int mode_count;
     Node *nodes;
+    float *scratch; /* private to the thread of this rank; the rest is for the group that it leads */
 } Workspace;
 
 typedef struct {
@@ -42,78 +49,96 @@ INLINE int most_seeds(const Polish *polish) {
 static void allocate_group(Workspace *w, const Polish *polish, size_t frames, Arena *arena) {
     const Projector *p = &polish->likelihood.projector;
     w->group.count = (int)frames;
-    TAKE(arena, w->group.samples, frames * p->symbols * symbol_stride(p));
+    TAKE(arena, w->group.samples, frames * p->symbols * symbol_stride(p) + PAD);
     TAKE(arena, w->group.energies, frames);
+    TAKE(arena, w->moments, frames * p->symbols);
     TAKE(arena, w->signs, frames * p->symbols * most_seeds(polish));
 }
 
 void polish_destroy(Polisher *polisher) {
-    if (polisher->pool) pool_destroy(polisher->pool);
     arena_free(&polisher->arena);
     free(polisher);
 }
 
-/* `polish` must outlive the polisher. Returns NULL when out of memory or threads. */
-Polisher *polish_create(const Polish *polish, int threads) {
+/* `polish` and `pool` must outlive the polisher. Returns NULL when out of memory. */
+Polisher *polish_create(const Polish *polish, Pool *pool) {
+    const int threads = pool->size;
     Polisher *polisher = calloc(1, sizeof *polisher);
     if (!polisher) return NULL;
     const Projector *p = &polish->likelihood.projector;
     Arena *arena = &polisher->arena;
     polisher->polish = polish;
+    polisher->pool = pool;
     TAKE(arena, polisher->workspaces, threads);
     for (int i = 0; i < threads && !arena->failed; i++) {
         Workspace *w = &polisher->workspaces[i];
         allocate_group(w, polish, 1, arena);
-        TAKE(arena, w->projected, projection_floats(p));
-        TAKE(arena, w->sums, 3 * p->rows * padded(p->columns));
+        TAKE(arena, w->sums, RUNS * 3 * tiles(p) * PAD);
         TAKE(arena, w->strength, polish->site_count);
-        TAKE(arena, w->filters, 2 * FILTERS * symbol_stride(p));
+        TAKE(arena, w->modes, most_seeds(polish));
+        TAKE(arena, w->scratch, projection_floats(p) + filter_floats(p));
         TAKE(arena, w->nodes, most_seeds(polish) * polish->likelihood.tuning.nodes + polish->valid_count);
     }
-    if (!arena->failed && (polisher->pool = pool_create(threads))) return polisher;
+    if (!arena->failed) return polisher;
     polish_destroy(polisher);
     return NULL;
 }
 
-/* Corrects the frames and brings them to unit RMS. Returns the level that was divided out. */
-static double load_group(const Projector *p, const float *frames, Group *group) {
-    const size_t symbols = (size_t)group->count * p->symbols, stride = symbol_stride(p);
+/* Corrects the frames. Returns their RMS. */
+static double load_group(const Projector *p, const float *frames, Workspace *w, Team team) {
+    const size_t symbols = (size_t)w->group.count * p->symbols;
     const double samples = frame_floats(p) / 2;
+    FOR_SHARED(first, team, p->symbols)
+        for (size_t n = first; n < symbols; n += p->symbols)
+            w->moments[n] = correct_symbol(p, frames + n * symbol_floats(p), w->group.samples + n * symbol_stride(p));
+    barrier(team);
     double total = 0;
-    memset(group->energies, 0, group->count * sizeof *group->energies);
-    for (size_t n = 0; n < symbols; n++) {
-        Moments moments = correct_symbol(p, frames + n * symbol_floats(p), group->samples + n * stride);
-        group->energies[n / p->symbols] += moments.square[0] + moments.square[1];
-        total += moments.square[0] + moments.square[1];
+    for (size_t n = 0; n < symbols; n++) total += w->moments[n].square[0] + w->moments[n].square[1];
+    const double level = fmax(sqrt(total / (samples * w->group.count)), 1e-30);
+    for (size_t frame = 0; team.rank == 0 && frame < (size_t)w->group.count; frame++) {
+        const Moments *m = w->moments + frame * p->symbols;
+        double energy = 0;
+        for (int n = 0; n < p->symbols; n++) energy += m[n].square[0] + m[n].square[1];
+        w->group.energies[frame] = fmax(energy / (level * level), 1e-12 * samples);
     }
-    const double level = fmax(sqrt(total / (samples * group->count)), 1e-30);
-    const float factor = 1 / level;
-    for (size_t i = 0; i < symbols * stride; i += LANES) store(group->samples + i, load(group->samples + i) * factor);
-    for (int f = 0; f < group->count; f++) group->energies[f] = fmax(group->energies[f] / (level * level), 1e-12 * samples);
     return level;
 }
 
-/* Each site's energy, plus the part of it that lies along one axis of the complex plane, as BPSK does. */
-static void scan(const Polish *polish, Workspace *w) {
+/* Scales one run of a frame's symbols, and sums re^2, im^2 and re im at each site: (tiles, 3, PAD). */
+static void scan_run(const Projector *p, float *frame, int run, float factor, float *sums, float *scratch) {
+    memset(sums, 0, 3 * tiles(p) * sizeof(float[PAD]));
+    for (int n = p->symbols * run / RUNS; n < p->symbols * (run + 1) / RUNS; n++) {
+        float *symbol = frame + (size_t)n * symbol_stride(p);
+        for (int i = 0; i < symbol_stride(p); i += LANES) store(symbol + i, load(symbol + i) * factor);
+        project_symbol(p, symbol, scratch);
+        for (int tile = 0, count = tiles(p); tile < count; tile++)
+            UNROLL for (int c = 0; c < PAD; c += LANES) {
+                vec re = load(scratch + 2 * tile * PAD + c), im = load(scratch + (2 * tile + 1) * PAD + c);
+                vec products[] = {re * re, im * im, re * im};
+                float *sum = sums + 3 * tile * PAD + c;
+                UNROLL for (int k = 0; k < 3; k++) store(sum + k * PAD, load(sum + k * PAD) + products[k]);
+            }
+    }
+}
+
+/* Brings the frames to unit RMS. A site's strength is its energy, plus the part of that which lies along
+ * one axis of the complex plane, as BPSK does. The team's first thread is left with the strengths. */
+static void scan(const Polish *polish, Workspace *w, double level, float *scratch, Team team) {
     const Projector *p = &polish->likelihood.projector;
-    const int width = padded(p->columns), plane = p->rows * width;
-    memset(w->strength, 0, polish->site_count * sizeof *w->strength);
+    const int floats = 3 * tiles(p) * PAD;
     for (size_t frame = 0; frame < (size_t)w->group.count; frame++) {
-        memset(w->sums, 0, 3 * plane * sizeof *w->sums);
-        for (int n = 0; n < p->symbols; n++) {
-            project_symbol(p, w->group.samples + (frame * p->symbols + n) * symbol_stride(p), w->projected);
-            for (int row = 0; row < plane; row += width)
-                for (int c = 0; c < width; c += LANES) {
-                    vec re = load(w->projected + 2 * row + c), im = load(w->projected + 2 * row + width + c);
-                    vec products[] = {re * re, im * im, re * im};
-                    UNROLL for (int k = 0; k < 3; k++)
-                        store(w->sums + k * plane + row + c, load(w->sums + k * plane + row + c) + products[k]);
-                }
-        }
+        if (frame) barrier(team);
+        FOR_SHARED(run, team, RUNS)
+            scan_run(p, w->group.samples + frame * p->symbols * symbol_stride(p), run, 1 / level, w->sums + run * floats, scratch);
+        barrier(team);
+        if (team.rank) continue;
+        for (int run = 1; run < RUNS; run++)
+            for (int i = 0; i < floats; i += LANES) store(w->sums + i, load(w->sums + i) + load(w->sums + run * floats + i));
         for (int i = 0; i < polish->site_count; i++) {
-            const float *sum = w->sums + polish->sites[i] / p->columns * width + polish->sites[i] % p->columns;
-            float re = sum[0] - sum[plane], im = 2 * sum[2 * plane];
-            w->strength[i] += sum[0] + sum[plane] + sqrtf(re * re + im * im);
+            const int row = polish->sites[i] / p->columns, column = polish->sites[i] % p->columns;
+            const float *sum = w->sums + 3 * tile_of(p, row, column) * PAD + column % PAD;
+            float re = sum[0] - sum[PAD], im = 2 * sum[2 * PAD];
+            w->strength[i] = (frame ? w->strength[i] : 0) + sum[0] + sum[PAD] + sqrtf(re * re + im * im);
         }
     }
 }
@@ -163,25 +188,25 @@ static void write_bits(const Mode *modes, const double *shares, int count, size_
         }
 }
 
-static void polish_group(const Call *call, size_t index, Workspace *w) {
+static void sow_seeds(const Polish *polish, const float *proposal, Workspace *w) {
+    const Tuning *t = &polish->likelihood.tuning;
+    const size_t signs = (size_t)w->group.count * polish->likelihood.projector.symbols;
+    int seeds[most_seeds(polish)];
+    int count = proposal ? add_peaks(polish, proposal, polish->valid_count, t->proposed_seeds, seeds, 0) : 0;
+    w->mode_count = add_peaks(polish, w->strength, polish->site_count, t->scanned_seeds, seeds, count);
+    for (int m = 0; m < w->mode_count; m++)
+        w->modes[m] = (Mode){polish->sines[seeds[m]], polish->delays[seeds[m]], .signs = w->signs + m * signs};
+}
+
+/* From the modes and their nodes to the results. */
+static void conclude(const Call *call, size_t index, const float *proposal, Workspace *w) {
     const Polish *polish = call->polisher->polish;
     const Likelihood *l = &polish->likelihood;
     const Tuning *t = &l->tuning;
     const size_t frames = call->group, symbols = l->projector.symbols;
-    const float *proposal = call->proposals ? call->proposals + index * polish->valid_count : NULL;
-    const double level = load_group(&l->projector, call->frames + index * frames * frame_floats(&l->projector), &w->group);
-
-    int seeds[most_seeds(polish)];
-    int count = proposal ? add_peaks(polish, proposal, polish->valid_count, t->proposed_seeds, seeds, 0) : 0;
-    scan(polish, w);
-    count = add_peaks(polish, w->strength, polish->site_count, t->scanned_seeds, seeds, count);
-    Mode modes[count];
-    for (int m = 0; m < count; m++)
-        modes[m] = (Mode){polish->sines[seeds[m]], polish->delays[seeds[m]], .signs = w->signs + m * frames * symbols};
-    count = find_modes(l, &w->group, modes, count, w->filters);
-
+    const Mode *modes = w->modes;
+    const int count = w->mode_count;
     double shares[count], centre[2] = {0}, total = 0;
-    for (int m = 0; m < count; m++) lay_nodes(l, &polish->region, &modes[m], call->group, level, w->nodes + m * t->nodes);
     const double unseen = weigh_nodes(t, w->nodes, count, shares, call->log_bayes_factor + index);
     int nodes = count * t->nodes, likeliest = 0;
     for (int v = 0; v < polish->valid_count; v++) {
@@ -200,24 +225,46 @@ static void polish_group(const Call *call, size_t index, Workspace *w) {
     write_bits(modes, shares, count, frames, symbols, call->bit_logits + index * frames * (symbols - 1));
 }
 
+static void polish_group(const Call *call, size_t index, Workspace *w, float *scratch, Team team) {
+    const Polish *polish = call->polisher->polish;
+    const Likelihood *l = &polish->likelihood;
+    const float *proposal = call->proposals ? call->proposals + index * polish->valid_count : NULL;
+    const double level = load_group(&l->projector, call->frames + index * call->group * frame_floats(&l->projector), w, team);
+    scan(polish, w, level, scratch, team);
+    if (team.rank == 0) sow_seeds(polish, proposal, w);
+    find_modes(l, &w->group, w->modes, &w->mode_count, scratch, team);
+    FOR_SHARED(m, team, w->mode_count)
+        lay_nodes(l, &polish->region, &w->modes[m], call->group, level, w->nodes + m * l->tuning.nodes);
+    barrier(team);
+    if (team.rank == 0) conclude(call, index, proposal, w);
+}
+
+typedef struct {
+    const Call *call;
+    Workspace *shared;
+} Task;
+
+/* Threads take whole frames while there are enough to go round, and share each of the rest, and each group. */
 static void polish_job(void *argument, Team team) {
-    const Call *call = argument;
-    for (int i; (i = take_item(team)) < call->count;) polish_group(call, i, &call->polisher->workspaces[team.rank]);
+    const Task *task = argument;
+    const Call *call = task->call;
+    Workspace *own = &call->polisher->workspaces[team.rank];
+    const int whole = call->group == 1 ? call->count - call->count % team.size : 0;
+    for (int i; (i = take_item(team)) < whole;) polish_group(call, i, own, own->scratch, ALONE);
+    for (int i = whole; i < call->count / call->group; i++) {
+        if (i > 0) barrier(team);
+        polish_group(call, i, task->shared, own->scratch, team);
+    }
 }
 
 /* Frames must be finite. Returns 0, or 1 when there is no memory for a group. */
-int polish_run(Call *call) {
+int polish_run(const Call *call) {
     Polisher *polisher = call->polisher;
-    if (call->group == 1) {
-        pool_run(polisher->pool, polish_job, call, call->count > 1);
-        return 0;
-    }
     Arena arena = {0};
     Workspace larger = polisher->workspaces[0];
-    allocate_group(&larger, polisher->polish, call->group, &arena);
-    uint64_t mode = flush_denormals();
-    for (int i = 0; !arena.failed && i < call->count / call->group; i++) polish_group(call, i, &larger);
-    restore_float_mode(mode);
+    if (call->group > 1) allocate_group(&larger, polisher->polish, call->group, &arena);
+    Task task = {call, call->group > 1 ? &larger : polisher->workspaces};
+    if (!arena.failed) pool_run(polisher->pool, polish_job, &task);
     arena_free(&arena);
     return arena.failed;
 }

@@ -1,4 +1,4 @@
-/* Worker threads that sleep between calls, and meet at spinning barriers within one. */
+/* Worker threads that sleep soon after a call, and meet at spinning barriers within one. */
 #pragma once
 
 #include <pthread.h>
@@ -6,9 +6,14 @@
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "simd.h"
+
+/* A worker stays awake this long after a job. Waking it costs about as much, and the polish follows sooner. */
+#define LINGER_SECONDS 100e-6
+#define MOST_ITEMS 1024 /* in one shared loop: no scene has more symbols, or lattice rows */
 
 typedef struct Pool Pool;
 
@@ -25,11 +30,13 @@ struct Pool {
     pthread_cond_t wake;
     pid_t owner;
     int size;
-    unsigned jobs_posted;
+    atomic_uint jobs_posted;
     Job *job; /* NULL tells the workers to leave */
     void *argument;
     atomic_int ranks_taken, next_item, arrived;
     atomic_uint barriers_passed;
+    char apart[128];                /* keeps the claims off the cache line that every thread reads */
+    atomic_uint claims[MOST_ITEMS]; /* one more than barriers_passed, once an item is taken */
     pthread_t threads[];
 };
 
@@ -42,7 +49,36 @@ INLINE int share_end(Team team, int count) { return (int)((int64_t)count * (team
 /* The next item for whichever thread asks first, counting from 0 in each job. */
 INLINE int take_item(Team team) { return atomic_fetch_add(&team.pool->next_item, 1); }
 
-static void barrier(Team team) {
+/* A thread works forwards through its own part, then backwards through its neighbour's until they meet.
+ * So data mostly stays with one core, and a slow core holds nobody up. Returns -1 at the end. */
+INLINE int next_shared(Team team, int count, int taken) {
+    if (team.size == 1) return taken < count ? taken : -1;
+    int item = share_start(team, count) + taken;
+    if (item >= share_end(team, count)) {
+        Team other = {team.pool, (team.rank + 1) % team.size, team.size};
+        item = share_end(other, count) - 1 - (item - share_end(team, count));
+        if (item < share_start(other, count)) return -1;
+    }
+    unsigned claim = atomic_load(&team.pool->barriers_passed) + 1;
+    return atomic_exchange(&team.pool->claims[item], claim) == claim ? -1 : item;
+}
+
+/* A loop that the team shares. There must be a barrier between one such loop and the next. */
+#define FOR_SHARED(item, team, count) for (int taken_ = 0, item; (item = next_shared(team, count, taken_)) >= 0; taken_++)
+
+INLINE double seconds_now(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec + 1e-9 * now.tv_nsec;
+}
+
+INLINE void relax(void) {
+#if defined(__x86_64__)
+    _mm_pause();
+#endif
+}
+
+static inline void barrier(Team team) {
     if (team.size == 1) return;
     Pool *pool = team.pool;
     unsigned passed = atomic_load(&pool->barriers_passed);
@@ -53,29 +89,11 @@ static void barrier(Team team) {
     }
     for (unsigned spins = 0; atomic_load(&pool->barriers_passed) == passed; spins++) {
         if (spins > 500) sched_yield(); /* the thread we wait for may need this core */
-#if defined(__x86_64__)
-        _mm_pause();
-#endif
+        relax();
     }
 }
 
-static void *pool_worker(void *argument) {
-    Pool *pool = argument;
-    int rank = atomic_fetch_add(&pool->ranks_taken, 1);
-    flush_denormals();
-    for (unsigned done = 0;; done++) {
-        pthread_mutex_lock(&pool->lock);
-        while (pool->jobs_posted == done) pthread_cond_wait(&pool->wake, &pool->lock);
-        Job *job = pool->job;
-        Team team = {pool, rank, pool->size};
-        pthread_mutex_unlock(&pool->lock);
-        if (!job) return NULL;
-        job(pool->argument, team);
-        barrier(team);
-    }
-}
-
-static void pool_post(Pool *pool, Job *job, void *argument) {
+static inline void pool_post(Pool *pool, Job *job, void *argument) {
     pthread_mutex_lock(&pool->lock);
     pool->job = job;
     pool->argument = argument;
@@ -84,37 +102,9 @@ static void pool_post(Pool *pool, Job *job, void *argument) {
     pthread_cond_broadcast(&pool->wake);
 }
 
-static void pool_destroy(Pool *pool) {
-    if (pool->owner == getpid()) {
-        pool_post(pool, NULL, NULL);
-        for (int i = 1; i < pool->size; i++) pthread_join(pool->threads[i], NULL);
-        pthread_mutex_destroy(&pool->lock);
-        pthread_cond_destroy(&pool->wake);
-    }
-    free(pool);
-}
-
-/* A pool of `size` threads, counting the caller. NULL if they cannot all start. */
-static Pool *pool_create(int size) {
-    Pool *pool = calloc(1, sizeof *pool + size * sizeof(pthread_t));
-    if (!pool) return NULL;
-    pthread_mutex_init(&pool->lock, NULL);
-    pthread_cond_init(&pool->wake, NULL);
-    pool->owner = getpid();
-    pool->ranks_taken = pool->size = 1;
-    sigset_t all, before; /* signals belong to the interpreter's threads */
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before);
-    while (pool->size < size && !pthread_create(&pool->threads[pool->size], NULL, pool_worker, pool)) pool->size++;
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    if (pool->size == size) return pool;
-    pool_destroy(pool);
-    return NULL;
-}
-
-/* Run `job` on every thread, or on the caller only. A forked child has no workers, so it works alone. */
-static void pool_run(Pool *pool, Job *job, void *argument, int use_workers) {
-    Team team = {pool, 0, use_workers && pool->owner == getpid() ? pool->size : 1};
+/* Run `job` on every thread. A forked child has no workers, so it works alone. */
+static inline void pool_run(Pool *pool, Job *job, void *argument) {
+    Team team = {pool, 0, pool->owner == getpid() ? pool->size : 1};
     uint64_t mode = flush_denormals();
     atomic_store(&pool->next_item, 0);
     if (team.size > 1) pool_post(pool, job, argument);

@@ -5,14 +5,20 @@
 
 typedef struct {
     int symbols, antennas, pilots, rows, columns;
-    Dense by_delay;          /* (pilots, 2) to (2, padded columns) */
-    const float *by_sine;    /* (rows, 2) from (antennas, 2) */
+    const float *by_delay;   /* for each panel of PAD columns, a Dense's weights from (pilots, 2) to (2, PAD) */
+    const float *by_sine;    /* (rows, (cosines, sines), pairs of antennas), with phases about the array's middle */
+    const float *phases;     /* (rows, 2): what turns a phase about the middle into one about the first antenna */
     const float *correction; /* (antennas, pilots, 2) */
 } Projector;
 
 INLINE int symbol_floats(const Projector *p) { return 2 * p->antennas * p->pilots; }
 INLINE size_t frame_floats(const Projector *p) { return (size_t)p->symbols * symbol_floats(p); }
-INLINE size_t projection_floats(const Projector *p) { return (size_t)(p->rows + p->antennas) * p->by_delay.outputs; }
+INLINE int panels(const Projector *p) { return padded(p->columns) / PAD; }
+INLINE int antenna_pairs(const Projector *p) { return (p->antennas + 1) / 2; }
+/* A tile is one row of one panel: ((re, im), PAD). */
+INLINE int tiles(const Projector *p) { return panels(p) * p->rows; }
+INLINE int tile_of(const Projector *p, int row, int column) { return column / PAD * p->rows + row; }
+INLINE size_t projection_floats(const Projector *p) { return (size_t)(tiles(p) + 2 * p->antennas + 1) * 2 * PAD; }
 
 /* Sums over a symbol's corrected samples. Double precision holds the square of any float. */
 typedef struct {
@@ -46,15 +52,31 @@ static Moments correct_symbol(const Projector *p, const float *restrict in, floa
     return moments;
 }
 
-/* `out` holds projection_floats(), and starts with the result: (rows, (re, im), padded columns). */
+/* `out` holds projection_floats(), and starts with the result's tiles. Each row lacks its `phases`.
+ *
+ * Antennas that mirror each other have conjugate weights, so real weights on their sum and their
+ * difference do the work with half the products. */
 static void project_symbol(const Projector *p, const float *symbol, float *out) {
-    float *by_delay = out + (size_t)p->rows * p->by_delay.outputs;
-    dense(&p->by_delay, symbol, 2 * p->pilots, by_delay, p->antennas, PLAIN);
-    Dense samples = {by_delay, NULL, 2 * p->antennas, padded(p->columns)};
-    dense(&samples, p->by_sine, 2 * p->antennas, out, 2 * p->rows, PLAIN);
+    const int pairs = antenna_pairs(p), inputs = 2 * pairs;
+    float *by_delay = out + (size_t)tiles(p) * 2 * PAD, *folded = by_delay + p->antennas * 2 * PAD;
+    for (int panel = 0; panel < panels(p); panel++) {
+        Dense filters = {p->by_delay + panel * 4 * p->pilots * PAD, NULL, 2 * p->pilots, 2 * PAD};
+        dense(&filters, symbol, 2 * p->pilots, by_delay, p->antennas, PLAIN);
+        for (int m = 0; m < pairs; m++)
+            UNROLL for (int c = 0; c < PAD; c += LANES) {
+                const float *a = by_delay + m * 2 * PAD + c, *b = by_delay + (p->antennas - 1 - m) * 2 * PAD + c;
+                float *re = folded + m * PAD + c, *im = re + inputs * PAD;
+                store(re, load(a) + load(b));
+                store(im, load(a + PAD) + load(b + PAD));
+                store(re + pairs * PAD, load(b + PAD) - load(a + PAD)); /* j (a - b) */
+                store(im + pairs * PAD, load(a) - load(b));
+            }
+        Dense samples = {folded, NULL, inputs, 2 * PAD};
+        dense(&samples, p->by_sine, inputs, out + (size_t)panel * p->rows * 2 * PAD, p->rows, PLAIN);
+    }
 }
 
-/* Where a site's real part is in that result. Its imaginary part is padded(columns) further on. */
+/* Where a site's real part is in that result. Its imaginary part is PAD further on. */
 INLINE int projection_offset(const Projector *p, int site) {
-    return site / p->columns * p->by_delay.outputs + site % p->columns;
+    return tile_of(p, site / p->columns, site % p->columns) * 2 * PAD + site % p->columns % PAD;
 }

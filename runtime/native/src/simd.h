@@ -31,8 +31,17 @@
 #define PAD 16
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+/* These emit nothing. They pin a value to a register at this point, which keeps the compiler from
+ * rearranging an unrolled loop into one that runs out of registers. */
+#define OPAQUE(scalar) __asm__ volatile("" : "+r"(scalar))
+#if defined(__x86_64__)
+#define SETTLE(vector) __asm__ volatile("" : "+v"(vector))
+#else
+#define SETTLE(vector) __asm__ volatile("" : "+w"(vector))
+#endif
 
 typedef float vec __attribute__((vector_size(4 * LANES)));
+typedef int32_t integers __attribute__((vector_size(4 * LANES)));
 typedef float unaligned_vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 INLINE int padded(int count) { return (count + PAD - 1) / PAD * PAD; }
@@ -69,19 +78,33 @@ INLINE vec vsqrt(vec a) { return vsqrtq_f32(a); }
 INLINE float vsum(vec a) { return (a[0] + a[2]) + (a[1] + a[3]); }
 #endif
 
-INLINE vec vabs(vec a) {
-    typedef int32_t bits __attribute__((vector_size(4 * LANES)));
-    return (vec)((bits)a & INT32_MAX);
+/* With every register in use, GCC shuffles accumulators through memory unless it is told the instruction. */
+INLINE vec add_product(vec sum, vec a, vec b) {
+#if defined(__AVX2__)
+    __asm__ volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    return sum;
+#else
+    return sum + a * b;
+#endif
 }
 
+INLINE vec vabs(vec a) { return (vec)((integers)a & INT32_MAX); }
+
 /* The exact (erf) GELU is max(x, 0) - |x| Phi(-|x|). The 16th root of Phi(-a) is nearly a
- * polynomial, so this needs no exponential or division. The minimax fit is good to about 1e-6. */
-INLINE vec gelu(vec x) {
-    static const float root[] = {-1.36163991e-06f, -3.29770763e-05f, 0.000648677587f, -0.00132460362f, -0.0178244192f, -0.0477596704f, 0.957603443f};
-    vec a = vmin(vabs(x), splat(5.5f)), p = splat(root[0]);
-    UNROLL for (int i = 1; i < 7; i++) p = p * a + root[i];
-    UNROLL for (int i = 0; i < 4; i++) p *= p;
-    return vmax(x, splat(0)) - a * p;
+ * polynomial, so this needs no exponential or division. The minimax fit is good to about 1e-6.
+ * Several vectors go in step, since each is one long chain. */
+#define GELU_VECTORS 6
+INLINE void gelu(float *x, const int vectors) {
+    static const float root[] = {-1.36163991e-06f, -3.29770763e-05f, 0.000648677587f, -0.00132460362f,
+                                 -0.0178244192f,   -0.0477596704f,   0.957603443f};
+    vec a[GELU_VECTORS], p[GELU_VECTORS];
+    UNROLL for (int v = 0; v < vectors; v++) a[v] = vmin(vabs(load(x + v * LANES)), splat(5.5f)), p[v] = splat(root[0]);
+    UNROLL for (int step = 1; step < 11; step++)
+        UNROLL for (int v = 0; v < vectors; v++) {
+            p[v] = step < 7 ? p[v] * a[v] + root[step] : p[v] * p[v];
+            SETTLE(p[v]);
+        }
+    UNROLL for (int v = 0; v < vectors; v++) store(x + v * LANES, vmax(load(x + v * LANES), splat(0)) - a[v] * p[v]);
 }
 
 /* Denormals can make a run tens of times slower. Returns the mode to restore. */

@@ -58,28 +58,36 @@ static void encode_row(const Trunk *t, const FrontEnd *f, const Evidence *e, Tru
     layer_norm(&t->encoder_norm, out, columns, t->channels);
 }
 
+/* Both depthwise convolutions of `count` neighbouring sites, which share the loads of their taps, into
+ * `axial`; and the sites themselves into `residual`. */
+INLINE void convolve_sites(const Block *b, ptrdiff_t channels, const float *const near[SINE_TAPS], int column,
+                           float *axial, float *residual, const int count) {
+    for (ptrdiff_t c = 0, i = column * channels; c < channels; c += LANES, i += LANES) {
+        vec sum[4] = {{0}}, own[4 + DELAY_TAPS - 1];
+        UNROLL for (int j = 0; j < count + DELAY_TAPS - 1; j++)
+            own[j] = load(near[SINE_TAPS / 2] + i + (j - DELAY_TAPS / 2) * channels);
+        UNROLL for (int j = 0; j < count; j++) store(residual + i + j * channels, own[j + DELAY_TAPS / 2]);
+        UNROLL for (int tap = 0; tap < DELAY_TAPS; tap++)
+            UNROLL for (int j = 0; j < count; j++) sum[j] += load(b->delay_taps + tap * channels + c) * own[j + tap];
+        UNROLL for (int tap = 0; tap < SINE_TAPS; tap++)
+            UNROLL for (int j = 0; j < count; j++)
+                sum[j] += load(b->sine_taps + tap * channels + c) * load(near[tap] + i + j * channels);
+        UNROLL for (int j = 0; j < count; j++) store(axial + i + j * channels, sum[j]);
+    }
+}
+
 static void mix_row(const Trunk *t, const Block *b, const Projector *p, TrunkState *s, int row, float *scratch) {
     const int channels = t->channels, floats = p->columns * channels;
-    const float *near[SINE_TAPS], *own = feature_row(t, p, s, row);
+    const float *near[SINE_TAPS];
     for (int tap = 0; tap < SINE_TAPS; tap++) {
         int other = row + tap - SINE_TAPS / 2;
         if (t->wraps) other = (other + p->rows) % p->rows;
         near[tap] = feature_row(t, p, s, other >= 0 && other < p->rows ? other : p->rows);
     }
     float *out = s->mixed + (size_t)row * floats;
-    for (int c = 0; c < channels; c += LANES) {
-        vec sine[SINE_TAPS], delay[DELAY_TAPS];
-        UNROLL for (int tap = 0; tap < SINE_TAPS; tap++) sine[tap] = load(b->sine_taps + tap * channels + c);
-        UNROLL for (int tap = 0; tap < DELAY_TAPS; tap++) delay[tap] = load(b->delay_taps + tap * channels + c);
-        for (int i = c; i < floats; i += channels) {
-            vec along_sine = {0}, along_delay = {0};
-            UNROLL for (int tap = 0; tap < SINE_TAPS; tap++) along_sine += sine[tap] * load(near[tap] + i);
-            UNROLL for (int tap = 0; tap < DELAY_TAPS; tap++)
-                along_delay += delay[tap] * load(own + i + (tap - DELAY_TAPS / 2) * channels);
-            store(scratch + i, along_sine + along_delay);
-            store(out + i, load(own + i));
-        }
-    }
+    int column = 0;
+    for (; column + 4 <= p->columns; column += 4) convolve_sites(b, channels, near, column, scratch, out, 4);
+    for (; column < p->columns; column++) convolve_sites(b, channels, near, column, scratch, out, 1);
     dense(&b->pointwise, scratch, channels, out, p->columns, ADD);
 
     for (int c = 0; c < channels; c += LANES) {
@@ -138,16 +146,16 @@ static void mix_channels(const Block *b, int channels, const float *affine, cons
 static void run_trunk(const Trunk *t, const FrontEnd *f, const Evidence *e, TrunkState *s, int wanted, float *scratch,
                       Team team) {
     const Projector *p = &f->projector;
-    const int channels = t->channels, first = share_start(team, p->rows), end = share_end(team, p->rows);
+    const int channels = t->channels;
     const Block *last = t->blocks + t->block_count - 1;
     float affine[2 * channels];
-    for (int row = first; row < end; row++) encode_row(t, f, e, s, row, scratch);
+    FOR_SHARED(row, team, p->rows) encode_row(t, f, e, s, row, scratch);
     for (const Block *b = t->blocks; b <= last; b++) {
         barrier(team);
-        for (int row = first; row < end; row++) mix_row(t, b, p, s, row, scratch);
+        FOR_SHARED(row, team, p->rows) mix_row(t, b, p, s, row, scratch);
         barrier(team);
         group_affine(t, &b->norm, p, s, affine);
-        for (int row = end - 1; b < last && row >= first; row--) /* backwards: the last rows are still in cache */
+        FOR_SHARED(row, team, b < last ? p->rows : 0)
             mix_channels(b, channels, affine, s->mixed + (size_t)row * p->columns * channels,
                          feature_row(t, p, s, row), p->columns, scratch);
     }

@@ -1,0 +1,47 @@
+/* Starting and stopping the worker threads of pool.h. */
+#include "pool.h"
+
+static void *pool_worker(void *argument) {
+    Pool *pool = argument;
+    int rank = atomic_fetch_add(&pool->ranks_taken, 1);
+    flush_denormals();
+    for (unsigned done = 0;; done++) {
+        for (double end = seconds_now() + LINGER_SECONDS; pool->jobs_posted == done && seconds_now() < end;) relax();
+        pthread_mutex_lock(&pool->lock);
+        while (pool->jobs_posted == done) pthread_cond_wait(&pool->wake, &pool->lock);
+        Job *job = pool->job;
+        Team team = {pool, rank, pool->size};
+        pthread_mutex_unlock(&pool->lock);
+        if (!job) return NULL;
+        job(pool->argument, team);
+        barrier(team);
+    }
+}
+
+void threads_destroy(Pool *pool) {
+    if (pool->owner == getpid()) {
+        pool_post(pool, NULL, NULL);
+        for (int i = 1; i < pool->size; i++) pthread_join(pool->threads[i], NULL);
+        pthread_mutex_destroy(&pool->lock);
+        pthread_cond_destroy(&pool->wake);
+    }
+    free(pool);
+}
+
+/* A pool of `size` threads, counting the caller. NULL if they cannot all start. */
+Pool *threads_create(int size) {
+    Pool *pool = calloc(1, sizeof *pool + size * sizeof(pthread_t));
+    if (!pool) return NULL;
+    pthread_mutex_init(&pool->lock, NULL);
+    pthread_cond_init(&pool->wake, NULL);
+    pool->owner = getpid();
+    pool->ranks_taken = pool->size = 1;
+    sigset_t all, before; /* signals belong to the interpreter's threads */
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    while (pool->size < size && !pthread_create(&pool->threads[pool->size], NULL, pool_worker, pool)) pool->size++;
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    if (pool->size == size) return pool;
+    threads_destroy(pool);
+    return NULL;
+}
