@@ -20,14 +20,14 @@ def _target(text: str) -> str:
     return f"sm{match[1]}{match[2]}"
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m export.build_engine", description=__doc__)
     parser.add_argument("--model", default="paper", help="paper (default), edge, or a model folder")
     parser.add_argument("--precision", choices=PRECISIONS, help="default: both, or fp32 with --output")
     parser.add_argument("--max-batch", type=positive_int, default=DEFAULT_MAX_BATCH, help="default: %(default)s")
     parser.add_argument("--output", type=Path, metavar="FILE", help="default: the cache, where Receiver looks")
     parser.add_argument("--target", type=_target, metavar="smNN", help="build for this GPU, with TensorRT-RTX")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
 
     model = Model.open(options.model)
     if options.target:

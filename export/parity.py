@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,8 @@ class Difference(NamedTuple):
     def __str__(self) -> str:
         median, high, worst = 1000 * np.percentile(self.position_m, [50, 99, 100])
         fused = f", fused worst {1000 * self.fused_position_m.max():.3f}" if self.fused_position_m.size else ""
-        return f"mm: median {median:.3f}, 99% {high:.3f}, worst {worst:.3f}{fused}; {self.bits_flipped} of {self.bits} bits"
+        flips = f"{self.bits_flipped} of {self.bits} bits differ"
+        return f"mm: median {median:.3f}, 99% {high:.3f}, worst {worst:.3f}{fused}; {flips}"
 
 
 def reference_case(model: Model, groups_per_snr: int, gain_known: bool = True) -> Case:
@@ -70,12 +72,18 @@ def reference_case(model: Model, groups_per_snr: int, gain_known: bool = True) -
 
 def difference(backend: Backend, case: Case) -> Difference:
     """Batches of one, of the largest size and of a remainder all occur."""
-    frames, expected, size = case.groups.reshape(-1, *case.groups.shape[2:]), case.expected, backend.max_batch or DEFAULT_MAX_BATCH
+    frames, expected, size = (
+        case.groups.reshape(-1, *case.groups.shape[2:]),
+        case.expected,
+        backend.max_batch or DEFAULT_MAX_BATCH,
+    )
     outputs = [backend.run(part) for part in np.split(frames, range(1, len(frames), size))]
     position, logits = (np.concatenate([getattr(out, name) for out in outputs]) for name in ("position", "bit_logits"))
     fused = np.empty(0)
     if "fused_position" in expected:
-        found = [backend.fuse(iter(np.split(group, range(size, GROUP, size))), GROUP).position[0] for group in case.groups]
+        found = [
+            backend.fuse(iter(np.split(group, range(size, GROUP, size))), GROUP).position[0] for group in case.groups
+        ]
         fused = np.linalg.norm(found - expected["fused_position"], axis=1)
     flipped = np.count_nonzero(((logits > 0) != (expected["bit_logits"] > 0)) | ~np.isfinite(logits))
     return Difference(np.linalg.norm(position - expected["position"], axis=1), fused, int(flipped), logits.size)
@@ -100,16 +108,22 @@ def _paths(options: argparse.Namespace, weights: Weights) -> Iterator[tuple[str,
     for name in backends:
         if name == "cpu" and "fp32" in precisions:
             for kernels in (*usable_builds()[::-1], "onnx", "numpy"):
-                yield f"cpu {kernels}", "fp32", lambda k=kernels: CpuBackend(weights, conditioning, choose_kernels(k), threads)  # type: ignore[misc]
+                yield (
+                    f"cpu {kernels}",
+                    "fp32",
+                    partial(CpuBackend, weights, conditioning, choose_kernels(kernels), threads),
+                )
         for precision in precisions if name != "cpu" else ():
             request = Request(name, precision, options.engine, threads, None)
-            yield name, precision, lambda r=request: open_backend(r, weights, conditioning)  # type: ignore[misc]
+            yield name, precision, partial(open_backend, request, weights, conditioning)
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m export.parity", description=__doc__)
     parser.add_argument("--model", default="paper", help="paper (default), edge, or a model folder")
-    parser.add_argument("--backend", nargs="+", choices=("cpu", *GPU_BACKENDS), help="default: all that this machine has")
+    parser.add_argument(
+        "--backend", nargs="+", choices=("cpu", *GPU_BACKENDS), help="default: all that this machine has"
+    )
     parser.add_argument("--precision", choices=PRECISIONS, help="default: both, on a GPU")
     parser.add_argument("--engine", metavar="FILE", help="check this plan")
     parser.add_argument("--frames", type=positive_int, default=32, help="at each of ten SNRs (default: 32)")

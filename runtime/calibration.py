@@ -51,8 +51,9 @@ class Calibration:
             self.pilot_spacing_hz, scene.pilot_spacing_hz
         ):
             raise InputError(
-                f"the calibration is for {len(self.antenna_phase_rad)} antennas and pilots {self.pilot_spacing_hz:g} Hz "
-                f"apart, but the scene has {scene.antennas} and {scene.pilot_spacing_hz:g} Hz: calibrate again"
+                f"the calibration is for {len(self.antenna_phase_rad)} antennas and pilots "
+                f"{self.pilot_spacing_hz:g} Hz apart, but the scene has {scene.antennas} and "
+                f"{scene.pilot_spacing_hz:g} Hz: calibrate again"
             )
         antennas = 10 ** (np.add(self.gain_db, self.antenna_gain_db) / 20) * np.exp(
             1j * np.array(self.antenna_phase_rad)
@@ -74,5 +75,6 @@ class Calibration:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise InputError(f"calibration {path} is damaged, or is not a calibration: {cause}") from error
         raise InputError(
-            f"calibration {path} has format_version {version!r}, but this release reads {FORMAT_VERSION}: upgrade geoframe"
+            f"calibration {path} has format_version {version!r}, but this release reads {FORMAT_VERSION}: "
+            "upgrade geoframe"
         )

@@ -167,7 +167,8 @@ class Scene:
         if longest >= self.unambiguous_path_m:
             raise InputError(
                 f"delays wrap: the longest path through the region is {longest:.1f} m, but these pilots repeat "
-                f"every {self.unambiguous_path_m:.1f} m. Lower pilot_step or subcarrier_spacing_hz, or shrink the region"
+                f"every {self.unambiguous_path_m:.1f} m. Lower pilot_step or subcarrier_spacing_hz, "
+                "or shrink the region"
             )
         span = self.sine_range[1] - self.sine_range[0]
         if span * self.spacing_wavelengths > 1 + 1e-9:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.architecture import DETECTOR_CHANNELS, NORM_EPSILON
+from runtime.errors import ModelError
 from runtime.lattice import Lattice
 from runtime.model import Model
 from runtime.scene import Array
@@ -17,7 +18,7 @@ _erf = np.frompyfunc(math.erf, 1, 1)
 
 
 def gelu(x: Array) -> Array:
-    return 0.5 * x * (1 + _erf(x / math.sqrt(2)).astype(x.dtype))
+    return 0.5 * x * (1 + np.asarray(_erf(x / math.sqrt(2)), x.dtype))
 
 
 class Dense(NamedTuple):
@@ -43,6 +44,14 @@ class Weights:
     def __init__(self, model: Model) -> None:
         self.model, self.tensors = model, model.tensors()
         self.lattice = Lattice(model.scene, model.architecture.window)
+        last_block = self.tensors.get(f"blocks.{model.architecture.blocks - 1}.norm.weight", ())
+        if (
+            len(last_block) != model.architecture.channels
+            or f"blocks.{model.architecture.blocks}.norm.weight" in self.tensors
+        ):
+            raise ModelError(
+                f"model {model.folder} is damaged: its weights do not fit the architecture in its manifest"
+            )
         self.candidates = min(model.architecture.candidates, len(self.lattice.valid))
 
     def dense(self, name: str) -> Dense:

@@ -30,7 +30,7 @@ class Blocks(NamedTuple):
     """Arrays of (frames, symbols, antennas, pilots), and how many frames there are, if that is known."""
 
     arrays: Iterator[Array]
-    count: int | None
+    frames: int | None
 
 
 def sample_layout(wanted: Wanted, default: str = "symbol,antenna,pilot") -> Layout:

@@ -1,10 +1,10 @@
 """Tell a capture's format, and hand it to that format's reader."""
 
 import io
-import shutil
 import sys
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -129,6 +129,6 @@ def read_pipe(path: Path | None, format: str | None, wanted: Wanted, resources: 
     if format == "raw":
         return Blocks(in_sequence(source.read, np.complex64, sample_layout(wanted), None), None)
     copy = resources.enter_context(tempfile.NamedTemporaryFile(prefix="geoframe-"))  # noqa: SIM115
-    shutil.copyfileobj(source, copy)
+    copy.writelines(iter(partial(source.read, 1 << 20), b""))
     copy.flush()
     return read_file(Path(copy.name), format, wanted, resources)

@@ -22,6 +22,7 @@ from runtime.errors import GeoframeWarning, InputError
 MESSAGE_LIMIT_BYTES = 64 << 20
 _WAITING_MESSAGES = 64
 _POLL_MS = 50
+_NEVER_MS = 1 << 29
 _HANDSHAKE_S = 3.0
 _ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | zmq.EVENT_CONNECT_RETRIED
 _log = logging.getLogger("geoframe")
@@ -32,12 +33,8 @@ class _Link:
 
     def __init__(self, context: Any, kind: int, address: str) -> None:
         self.socket = socket = context.socket(kind)
-        socket.linger, socket.reconnect_ivl, socket.rcvhwm, socket.maxmsgsize = (
-            0,
-            -1,
-            _WAITING_MESSAGES,
-            MESSAGE_LIMIT_BYTES,
-        )
+        socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _WAITING_MESSAGES, MESSAGE_LIMIT_BYTES
+        socket.reconnect_ivl = _NEVER_MS  # with -1, ZeroMQ would discard what a sender sent just before it left
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1  # a sender may lose power
         socket.ipv6 = "[" in address
         if kind == zmq.SUB:

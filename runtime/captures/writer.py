@@ -49,9 +49,8 @@ def _encode(frame: Array, datatype: str) -> bytes:
     if part.kind == "i":
         values = np.round(values * 2**15)
         if not 8 <= (peak := np.abs(values).max()) < 2**15:
-            raise InputError(
-                f"a frame would {'vanish' if peak < 8 else 'clip'} in int16: {'raise' if peak < 8 else 'lower'} --gain-db"
-            )
+            fate, cure = ("vanish", "raise") if peak < 8 else ("clip", "lower")
+            raise InputError(f"a frame would {fate} in int16: {cure} --gain-db")
     return values.astype(part).tobytes()
 
 

@@ -31,7 +31,8 @@ def run(options: argparse.Namespace) -> None:
     fitted = calibrate(frames, options.position, scene)
     fitted.save(options.output)
     say(
-        f"from {len(frames)} frames: gain {fitted.gain_db:+.1f} dB, timing offset {fitted.timing_offset_s * 1e9:+.1f} ns, "
+        f"from {len(frames)} frames: gain {fitted.gain_db:+.1f} dB, "
+        f"timing offset {fitted.timing_offset_s * 1e9:+.1f} ns, "
         f"antenna gains within {np.abs(fitted.antenna_gain_db).max():.1f} dB, "
         f"phases within {np.abs(fitted.antenna_phase_rad).max():.2f} rad\n"
         f"wrote {options.output}: pass it to `geoframe receive` with --calibration"

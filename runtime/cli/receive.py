@@ -122,9 +122,8 @@ def run(options: argparse.Namespace) -> int:
         quiet, start = file.isatty() or not sys.stderr.isatty(), time.monotonic()
         with _on_interrupt(stream.finish) as caught, tqdm(total=total, unit="frame", delay=1, disable=quiet) as bar:
             error = _drain(stream, capture, [records.result, *([plot.add] if plot else [])], bar)
-    say(
-        f"received {stream.received}, failed {stream.failed}, dropped {stream.dropped}, in {time.monotonic() - start:.1f} s"
-    )
+    seconds = time.monotonic() - start
+    say(f"received {stream.received}, failed {stream.failed}, dropped {stream.dropped}, in {seconds:.1f} s")
     if plot:
         plot.save()
     if error:

@@ -54,11 +54,11 @@ class SitePlot:
         cells.set_clip_path(outline)
         self._figure.colorbar(cells, ax=axes, shrink=0.8, label="posterior of each lattice cell, mean over frames")
 
-        estimates = np.array(self._estimates).reshape(-1, 3)
-        found = estimates[:, 2] > 0
-        axes.scatter(*estimates[found, :2].T, s=16, c="#d95f02", edgecolors="white", lw=0.4, label="estimate", zorder=3)
+        x, y, detected = np.array(self._estimates).reshape(-1, 3).T
+        found = detected > 0
+        axes.scatter(x[found], y[found], s=16, c="#d95f02", edgecolors="white", lw=0.4, label="estimate", zorder=3)
         if not found.all():
-            axes.scatter(*estimates[~found, :2].T, s=14, c="0.4", marker="x", lw=0.8, label="no tag detected")
+            axes.scatter(x[~found], y[~found], s=14, c="0.4", marker="x", lw=0.8, label="no tag detected")
         axes.plot(*scene.source, "k^", markersize=10, label="source")
         array = scene.receiver + np.outer([-0.06, 0.06], scene.axis) * scene.half_extent_m
         axes.plot(*array.T, color="#1b7837", linewidth=5, label="receiver array")
@@ -66,7 +66,7 @@ class SitePlot:
         points, margin = np.vstack([scene.corners, scene.source, scene.receiver]), 0.12 * scene.half_extent_m
         low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x (m)", ylabel="y (m)")
-        shown = f", the last {len(estimates)} shown" if len(estimates) < self._count else ""
+        shown = f", the last {len(x)} shown" if len(x) < self._count else ""
         axes.set_title(f"{self._title}: {self._count} frames{shown}", parse_math=False)
         self._figure.legend(loc="outside lower center", ncols=4, frameon=False)
         with atomic_path(self._path) as scratch:

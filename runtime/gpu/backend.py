@@ -44,7 +44,12 @@ class GpuBackend:
         self._stream, self._caller_ready = cupy.cuda.Stream(non_blocking=True), cupy.cuda.Event(disable_timing=True)
         lattice, model = weights.lattice, weights.model
         valid = len(lattice.valid)
-        shapes = {"position": (2,), "bit_logits": (model.scene.symbols - 1,), "posterior": (valid,), "scores": (valid,)}
+        shapes: dict[str, tuple[int, ...]] = {
+            "position": (2,),
+            "bit_logits": (model.scene.symbols - 1,),
+            "posterior": (valid,),
+            "scores": (valid,),
+        }
         shapes["features"] = (len(lattice.halo()), model.architecture.channels)
 
         def buffers(names: tuple[str, ...], rows: int, dtype: type = np.float32) -> dict[str, Any]:
@@ -159,3 +164,4 @@ class GpuBackend:
             self._stream.synchronize()
             # Graphs first: they point into the rest.
             del self._graphs, self._network, self._fusion, self._front, self._outputs, self._staged, self._pinned
+            del self._sums, self._means, self._fused

@@ -101,7 +101,7 @@ class Packer:
 
 def geometry(scene: Scene) -> Any:
     vectors = (scene.receiver, scene.axis, scene.broadside, scene.source_in_array_axes)
-    return CGeometry(*map(tuple, vectors), scene.baseline_m, scene.unambiguous_path_m)
+    return CGeometry(*((x, y) for x, y in np.array(vectors)), scene.baseline_m, scene.unambiguous_path_m)
 
 
 class Handle:
