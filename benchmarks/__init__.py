@@ -1,0 +1,1 @@
+"""Accuracy and speed, measured beside the paper's figures and against baselines and peers."""

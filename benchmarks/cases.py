@@ -1,0 +1,72 @@
+"""The rows of the paper's Table II, as calls to time. `latency` and pytest-benchmark both run them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from benchmarks.sbl import Sbl
+from benchmarks.trials import draw_trial
+from runtime import Receiver, Scene
+from runtime.backends.choose import GPU_BACKENDS
+from runtime.installation import NoGpuError, find_gpu
+from runtime.metrics import GROUP_SIZES
+from runtime.model import PRECISIONS
+from runtime.options import DEFAULT_MAX_BATCH
+from runtime.scene import Array
+
+_CPU = {"backend": "cpu", "precision": "fp32"}
+
+
+@dataclass(frozen=True)
+class Case:
+    row: str
+    #: `Receiver`'s arguments. SBL has none.
+    settings: dict[str, Any] = field(default_factory=dict)
+    #: Frames fused in a call, or 0 for a batch of single frames.
+    group: int = 0
+
+    @property
+    def column(self) -> str:
+        return "{backend} {precision}".format(**self.settings) if self.settings else "cpu fp64"
+
+    @property
+    def units(self) -> int:
+        """The frames, or groups, that a call's time is divided among."""
+        return DEFAULT_MAX_BATCH if self.settings and not self.group else 1
+
+    def frames(self, snr_db: float) -> Array:
+        return np.concatenate([draw_trial(0, index, self.group or 1).at(snr_db) for index in range(self.units)])
+
+    @contextmanager
+    def open(self, threads: int | None) -> Iterator[Callable[[Array], Any]]:
+        """A call returns only once its results are on the host, so it is synchronised."""
+        if not self.settings:
+            sbl = Sbl(Scene(), first_symbol=self.row == "FS-SBL")
+            yield lambda frames: sbl(frames[0])
+            return
+        with Receiver(**self.settings, threads=threads) as receiver:
+            yield receiver.fuse if self.group else receiver
+
+
+def platforms() -> list[dict[str, Any]]:
+    """Each backend and precision that this machine should be able to run."""
+    try:
+        find_gpu()
+    except NoGpuError:
+        return [_CPU]
+    return [_CPU, *({"backend": name, "precision": precision} for name in GPU_BACKENDS for precision in PRECISIONS)]
+
+
+def table_ii_cases() -> list[Case]:
+    cases = [Case("Grid-LS", {"model": "grid", **_CPU}), Case("FS-SBL"), Case("MMV-SBL")]
+    for platform in platforms():
+        paper = {"model": "paper", **platform}
+        cases += [Case("GeoFrameNet", paper), *(Case(f"CFGC-Net, F = {size}", paper, size) for size in GROUP_SIZES)]
+        cases += [
+            Case("edge", {"model": "edge", **platform}),
+            Case("edge + polish", {"model": "edge", "polish": True, **platform}),
+        ]
+    return cases

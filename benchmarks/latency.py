@@ -1,0 +1,164 @@
+"""The paper's Table II, batch-1 latency against the peers, and the speed and memory targets. Use an idle machine."""
+
+import argparse
+import json
+import time
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from benchmarks.cases import table_ii_cases
+from benchmarks.machine import fresh_process, processor
+from benchmarks.published import TABLE_II_MS
+from benchmarks.race import OURS, race
+from benchmarks.stages import stage_table
+from benchmarks.tables import table, verdict
+from benchmarks.trials import at_every_snr, draw_trial
+from runtime import BackendError
+from runtime.command import positive_int, run_command, say
+from runtime.files import write_atomically
+from runtime.metrics import GROUP_SIZES
+from runtime.native.library import choose_kernels
+from runtime.options import DEFAULT_MAX_BATCH, thread_count
+from runtime.simulate import PAPER_SNRS_DB
+
+Report = dict[str, Any]
+#: Each of our receivers' row in Table II, and how many times as fast as the fastest peer it must be.
+_TARGETS = {"paper": ("GeoFrameNet", 6), "edge + polish": ("edge + polish", 15)}
+
+
+def _table_ii(snrs: tuple[float, ...], repeats: int, threads: int) -> dict[str, dict[str, float]]:
+    """Milliseconds by row and column: the median over SNRs of each SNR's median. Rows take turns at each SNR."""
+    samples: dict[tuple[str, str], list[float]] = defaultdict(list)
+    result: dict[str, dict[str, float]] = defaultdict(dict)
+    with ExitStack() as resources:
+        calls = []
+        for case in table_ii_cases():
+            try:
+                calls.append((case, resources.enter_context(case.open(threads))))
+            except BackendError as error:
+                say(f"{case.row} on {case.column} is left out: {error}")
+        for snr in tqdm(snrs, "Table II", unit="SNR", disable=None):
+            for case, call in calls:
+                frames, seconds = case.frames(snr), []
+                with threadpool_limits(1, "blas"):  # on matrices this small, BLAS threads only slow NumPy down
+                    for _ in range(1 + repeats * (4 if case.group else 1)):
+                        start = time.perf_counter()
+                        call(frames)
+                        seconds.append(time.perf_counter() - start)
+                samples[case.row, case.column].append(1000 * np.median(seconds[1:]) / case.units)
+    for (row, column), medians in samples.items():
+        result[row][column] = float(np.median(medians))
+    return dict(result)
+
+
+def _fastest_peer(report: Report, network: str) -> float | None:
+    return min(
+        (each["median_ms"] for name, each in report["batch_1"].items() if f"plain {network}" in name), default=None
+    )
+
+
+def _targets(report: Report) -> list[tuple[str, float, str, float]]:
+    """Name, measured value, relation and bound."""
+    rows: list[tuple[str, float, str, float]] = []
+    on_cpu = {row: columns.get("cpu fp32") for row, columns in report["table_ii_ms"].items()}
+    for name, (row, speed_up) in _TARGETS.items():
+        single, process = report["batch_1"][name], report["process"][name]
+        if peer := _fastest_peer(report, "paper"):
+            rows.append((f"{name}: times as fast as the fastest peer", peer / single["median_ms"], ">=", speed_up))
+        rows += [
+            (f"{name}: p99 over median", single["p99_ms"] / single["median_ms"], "<=", 1.5),
+            (f"{name}: a frame at batch 50 over batch 1", on_cpu[row] / single["median_ms"], "<=", 1),
+            (f"{name}: seconds to a first result", process["start_s"], "<=", 1),
+            (f"{name}: peak MB", process["peak_mb"], "<=", 200),
+            (
+                f"{name}: peak MB at 4 times max_batch over that",
+                process["peak_mb_split"] / process["peak_mb"],
+                "<=",
+                1.1,
+            ),
+        ]
+    alone = report["batch_1"]["paper"]["median_ms"]
+    return rows + [
+        (f"a group of {size} over {size} single frames", on_cpu[f"CFGC-Net, F = {size}"] / (size * alone), "<=", 1.25)
+        for size in GROUP_SIZES
+    ]
+
+
+def _tables(report: Report) -> str:
+    measured, peer = report["table_ii_ms"], _fastest_peer(report, "paper")
+    columns = list(dict.fromkeys(column for row in measured.values() for column in row))
+    table_ii = (
+        [row, *(f"{each[c]:.3f}" if c in each else "" for c in columns), TABLE_II_MS.get(row, "")]
+        for row, each in measured.items()
+    )
+    batch_1 = (
+        [
+            name,
+            f"{each['median_ms']:.2f}",
+            f"{each['p99_ms']:.2f}",
+            each["calls"],
+            f"{peer / each['median_ms']:.1f}" if peer else "",
+        ]
+        for name, each in report["batch_1"].items()
+    )
+    targets = (
+        [name, f"{value:.2f}", f"{relation} {bound}", verdict(value >= bound if relation == ">=" else value <= bound)]
+        for name, value, relation, bound in _targets(report)
+    )
+    return (
+        f"{report['machine']}\n\n"
+        + table("Table II: ms a frame at batch 50, or a group", ["Method", *columns, "The paper's RTX 5080"], table_ii)
+        + table(
+            "Batch 1",
+            ["Receiver", "Median ms", "p99 ms", "Calls", "Speed over the fastest paper-network peer"],
+            batch_1,
+        )
+        + report["stages"]
+        + table("Targets, on the CPU", ["Measure", "Measured", "Target", ""], targets)
+    )
+
+
+def _process(settings: dict[str, Any], threads: int) -> dict[str, float]:
+    settings = settings | {"backend": "cpu", "threads": threads}
+    seconds, peak = np.median([fresh_process(settings, DEFAULT_MAX_BATCH) for _ in range(3)], axis=0)
+    return {"start_s": seconds, "peak_mb": peak, "peak_mb_split": fresh_process(settings, 4 * DEFAULT_MAX_BATCH)[1]}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.latency", description=__doc__)
+    parser.add_argument("--threads", type=positive_int, help="for us and for every peer (default: the cores, up to 4)")
+    parser.add_argument("--quick", action="store_true", help="one SNR and two rounds")
+    parser.add_argument("--no-peers", action="store_true", help="our receivers only, which needs no torch")
+    parser.add_argument("--output", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")
+    options = parser.parse_args(arguments)
+
+    threads = thread_count(options.threads)
+    frames = np.concatenate([at_every_snr(draw_trial(0, index)) for index in range(8)])
+    report: Report = {
+        "machine": f"{processor()}, {threads} threads, {choose_kernels().name} kernels",
+        "process": {name: _process(OURS[name], threads) for name in _TARGETS},
+        "table_ii_ms": _table_ii((-20.0,), 1, threads) if options.quick else _table_ii(PAPER_SNRS_DB, 3, threads),
+        "stages": stage_table(frames, threads),
+    }
+    report["batch_1"] = {
+        name: {
+            "median_ms": 1000 * np.median(seconds),
+            "p99_ms": 1000 * np.percentile(seconds, 99),
+            "calls": len(seconds),
+        }
+        for name, seconds in race(frames, 2 if options.quick else 15, threads, not options.no_peers).items()
+    }
+    options.output.mkdir(parents=True, exist_ok=True)
+    write_atomically(options.output / "latency.json", json.dumps(report, indent=1) + "\n")
+    write_atomically(options.output / "latency.md", tables := _tables(report))
+    print(tables)
+
+
+if __name__ == "__main__":
+    run_command(main)
