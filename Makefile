@@ -1,0 +1,38 @@
+# .venv is yours: the receiver, and any GPU packages. The tests have their own, whose CUDA tools would clash with those.
+PYTHON ?= python3
+SOURCES := pyproject.toml setup.py $(wildcard runtime/native/src/*)
+
+.PHONY: demo test lint install-cuda12 install-cuda13 gpu-check
+
+demo: .venv/ready
+	.venv/bin/geoframe demo
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+install-cuda12 install-cuda13: install-%: .venv/ready
+	.venv/bin/pip uninstall --yes onnxruntime onnxruntime-gpu
+	.venv/bin/pip install -r requirements/$*.txt
+	.venv/bin/geoframe doctor
+
+gpu-check: .venv/ready
+	.venv/bin/pip install --quiet -r requirements/test.txt
+	.venv/bin/python -m benchmarks.gpu_check
+
+# Where onnxruntime-gpu is in place, the CPU wheel must not be installed over it.
+.venv/ready: $(SOURCES)
+	test -d .venv || $(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable . $$(.venv/bin/pip show onnxruntime-gpu >/dev/null 2>&1 && echo --no-deps)
+	touch $@
+
+.venv-test/ready: $(SOURCES) requirements/test.txt requirements/toolchain.txt
+	$(PYTHON) -m venv .venv-test
+	.venv-test/bin/pip install --quiet --no-compile --editable . -r requirements/test.txt -r requirements/toolchain.txt \
+		ruff==0.17.8 'mypy==2.5.*'
+	.venv-test/bin/pip install --quiet --no-deps tensorrt-stubs
+	touch $@

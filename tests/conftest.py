@@ -1,0 +1,61 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from runtime import Receiver, Scene
+from runtime.installation import NoGpuError, find_gpu
+from tests.doubles.machine import Machine
+from tests.support.common import SMALL_FILE, draw, python
+
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        try:
+            find_gpu()
+        except NoGpuError as error:
+            pytest.skip(f"needs a GPU, and {error}")
+
+
+@pytest.fixture(autouse=True)
+def private_plan_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("GEOFRAME_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.fixture(scope="session")
+def tags():
+    """Eight tags in the paper's scene, to be seen at any SNR."""
+    return draw(Scene(), 8)
+
+
+@pytest.fixture(scope="session")
+def paper():
+    with Receiver(backend="cpu") as receiver:
+        yield receiver
+
+
+@pytest.fixture(scope="session")
+def edge():
+    with Receiver("edge", backend="cpu", polish=True) as receiver:
+        yield receiver
+
+
+@pytest.fixture(scope="session")
+def small_model(tmp_path_factory):
+    """A model folder for the small scene, made by the commands that a user would run."""
+    folder = tmp_path_factory.mktemp("small") / "model"
+    flags = ["--architecture", "edge", "--steps", 150, "--validation-frames", 8, "--threads", 1]
+    python("-m", "train", "--scene", SMALL_FILE, "--output", folder, *flags)
+    python("-m", "train.fusion", "--model", folder, "--groups", 60, "--steps", 12, "--threads", 1)
+    python("-m", "export.to_onnx", "--model", folder)
+    return folder
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """A machine with a pretend GPU, CuPy, TensorRT 10.3 and ONNX Runtime's CUDA provider."""
+    return Machine(monkeypatch)

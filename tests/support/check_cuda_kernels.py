@@ -1,0 +1,46 @@
+"""The CUDA kernels' own source on the CPU, against the NumPy reference. It is a script, to be run under a sanitiser."""
+
+import sys
+
+import numpy as np
+
+from runtime.frontend.cuda import CudaFrontEnd
+from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
+from runtime.model import Model
+from runtime.weights import Weights
+from tests.doubles import cupy
+from tests.support.common import draw
+
+
+def check(model, gain_known):
+    weights, shape = Weights(model), model.scene.frame_shape
+    frames = (
+        draw(model.scene, 5).at(np.array([-30, -10, 40, 0, 0]))
+        * np.complex64([1, 1, 1e9, 0, np.nan])[:, None, None, None]
+    )
+    conditioning = Conditioning(
+        np.exp(1j * np.arange(shape[1] * shape[2])).reshape(shape[1:]).astype(np.complex64), gain_known
+    )
+    frames /= conditioning.correction
+    front, expected = CudaFrontEnd(cupy.CUPY, weights, len(frames)), ReferenceFrontEnd(weights, conditioning)(frames)
+    front.condition(conditioning)
+    front.frames.set(frames)
+    front.enqueue(len(frames))
+    np.testing.assert_allclose(front.level.get(), expected.level, rtol=1e-5)
+    for name in ("statistics", "projections"):
+        ours = getattr(front, name).get()
+        assert np.isfinite(ours).all()
+        for row, theirs in enumerate(getattr(expected, name)[:-1]):
+            np.testing.assert_allclose(ours[row], theirs, rtol=1e-3, atol=1e-4 * np.abs(theirs).max())
+
+    rows = np.arange(3 * 130, dtype=np.float32).reshape(3, 130)
+    sums, means = cupy.asarray(np.ones(130)), cupy.zeros((130,), np.float32)
+    front.accumulate(on_device := cupy.asarray(rows), sums, means, 3, 0)
+    front.accumulate(on_device, sums, means, 1, 3)
+    np.testing.assert_allclose(means.get(), rows[[0, 1, 2, 0]].mean(axis=0))
+
+
+if __name__ == "__main__":
+    for name, known in (("paper", True), ("edge", True), ("edge", False), (sys.argv[1], True)):
+        check(Model.open(name), known)
+    print("equal")

@@ -1,0 +1,94 @@
+import json
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+
+from benchmarks import accuracy, bootstrap, gpu_check, latency, peers, trade_off
+from benchmarks.methods import fuse_prefixes
+from benchmarks.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
+from benchmarks.trials import draw_trial, run_trials
+from runtime import Receiver, Scene
+from runtime.backends.cpu import CpuBackend
+from runtime.frontend.reference import Conditioning
+from runtime.lattice import Lattice
+from runtime.model import Model
+from runtime.native.library import choose_kernels
+from runtime.simulate import simulate
+from runtime.weights import Weights
+
+
+@pytest.mark.parametrize("first_symbol", [True, False])
+@pytest.mark.parametrize("place", [(6.3, 11.7), (15.2, 17.9)])
+def test_sbl_recovers_off_grid_geometry(first_symbol, place):
+    capture, sbl, lattice = simulate(1, 25, position=place), Sbl(Scene(), first_symbol), Lattice(Scene())
+    position, bits = sbl(capture.frames[0])
+    assert np.linalg.norm(position - place) < 0.02 < 0.15 < np.linalg.norm(lattice.position - place, axis=1).min()
+    np.testing.assert_array_equal(bits, capture.bits[0])
+    assert LEAST_ITERATIONS <= sbl.iterations < MOST_ITERATIONS if first_symbol else sbl.iterations == MOST_ITERATIONS
+
+
+def test_grid_ls_takes_the_valid_site_with_most_energy(tags):
+    lattice, frames = Lattice(Scene()), tags.at(-28)
+    best = lattice.valid[np.sum(np.abs(lattice.project(frames)[:, lattice.valid]) ** 2, axis=2).argmax(axis=1)]
+    np.testing.assert_allclose(Receiver("grid")(frames).position, lattice.position[best], atol=1e-5)
+
+
+def test_the_fusion_benchmark_measures_what_receiver_serves(paper):
+    weights, truth = Weights(Model.open("paper")), draw_trial(0, 1, 8)
+    with closing(CpuBackend(weights, Conditioning.neutral(weights.model), choose_kernels(), 1)) as backend:
+        found = fuse_prefixes(backend, weights, group := truth.at(-20))
+    np.testing.assert_allclose(found["cfgc/4"], paper.fuse(group[:4]).position, atol=1e-4)
+    np.testing.assert_allclose(found["position-averaging/2"], paper(group[:2]).position.mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(found["candidate-logit-averaging/8"], found["position-averaging/8"], atol=0.3)
+
+
+def test_bootstrap_intervals_have_the_textbook_width_and_are_paired():
+    values = np.random.default_rng(0).normal(10, 1, (400, 1))
+    for statistic, width in ((bootstrap.means, 3.92 / 20), (bootstrap.medians, 1.253 * 3.92 / 20)):
+        found = bootstrap.interval(statistic(values))
+        assert found["high"][0] - found["low"][0] == pytest.approx(width, rel=0.25)
+    ratio = bootstrap.compare({"error_m": values}, {"error_m": 2 * values})["rmse_ratio"]
+    assert (ratio["low"][0], ratio["high"][0]) == pytest.approx((0.5, 0.5))
+
+
+def test_trials_resume_unless_what_they_depend_on_changed(tmp_path):
+    ran = []
+
+    @contextmanager
+    def start():
+        yield lambda index: ran.append(index) or {"x": np.array([index])}
+
+    found = [
+        run_trials(tmp_path, "t", key, count, start)["x"].ravel().tolist()
+        for key, count in (("a", 2), ("a", 3), ("a", 1), ("b", 1))
+    ]
+    assert (found, ran) == ([[0, 1], [0, 1, 2], [0], [0]], [0, 1, 2, 0])
+
+
+@pytest.mark.parametrize("start", [peers.pytorch_eager, peers.onnx_runtime])
+def test_a_peer_computes_the_same_network(start, paper, tags):
+    position, bits = start(Model.open("paper"), 2)(frame := tags.at(-15)[0])
+    np.testing.assert_allclose(position, paper(frame).position, atol=5e-3)
+    np.testing.assert_array_equal(bits, paper(frame).bits)
+
+
+def test_the_commands_write_their_reports(tmp_path):
+    output, sizes = (
+        ["--output", str(tmp_path)],
+        "--frames 3 --groups 2 --sbl-frames 1 --ablation-frames 2 --ablation-steps 1",
+    )
+    accuracy.main([*output, *sizes.split(), "--only", *(run for run in accuracy.RUNS if run != "mmv-sbl")])
+    latency.main([*output, "--quick", "--no-peers"])
+    trade_off.main(output)
+    report, times = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("accuracy", "latency"))
+    assert report["single_frame"]["paper"]["ber"]["value"][-1] == 0 < report["single_frame"]["paper"]["ber"]["value"][0]
+    assert (len(report["ablations"]), len(report["fusion"])) == (5, 28)
+    assert times["table_ii_ms"].keys() >= latency.TABLE_II_MS.keys()
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"single_frame", "fusion", "ablations", "trade_off"}
+
+
+def test_gpu_check_reports_a_failed_step_and_goes_on(machine, monkeypatch, tmp_path):
+    monkeypatch.setattr(gpu_check, "STEPS", ("export.build_engine --model absent", "runtime --help"))
+    assert gpu_check.main(["--output", str(path := tmp_path / "report.md")]) == 1
+    assert all(words in path.read_text() for words in ("1 of 2 steps passed", "FAILED", "is not a model", "Passed"))

@@ -1,0 +1,129 @@
+"""The GPU backends' host code, end to end against the doubles."""
+
+import gc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from runtime import BackendError, GeoframeWarning, InputError, Receiver
+from tests.doubles import cupy, device, onnxruntime, tensorrt
+
+LIBRARIES = [("tensorrt", "10.3.0"), ("tensorrt", "11.0.1"), ("tensorrt_rtx", "1.7.1")]
+
+
+def assert_close(ours, theirs, metres=2e-3, logits=0.01):
+    np.testing.assert_allclose(ours.position, theirs.position, atol=metres)
+    np.testing.assert_allclose(ours.bit_logits, theirs.bit_logits, atol=logits, rtol=logits)
+
+
+def check_against_cpu(frames, tolerances=(), **settings):
+    shared = {name: value for name, value in settings.items() if name in ("model", "gain_db", "polish")}
+    with Receiver(**settings, max_batch=4) as gpu, Receiver(**shared, backend="cpu") as cpu:
+        assert gpu.backend == settings["backend"]
+        gc.collect()  # what a graph points at must be kept alive
+        for part in (frames[0], frames[:7], frames[:2], frames[1]):
+            assert_close(gpu(part), cpu(part), *tolerances)
+        for size in (2, 6):
+            assert_close(gpu.fuse(frames[[0] * size]), cpu.fuse(frames[[0] * size]), *tolerances)
+
+
+@pytest.mark.parametrize("library", LIBRARIES, ids=" ".join)
+def test_tensorrt_matches_the_cpu(machine, library, tags):
+    machine.use_tensorrt(*library)
+    check_against_cpu(tags.at(-15), model="edge", backend="tensorrt")
+
+
+@pytest.mark.parametrize("backend", ["tensorrt", "cuda"])
+def test_fp16_and_a_stated_gain(machine, backend, tags):
+    check_against_cpu(100 * tags.at(-15), (0.05, 0.1), model="edge", backend=backend, precision="fp16", gain_db=40)
+
+
+@pytest.mark.parametrize("settings", [{"model": "paper"}, {"model": "edge", "polish": True}])
+def test_cuda_matches_the_cpu(machine, settings, tags):
+    check_against_cpu(tags.at(-15), **settings, backend="cuda")
+
+
+@pytest.mark.parametrize(
+    ("backend", "size", "graphs"), [("tensorrt", 1, 1), ("tensorrt", 4, 1), ("tensorrt", 3, 0), ("cuda", 3, 0)]
+)
+def test_a_call_allocates_nothing_and_synchronises_once(machine, backend, size, graphs, tags):
+    receiver = Receiver("edge", backend=backend, max_batch=4)
+    device.counts.clear()
+    receiver(tags.at(-15)[:size])
+    found = [device.counts[name] for name in ("allocations", "synchronisations", "graph launches", "kernel launches")]
+    assert found == [0, 1, graphs, 0 if graphs else 5]
+
+
+def test_device_frames_and_fusion_features_stay_on_the_device(machine, tags):
+    receiver, frames = Receiver("edge", backend="tensorrt", max_batch=4), tags.at(-15)[:4]
+    expected = receiver(frames), receiver.fuse(frames)
+    with cupy.Stream(non_blocking=True):  # the upload is still queued on the caller's stream
+        strided = cupy.asarray(frames.astype(complex).repeat(2, axis=3))[..., ::2]
+        device.counts.clear()
+        for ours, theirs in zip((receiver(strided), receiver.fuse(strided)), expected, strict=True):
+            assert_close(ours, theirs, 0, 0)
+    assert device.counts["bytes to the host"] < 12_000
+    assert (device.counts["allocations"], device.counts["synchronisations"]) == (0, 2)
+    with pytest.raises(InputError, match="on a GPU, but this receiver runs on the CPU"):
+        Receiver("edge", backend="cpu")(strided)
+
+
+def test_results_outlive_the_next_call_on_any_thread(machine, tags):
+    receiver, frames = Receiver("edge", backend="tensorrt", max_batch=2), np.asfortranarray(tags.at(-15))
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(receiver, frames))
+    np.testing.assert_allclose(
+        [each.position for each in results], Receiver("edge", backend="cpu")(frames).position, atol=2e-3
+    )
+
+
+def test_a_bad_frame_is_named_and_an_empty_one_is_finite(machine, tags):
+    receiver, frames = Receiver("edge", backend="tensorrt", max_batch=2), tags.at(-15)[:4]
+    frames[0], frames[3, 5, 5, 5] = 0, np.inf
+    for call in (receiver, receiver.fuse):
+        with pytest.raises(InputError, match="frame 3 holds NaN"):
+            call(frames)
+        assert np.isfinite(call(frames[:3]).position).all()
+
+
+def test_closing_frees_the_device(machine):
+    gc.collect()
+    before = sum(device.memory["device"].values())
+    with Receiver("edge", backend="tensorrt", max_batch=2) as receiver:
+        assert sum(device.memory["device"].values()) > before + 1e6
+    gc.collect()
+    assert (receiver.backend, sum(device.memory["device"].values())) == ("tensorrt", before)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("rows", "failed its self-test at batch 2"),
+        ("weak types", "layers of another precision"),
+        ("parse", "an unsupported node"),
+        ("build", "failed to build"),
+        ("deserialize", "does not load"),
+        ("context", "could not create an execution context"),
+        ("address", "refused the address"),
+        ("execute", "failed to run"),
+    ],
+)
+def test_each_failure_of_tensorrt_is_caught(machine, fault, cause, tmp_path):
+    tensorrt.state.fault = fault
+    with pytest.raises(BackendError, match=cause):
+        Receiver("edge", backend="tensorrt", precision="fp16", max_batch=2)
+    assert not list(tmp_path.rglob("*.plan"))
+
+
+def test_an_engine_that_cannot_be_captured_warns_and_runs(machine, tags):
+    machine.use_tensorrt("tensorrt_rtx", "1.7.1")
+    tensorrt.state.fault = "capture"
+    with pytest.warns(GeoframeWarning, match="cannot record a CUDA graph"):
+        assert np.isfinite(Receiver("edge", backend="tensorrt", max_batch=1)(tags.at(0)[0]).position).all()
+
+
+def test_onnx_runtime_may_not_fall_back_to_the_cpu(machine):
+    onnxruntime.state.libraries_missing = True
+    with pytest.raises(BackendError, match="fell back to the CPU"):
+        Receiver("edge", backend="cuda")

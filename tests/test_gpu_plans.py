@@ -1,0 +1,117 @@
+"""The plan cache, and plans that the user gives, against the doubles."""
+
+import multiprocessing
+from dataclasses import replace
+
+import onnx
+import pytest
+
+from export import build_engine
+from runtime import BackendError, Receiver
+from runtime.gpu.cache import cache_folder
+from runtime.gpu.plan import Plan
+from tests.doubles import tensorrt
+
+
+def open_edge(**settings):
+    return Receiver("edge", **{"backend": "tensorrt", "max_batch": 2} | settings)
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:-1000])
+
+
+def flip_a_byte(path):
+    path.write_bytes(path.read_bytes()[:-1] + b"?")
+
+
+def corrupt_weights(path, part="network"):
+    """An engine that loads and runs, with a sound label and hash, and is wrong."""
+    plan = Plan.load(path)
+    header, _, content = plan.engines[part].partition(b"\n")
+    model = onnx.load_from_string(content)
+    for tensor in model.graph.initializer:
+        if len(tensor.dims) >= 2 and tensor.data_type == onnx.TensorProto.FLOAT and tensor.dims[-1] >= 16:
+            tensor.CopyFrom(onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(tensor)[::-1].copy(), tensor.name))
+    replace(plan, engines=plan.engines | {part: header + b"\n" + model.SerializeToString()}).save(path)
+
+
+def relabel(**changes):
+    return lambda path: replace(plan := Plan.load(path), label=replace(plan.label, **changes)).save(path)
+
+
+DAMAGE = [
+    (truncate, "is cut short"),
+    (flip_a_byte, "does not match its own hash"),
+    (corrupt_weights, "failed its self-test at batch 1"),
+    (lambda path: corrupt_weights(path, "fusion"), "failed its self-test of fusion"),
+    (relabel(model_hash="0"), "built from another model"),
+    (relabel(target="sm120"), "built for target sm120, not sm86"),
+    (relabel(gpu="Another GPU"), "built for gpu Another GPU"),
+    (relabel(version="10.9.0"), r"built for version 10\.9\.0, not 10\.3\.0"),
+    (relabel(max_batch=1), "takes batches up to 1"),
+]
+
+
+def test_a_plan_is_built_once_and_says_so(machine, caplog):
+    open_edge()
+    assert "building a TensorRT plan" in caplog.text
+    caplog.clear()
+    assert "tensorrt 10.3.0, sm86, fp32, batch 1 to 2, on Pretend GPU" in open_edge().description
+    assert (caplog.text, tensorrt.state.builds) == ("", {"engines": 2, "with earlier timings": 1})
+
+
+def test_build_engine_with_no_arguments_fills_the_cache(machine):
+    build_engine.main([])
+    assert sorted(
+        (Plan.load(path).label.precision, *sorted(Plan.load(path).engines)) for path in cache_folder().glob("*.plan")
+    ) == [
+        ("fp16", "fusion", "network"),
+        ("fp32", "fusion", "network"),
+    ]
+
+
+@pytest.mark.parametrize(("damage", "cause"), DAMAGE)
+def test_a_bad_plan_is_refused_by_name_if_given_and_rebuilt_if_ours(machine, damage, cause):
+    build_engine.main(["--model", "edge", "--precision", "fp32", "--max-batch", "2"])
+    (path,) = cache_folder().glob("*.plan")
+    sound = Plan.load(path)
+    damage(path)
+    damaged = path.read_bytes()
+    with pytest.raises(BackendError, match=f"engine .*{path.name} .*{cause}"):
+        open_edge(engine=path)
+    assert path.read_bytes() == damaged
+    open_edge()
+    assert Plan.load(path) == sound
+
+
+def test_a_given_plan_sets_the_backend_precision_and_batch(machine, tmp_path, tags):
+    build_engine.main(
+        ["--model", "edge", "--precision", "fp16", "--max-batch", "2", "--output", str(path := tmp_path / "e.plan")]
+    )
+    receiver = Receiver("edge", engine=path)
+    assert (receiver.backend, receiver(tags.at(0)[:3]).bits.shape) == ("tensorrt", (3, 63))
+    with pytest.raises(BackendError, match="built for precision fp16, not fp32"):
+        Receiver("edge", engine=path, precision="fp32")
+    with pytest.raises(BackendError, match="another model"):
+        Receiver("paper", engine=path)
+
+
+def test_a_damaged_timing_cache_is_replaced(machine):
+    open_edge()
+    (path,) = cache_folder().glob("*.timings")
+    path.write_bytes(b"junk")
+    open_edge(max_batch=1)
+    assert path.read_bytes() == b"timings"
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_processes_that_build_at_once_leave_one_sound_plan(machine):
+    arguments = (["--model", "edge", "--precision", "fp32", "--max-batch", "2"],)
+    builders = [multiprocessing.get_context("fork").Process(target=build_engine.main, args=arguments) for _ in range(4)]
+    for builder in builders:
+        builder.start()
+    assert [builder.join() or builder.exitcode for builder in builders] == [0] * 4
+    assert sorted(path.suffix for path in cache_folder().iterdir()) == [".plan", ".timings"]
+    open_edge()
+    assert not tensorrt.state.builds["engines"]

@@ -1,0 +1,90 @@
+"""What NVIDIA's real tools can show with no GPU: that kernels compile, and that engines build."""
+
+import subprocess
+from dataclasses import replace
+
+import pytest
+
+from export import build_engine
+from runtime.frontend.cuda import KERNELS, kernel_source
+from runtime.gpu.builder import logger_of, parse
+from runtime.gpu.plan import Plan, graphs_of, model_hash
+from runtime.model import PRECISIONS, Model
+from runtime.weights import Weights
+from tests.support.common import ENVIRONMENT, python
+from tests.support.odd_model import odd_model
+
+TENSORS = {
+    "network": (
+        {"statistics": (2048, 48), "projections": (322, 64, 2)},
+        {"position": (2,), "bit_logits": (63,), "posterior": (322,), "features": None, "scores": (322,)},
+    ),
+    "fusion": ({"features": None, "scores": (322,)}, {"position": (2,), "posterior": (322,)}),
+}
+
+
+@pytest.mark.parametrize("target", ["sm_87", "sm_120"])
+@pytest.mark.parametrize("name", ["paper", "edge"])
+def test_nvrtc_compiles_the_kernels(name, target):
+    nvrtc = pytest.importorskip("cupy.cuda.compiler").nvrtc
+    program = nvrtc.createProgram(kernel_source(Weights(Model.open(name))), "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, ["--std=c++17", "-ftz=true", f"--gpu-architecture={target}"])
+    finally:
+        assert not nvrtc.getProgramLog(program)
+    assert all(f".text.{kernel}".encode() in nvrtc.getCUBIN(program) for kernel in KERNELS)
+
+
+def test_the_kernels_source_matches_numpy_with_bounds_checked(tmp_path):
+    libraries = (
+        subprocess.check_output(["gcc", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    )
+    sanitised = ENVIRONMENT | {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
+    assert (
+        python("-m", "tests.support.check_cuda_kernels", odd_model(tmp_path).folder, env=sanitised).stdout == b"equal\n"
+    )
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_tensorrt_sees_the_right_inputs_outputs_and_types(precision):
+    trt, model = pytest.importorskip("tensorrt_rtx"), Model.open("paper")
+    features, builder = (len(Weights(model).lattice.halo()), 64), trt.Builder(logger_of(trt))
+    for part, graph in graphs_of(model, precision).items():
+        network, _parser = parse(trt, builder, graph, precision)
+        assert network.get_flag(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED)
+        sides = map(network.get_input, range(network.num_inputs)), map(network.get_output, range(network.num_outputs))
+        for tensors, expected in zip(sides, TENSORS[part], strict=True):
+            found = {each.name: (tuple(each.shape), each.dtype) for each in tensors}
+            assert found == {name: ((-1, *(shape or features)), trt.float32) for name, shape in expected.items()}
+        for layer in map(network.get_layer, range(network.num_layers)):
+            if layer.type in (trt.LayerType.SOFTMAX, trt.LayerType.TOPK, trt.LayerType.NORMALIZATION):
+                assert layer.get_output(0).dtype == trt.float32
+            if layer.type == trt.LayerType.CONVOLUTION:
+                assert layer.get_output(0).dtype == {"fp32": trt.float32, "fp16": trt.float16}[precision]
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize(("name", "target"), [("paper", "sm86"), ("paper", "sm120"), ("edge", "sm120")])
+def test_real_engines_build(name, target, precision, tmp_path):
+    trt, path = pytest.importorskip("tensorrt_rtx"), tmp_path / "built.plan"
+    build_engine.main(["--model", name, "--target", target, "--precision", precision, "--output", str(path)])
+    plan = Plan.load(path)
+    stated = {
+        "library": "tensorrt_rtx",
+        "version": trt.__version__,
+        "target": target,
+        "precision": precision,
+        "max_batch": 50,
+    }
+    assert plan.label == replace(plan.label, **stated, model_hash=model_hash(Model.open(name), precision))
+    assert min(map(len, plan.engines.values())) > 20_000
+    assert set(plan.engines) == {"network", "fusion"}
+
+
+def test_a_users_model_builds_and_an_unknown_target_is_refused(small_model, tmp_path):
+    pytest.importorskip("tensorrt_rtx")
+    flags = ["-m", "export.build_engine", "--model", small_model, "--output", tmp_path / "own.plan", "--target"]
+    assert "cannot build for sm87" in python(*flags, "sm87", status=1).stderr
+    python(*flags, "sm_86")
+    assert Plan.load(tmp_path / "own.plan").label.target == "sm86"

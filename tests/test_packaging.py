@@ -1,0 +1,29 @@
+import shutil
+import subprocess
+
+from tests.support.common import ENVIRONMENT, ROOT, command, python
+
+
+def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "runtime", source / "runtime", ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    install = command(
+        "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation", "--target", site, source
+    )
+    subprocess.run(install, env=ENVIRONMENT | {"CC": "false", "PYTHONPATH": ""}, check=True, capture_output=True)
+    assert (site / "runtime/frontend/kernels.cu").exists()
+    (site / "torch.py").write_text("raise SystemExit('torch was imported')")
+    done = python(
+        site / "bin/geoframe",
+        "demo",
+        "--snr-db",
+        -5,
+        "--backend",
+        "cpu",
+        cwd=tmp_path,
+        env=ENVIRONMENT | {"PYTHONPATH": str(site)},
+    )
+    assert "were not compiled" in done.stderr
+    assert b"0 of 504 bits wrong" in done.stdout

@@ -1,0 +1,76 @@
+import socket
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from export import parity
+from runtime import InputError, Receiver
+from runtime.architecture import ARCHITECTURES, Architecture
+from runtime.model import Model
+from tests.support.common import ENVIRONMENT, SMALL, SMALL_FILE, draw, errors, python
+from train.loop import Run, Trainer
+from train.recipes import RECIPES
+from train.workers import Worker
+
+CPU = Worker(torch.device("cpu"))
+SHORT = replace(RECIPES["fast"], steps=6, batch=2, window_share=0.5)
+
+
+def test_another_scene_goes_through_train_export_and_receive(small_model):
+    truth = draw(SMALL, 60)
+    with Receiver(small_model, scene=SMALL_FILE, backend="cpu") as receiver:
+        out = receiver(truth.at(0))
+        assert receiver.fuse(truth.at(0)[:3]).bits.shape == (3, 15)
+    assert np.median(errors(out, truth)) < 0.6  # guessing the centre gives 2.6 m
+    assert np.mean(out.bits != truth.bits) < 0.01
+    assert out.posterior.shape == (60, 16, 24)
+    assert parity.main(["--model", str(small_model), "--backend", "cpu", "--frames", "4"]) == 0
+
+
+@pytest.mark.parametrize("killed_at", [2, 3, 4], ids=["on the window", "at the change", "on the whole lattice"])
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path, killed_at):
+    run = Run(SMALL, Architecture(channels=16, blocks=1), SHORT)
+    whole = Trainer(run, CPU, tmp_path / "whole").train(0).state_dict()
+    first = Trainer(run, CPU, tmp_path / "killed")
+    for _ in range(killed_at):
+        first.take_step()
+    first.state().save(first.checkpoint)
+    resumed = Trainer(run, CPU, first.checkpoint)
+    assert resumed.step == killed_at
+    torch.testing.assert_close(resumed.train(0).state_dict(), whole)
+
+
+def test_a_checkpoint_of_another_run_or_a_damaged_one_is_refused(tmp_path):
+    run = Run(SMALL, ARCHITECTURES["edge"], SHORT)
+    Trainer(run, CPU, path := tmp_path / "checkpoint").state().save(path)
+    with pytest.raises(InputError, match="another seed"):
+        Trainer(replace(run, seed=1), CPU, path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(InputError, match="is damaged"):
+        Trainer(run, CPU, path)
+
+
+def test_two_processes_on_loopback_train_what_one_does(tmp_path):
+    flags = ["-m", "train", "--architecture", "edge", "--scene", SMALL_FILE, "--recipe", "paper", "--steps", 3]
+    flags += ["--validation-frames", 1, "--threads", 1, "--output"]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    torchrun = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        2,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        port,
+    ]
+    on_cpu = ENVIRONMENT | {"GLOO_SOCKET_IFNAME": "lo", "CUDA_VISIBLE_DEVICES": ""}
+    assert "training on 2 x cpu" in python(*torchrun, *flags, tmp_path / "two", env=on_cpu).stderr
+    python(*flags, tmp_path / "one", env=on_cpu)
+    one, two = (Model.open(tmp_path / name).tensors() for name in ("one", "two"))
+    # Three steps move a weight by up to 6e-4.
+    assert np.mean(np.concatenate([np.abs(one[name] - two[name]).ravel() for name in one])) < 1e-6
