@@ -31,8 +31,11 @@ Call = Callable[[Array], Any]
 
 def _peers(model: str, ours: Call, frame: Array, threads: int) -> dict[str, Call]:
     """Each is first shown to compute what we do."""
-    from benchmarks.peers import PEERS
-
+    try:
+        from benchmarks.peers import PEERS
+    except ModuleNotFoundError as error:
+        say(f'the peers are left out, as they need {error.name}: in the checkout, run `pip install ".[benchmark]"`')
+        return {}
     peers: dict[str, Call] = {}
     for name, start in PEERS.items():
         say(f"starting {name} on the {model} network")

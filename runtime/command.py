@@ -11,7 +11,7 @@ from typing import NoReturn
 from runtime.errors import GeoframeError
 
 #: The extra that installs each optional library.
-_EXTRAS = {"torch": "train", "onnx": "train", "matplotlib": "plot", "openvino": "benchmark"}
+_EXTRAS = {"torch": "train", "onnx": "train", "matplotlib": "plot"}
 
 
 def positive_int(text: str) -> int:

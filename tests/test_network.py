@@ -34,7 +34,7 @@ def losses_of(network, truth):
 
 def reached_by(network, loss):
     names, values = zip(*network.named_parameters(), strict=True)
-    gradients = torch.autograd.grad(loss, values, allow_unused=True, retain_graph=True)
+    gradients = torch.autograd.grad(loss.sum(), values, allow_unused=True, retain_graph=True)
     return {name.split(".")[0] for name, each in zip(names, gradients, strict=True) if each is not None and each.any()}
 
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 
@@ -27,3 +28,11 @@ def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path
     )
     assert "were not compiled" in done.stderr
     assert b"0 of 504 bits wrong" in done.stdout
+
+
+def test_imports_point_one_way():
+    order = ["runtime", "train", "export", "benchmarks", "tests"]
+    for rank, package in enumerate(order[:-1]):
+        for path in (ROOT / package).rglob("*.py"):
+            imported = set(re.findall(r"^\s*(?:from|import) (\w+)", path.read_text(), re.MULTILINE))
+            assert not imported & {*order[rank + 1 :]}, path

@@ -6,10 +6,13 @@ import pytest
 import torch
 
 from export import parity
-from runtime import InputError, Receiver
+from runtime import InputError, Receiver, Scene
 from runtime.architecture import ARCHITECTURES, Architecture
+from runtime.lattice import Lattice
 from runtime.model import Model
+from runtime.simulate import tag_channel
 from tests.support.common import ENVIRONMENT, SMALL, SMALL_FILE, draw, errors, python
+from train.emphasis import hard_tags
 from train.loop import Run, Trainer
 from train.recipes import RECIPES
 from train.workers import Worker
@@ -74,3 +77,23 @@ def test_two_processes_on_loopback_train_what_one_does(tmp_path):
     one, two = (Model.open(tmp_path / name).tensors() for name in ("one", "two"))
     # Three steps move a weight by up to 6e-4.
     assert np.mean(np.concatenate([np.abs(one[name] - two[name]).ravel() for name in one])) < 1e-6
+
+
+def test_hard_tags_are_drawn_more_often_and_weighted_back():
+    lattice = Lattice(Scene(), window=True)
+    draws = [hard_tags(lattice, np.random.default_rng(seed), 100) for seed in range(10)]
+    position, weight, loudest = map(np.concatenate, zip(*draws, strict=True))
+    near_the_line = position[:, 1] < 2
+    assert near_the_line.mean() > 0.2
+    assert np.mean(near_the_line * weight) == pytest.approx(0.1, abs=0.02)
+    projected = lattice.project(tag_channel(Scene(), position[:20])[:, None])[:, lattice.valid, 0]
+    np.testing.assert_array_equal(loudest[:20], np.abs(projected).argmax(axis=1))
+
+
+def test_finishing_goes_on_from_a_trained_model(small_model, tmp_path):
+    flags = ["--recipe", "finish", "--steps", 2, "--validation-frames", 1, "--threads", 1, "--output", tmp_path]
+    python("-m", "train", "--start-from", small_model, *flags)
+    first, finished = Model.open(small_model), Model.open(tmp_path)
+    assert (finished.scene, finished.scaler) == (SMALL, first.scaler)
+    assert finished.training["network"]["started_from"] == first.training["network"]
+    assert 0 < max(np.abs(values - first.tensors()[name]).max() for name, values in finished.tensors().items()) < 0.02

@@ -16,10 +16,11 @@ from train.recipes import RECIPES
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m train", description=__doc__)
-    parser.add_argument("--architecture", choices=ARCHITECTURES, default="paper", help="default: paper")
+    parser.add_argument("--architecture", choices=ARCHITECTURES, help="default: paper")
     parser.add_argument("--scene", type=Path, metavar="FILE", help="a scene in TOML (default: the paper's)")
     parser.add_argument("--output", type=Path, metavar="FOLDER", help="the model folder (default: runs/ARCHITECTURE)")
     parser.add_argument("--recipe", choices=RECIPES, default="fast", help="default: fast")
+    parser.add_argument("--start-from", metavar="MODEL", help="go on from these weights, scene and architecture")
     parser.add_argument("--steps", type=positive_int, help="default: the recipe's")
     parser.add_argument("--batch", type=positive_int, help="frames a step, over all processes (default: the recipe's)")
     parser.add_argument("--seed", type=int, default=0)
@@ -33,17 +34,21 @@ def main() -> None:
 
     recipe = RECIPES[options.recipe]
     recipe = replace(recipe, steps=options.steps or recipe.steps, batch=options.batch or recipe.batch)
-    architecture = ARCHITECTURES[options.architecture]
+    start = Model.open(options.start_from) if options.start_from else None
+    if start and (options.architecture or options.scene or not options.output):
+        raise InputError("--start-from needs --output, and brings its own --architecture and --scene")
+    architecture = start.architecture if start else ARCHITECTURES[options.architecture or "paper"]
     if architecture.window:
         recipe = replace(recipe, window_share=0.0)
-    run = Run(as_scene(options.scene), architecture, recipe, options.seed)
-    folder = options.output or Path("runs", options.architecture)
+    scene = start.scene if start else as_scene(options.scene)
+    run = Run(scene, architecture, recipe, options.seed, start=start.files[WEIGHTS] if start else None)
+    folder = options.output or Path("runs", options.architecture or "paper")
     checkpoint = folder / "checkpoint.safetensors"
     if (folder / MANIFEST).exists() and not checkpoint.exists():
         raise InputError(f"{folder} already holds a model: choose another --output")
 
     with start_worker(options.threads) as worker:
-        trainer = Trainer(run, worker, checkpoint)
+        trainer = Trainer(run, worker, checkpoint, start)
         if trainer.step == recipe.steps and (folder / MANIFEST).exists():
             say(f"{folder} is already trained")
             return
@@ -51,7 +56,8 @@ def main() -> None:
             say(f"training on {worker.count} x {worker.device}, from step {trainer.step} of {recipe.steps}")
         network = trainer.train(options.validation_frames)
         if worker.leads:
-            training = {"network": {"command": shlex.join(["python", "-m", "train", *sys.argv[1:]]), "seed": run.seed}}
+            record = {"command": shlex.join(["python", "-m", "train", *sys.argv[1:]]), "seed": run.seed}
+            training = {"network": record | ({"started_from": start.training.get("network")} if start else {})}
             model = Model(
                 folder, run.scene, architecture, trainer.scaler, trainer.distribution.level_range(run.seed), training
             )

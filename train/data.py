@@ -27,6 +27,7 @@ class Batch:
     position: Array
     bits: Array
     gain_known: Array
+    snr_db: Array
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,15 @@ class Distribution:
         band = rng.choice(len(share), count, p=share)
         return rng.uniform(low[band], high[band]) + snr_shift_db(self.scene)
 
-    def batch(self, rng: np.random.Generator, count: int, group: int = 1) -> Batch:
+    def batch(self, rng: np.random.Generator, count: int, group: int = 1, position: Array | None = None) -> Batch:
         """`count` groups of `group` consecutive frames that share a position, an SNR and a radio."""
-        position, snr_db = random_positions(self.scene, rng, count), self.snrs_db(rng, count)
+        position = random_positions(self.scene, rng, count) if position is None else position
+        snr_db = self.snrs_db(rng, count).repeat(group)
         if self.architecture.self_normalising:
             draw, known = self._impaired(rng, position, group), rng.random(count) < 0.5
         else:
             draw, known = draw_frames(self.scene, rng, position.repeat(group, axis=0)), np.ones(count, bool)
-        return Batch(draw.at(snr_db.repeat(group)), draw.position, draw.bits, known.repeat(group))
+        return Batch(draw.at(snr_db), draw.position, draw.bits, known.repeat(group), snr_db)
 
     def _impaired(self, rng: np.random.Generator, position: Array, group: int) -> Draw:
         scene, count = self.scene, len(position)

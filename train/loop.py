@@ -7,21 +7,24 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from runtime.architecture import Architecture, Scaler
 from runtime.errors import InputError
+from runtime.model import Model
 from runtime.scene import Scene
 from runtime.simulate import generator
 from train.checkpoint import Checkpoint
-from train.data import Distribution
+from train.data import Distribution, snr_shift_db
+from train.emphasis import hard_tags, loss_factors
 from train.fast_network import FastGeoFrameNet
-from train.losses import frame_losses, total
+from train.losses import WEIGHTS, frame_losses, total
 from train.network import Control, GeoFrameNet, as_tensor
 from train.optimiser import Optimiser
 from train.recipes import Recipe
+from train.store import load_network
 from train.validate import validate
 from train.workers import Worker
 
@@ -40,10 +43,12 @@ class Run:
     recipe: Recipe
     seed: int = 0
     control: Control | None = None
+    #: The hash of the weights that it starts from, if they are not random.
+    start: str | None = None
 
 
 class Trainer:
-    def __init__(self, run: Run, worker: Worker, checkpoint: Path) -> None:
+    def __init__(self, run: Run, worker: Worker, checkpoint: Path, start: Model | None = None) -> None:
         if run.recipe.batch % worker.count:
             raise InputError(
                 f"a batch of {run.recipe.batch} does not divide among {worker.count} processes: set --batch"
@@ -51,10 +56,13 @@ class Trainer:
         self.run, self.worker, self.checkpoint = run, worker, checkpoint
         saved = Checkpoint.load(checkpoint, asdict(run)) if checkpoint.exists() else None
         self.distribution = Distribution(run.scene, run.architecture)
-        self.scaler: Scaler = self.distribution.fit_scaler(run.seed)
+        self.scaler: Scaler = start.scaler if start else self.distribution.fit_scaler(run.seed)
+        self._stream = (int(run.start[:8], 16),) if run.start else ()  # new frames, not those it has seen
         self.step = saved.step if saved else 0
         torch.manual_seed(run.seed)
         self._build(saved)
+        if start and not saved:
+            self.network.load_state_dict(load_network(start).state_dict())
 
     def _build(self, state: Checkpoint | None) -> None:
         """The weights do not depend on the lattice's size, so they carry over from the window."""
@@ -72,26 +80,35 @@ class Trainer:
     def state(self) -> Checkpoint:
         return Checkpoint(self.step, asdict(self.run), self.network.state_dict(), self.optimiser.state())
 
+    def _draw(self) -> tuple[list[Tensor], dict[str, Tensor]]:
+        """The network's inputs followed by the losses' targets, and the losses' factors.
+
+        They depend on the seed and the step alone, so resuming or adding workers changes none.
+        """
+        recipe, rng = self.run.recipe, generator("train", self.run.seed, self.step, *self._stream)
+        tags = hard_tags(self.network.lattice, rng, recipe.batch) if recipe.emphasis else None
+        batch = self.distribution.batch(rng, recipe.batch, position=tags.position if tags else None)
+        columns, factors = [batch.gain_known, batch.position, batch.bits], {}
+        if tags:
+            by_snr = loss_factors(batch.snr_db - snr_shift_db(self.run.scene))
+            columns, factors = [*columns, tags.loudest], {name: tags.weight * by_snr.get(name, 1) for name in WEIGHTS}
+        tensors = [as_tensor(batch.frames), *(torch.tensor(column).float() for column in columns)]
+        return tensors, {name: torch.tensor(values).float() for name, values in factors.items()}
+
     def take_step(self) -> float:
-        """Frames depend on the seed and the step alone, so resuming or adding workers changes none."""
         recipe, worker, network = self.run.recipe, self.worker, self.network
-        batch = self.distribution.batch(generator("train", self.run.seed, self.step), recipe.batch)
-        columns = [
-            as_tensor(batch.frames),
-            *(torch.tensor(a).float() for a in (batch.gain_known, batch.position, batch.bits)),
-        ]
-        share = recipe.batch // worker.count
-        values = network.lattice.size * network.architecture.channels
+        share, values = recipe.batch // worker.count, network.lattice.size * network.architecture.channels
         size = share if worker.device.type == "cuda" else max(1, _CPU_PASS_VALUES // values)
-        passes = list(
-            zip(*(c[worker.rank :: worker.count].to(worker.device).split(size) for c in columns), strict=True)
-        )
+        columns, factors = self._draw()
+        passes = torch.arange(worker.rank, recipe.batch, worker.count).split(size)
         loss = 0.0
-        for number, (frames, known, position, bits) in enumerate(passes, 1):
+        for number, rows in enumerate(passes, 1):
+            frames, known, *targets = (column[rows].to(worker.device) for column in columns)
             forward = self.forward
             hold = isinstance(forward, DistributedDataParallel) and number < len(passes)
             with forward.no_sync() if hold else nullcontext():  # type: ignore[operator]
-                part = total(frame_losses(network.scored_sites, forward(frames, known), position, bits))
+                losses = frame_losses(network.scored_sites, forward(frames, known), *targets)
+                part = total(losses, {name: each[rows].to(worker.device) for name, each in factors.items()})
                 (part * len(frames) / share).backward()
             loss += part.item() * len(frames) / share
         self.optimiser.step(recipe.rate_at(self.step))

@@ -1,6 +1,7 @@
 """Where training runs: one process, or one of several under torchrun."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ def start_worker(threads: int | None = None) -> Iterator[Worker]:
         torch.cuda.set_device(device)
     try:
         if distributed:
+            warnings.filterwarnings("ignore", "Grad strides do not match")  # only on axes of length 1
             torch.distributed.init_process_group("nccl" if gpu else "gloo")
             yield Worker(device, torch.distributed.get_rank(), torch.distributed.get_world_size())
         else:
