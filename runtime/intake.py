@@ -101,5 +101,5 @@ class LevelCheck:
             f"({low:.3g} to {high:.3g}), so results may be wrong. Set gain_db to the capture's level above the scene's "
             'path-loss model, or calibrate, or use model="edge" with gain_db unset',
             GeoframeWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
