@@ -10,6 +10,9 @@ from runtime.errors import GeoframeWarning, InputError
 from runtime.scene import Array
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
+_ANY_LEVEL = (0.0, float(np.finfo(float).max))
+#: 1 dB. The trained range comes from a sample of frames, so a true frame can lie just outside it.
+_SLACK = 1.12
 NOT_FINITE = "holds NaN or infinity, or values too large for complex64"
 
 
@@ -86,7 +89,7 @@ class LevelCheck:
     """Refuses frames that are not finite, and warns once of a level that the model never saw."""
 
     def __init__(self, trained_range: tuple[float, float] | None) -> None:
-        self._low, self._high = trained_range or (0.0, float(np.finfo(float).max))
+        self._low, self._high = (trained_range[0] / _SLACK, trained_range[1] * _SLACK) if trained_range else _ANY_LEVEL
 
     def __call__(self, level: Array, first: int) -> None:
         if all(self._low <= value <= self._high for value in level.tolist()):
@@ -95,7 +98,7 @@ class LevelCheck:
             raise FrameError(first + int(np.isfinite(level).argmin()), NOT_FINITE)
         low, high = self._low, self._high
         value = level[(level < low) | (level > high)][0]
-        self._low, self._high = 0.0, float(np.finfo(float).max)
+        self._low, self._high = _ANY_LEVEL
         warnings.warn(
             f"a frame's level (RMS {value:.3g} after gain_db) is outside the range that the model was trained on "
             f"({low:.3g} to {high:.3g}), so results may be wrong. Set gain_db to the capture's level above the scene's "

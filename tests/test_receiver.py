@@ -10,6 +10,7 @@ import torch
 
 import runtime.native.library
 from runtime import BackendError, GeoframeError, GeoframeWarning, InputError, Receiver
+from runtime.simulate import simulate
 from tests.support.common import python
 
 EVERY_KIND = [
@@ -131,6 +132,11 @@ def test_a_strange_level_warns_once_and_gain_db_cures_it(paper, tags):
     assert ["gain_db" in str(each.message) and each.filename == __file__ for each in caught] == [True]
     with Receiver(backend="cpu", gain_db=120) as receiver:
         np.testing.assert_allclose(receiver(loud).position, paper(tags.at(-10)).position, atol=1e-3)
+
+
+def test_a_noiseless_tag_in_the_farthest_corner_is_no_strange_level():
+    with Receiver(backend="cpu") as receiver, warnings.catch_warnings(action="error"):
+        assert np.isfinite(receiver(simulate(1, np.inf, position=(20, 20)).frames).position).all()
 
 
 def test_results_belong_to_the_caller(paper, tags):
