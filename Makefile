@@ -8,7 +8,7 @@ demo: .venv/ready
 	.venv/bin/geoframe demo
 
 test: .venv-test/ready
-	.venv-test/bin/python -m pytest
+	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
