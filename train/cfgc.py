@@ -28,6 +28,7 @@ class CFGCNet(nn.Module):
         self.along_sine = nn.Conv2d(channels, channels, (3, 1))
         self.along_delay = nn.Conv2d(channels, channels, (1, 3), padding=(0, 1))
         self.head = nn.Linear(channels, 1)
+        nn.init.zeros_(self.head.weight)  # it starts as the mean of the frames' scores
         self.gate = nn.Parameter(torch.tensor([0.1]))
 
     def forward(self, mean_features: Tensor, mean_scores: Tensor, refinement: nn.Module) -> Fused:

@@ -12,8 +12,8 @@ from runtime.model import FUSION_WEIGHTS, Model
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m train.fusion", description=__doc__)
     parser.add_argument("--model", required=True, help="a model folder")
-    parser.add_argument("--groups", type=positive_int, default=3000, help="of 8 frames, held in memory (default: 3000)")
-    parser.add_argument("--steps", type=positive_int, default=1500, help="default: 1500")
+    parser.add_argument("--groups", type=positive_int, default=2000, help="of 8 frames, held in memory (default: 2000)")
+    parser.add_argument("--steps", type=positive_int, default=900, help="default: 900")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=positive_int, help="CPU threads (default: all cores)")
     options = parser.parse_args()

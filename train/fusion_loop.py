@@ -4,7 +4,6 @@ import copy
 import sys
 from contextlib import closing
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm, trange
@@ -18,7 +17,8 @@ from runtime.native.library import choose_kernels
 from runtime.simulate import Split, generator
 from runtime.weights import Weights
 from train.cfgc import CFGCNet, Fused
-from train.data import Distribution
+from train.data import Distribution, snr_shift_db
+from train.emphasis import hard_tags, loss_factors
 from train.losses import total
 from train.network import pick
 from train.optimiser import Optimiser
@@ -29,6 +29,8 @@ from train.workers import start_worker
 _STREAM = 1 << 29
 _FRAMES = max(GROUP_SIZES)
 _VALIDATIONS = 6
+#: At its full weight the lattice loss undoes what finishing taught the scores, and fusion loses to averaging.
+_LATTICE_FACTOR = 0.1
 
 
 class GroupBank:
@@ -41,11 +43,17 @@ class GroupBank:
         self._sites = torch.tensor(self.window.sites_of(weights.lattice.full_index[halo]))
         self.features = torch.empty(groups, _FRAMES, len(halo), model.architecture.channels, dtype=torch.float16)
         self.scores, self.position = torch.empty(groups, _FRAMES, valid), torch.empty(groups, 2)
+        #: Each group's sampling weight, and the factor on its position loss: see `train.emphasis`.
+        self.weight, self.stress = torch.empty(groups), torch.empty(groups)
         distribution, kernels = Distribution(model.scene, model.architecture), choose_kernels()
         unknown, known = (CpuBackend(weights, Conditioning.neutral(model, k), kernels, threads) for k in (False, True))
         with closing(unknown), closing(known):
             for group in trange(groups, desc=f"{split} features", unit="group", mininterval=5):
-                batch = distribution.batch(generator(split, seed, _STREAM, group), 1, _FRAMES)
+                rng = generator(split, seed, _STREAM, group)
+                tags = hard_tags(self.window, rng, 1)
+                batch = distribution.batch(rng, 1, _FRAMES, tags.position)
+                stress = loss_factors(batch.snr_db[0] - snr_shift_db(model.scene))["position"]
+                self.weight[group], self.stress[group] = float(tags.weight[0]), float(stress)
                 summary = (known if batch.gain_known[0] else unknown).summarise(batch.frames, bits=False)[1]
                 self.features[group], self.scores[group] = map(torch.from_numpy, summary)
                 self.position[group] = torch.from_numpy(batch.position[0])
@@ -60,10 +68,10 @@ class GroupBank:
 
 
 def train_fusion(model: Model, groups: int, steps: int, seed: int, threads: int | None) -> CFGCNet:
-    """Returns the weights with the lowest validation RMSE."""
+    """Returns the weights with the lowest validation error, which may be the untrained ones."""
     with start_worker(threads):
         training = GroupBank(model, "train", seed, groups, torch.get_num_threads())
-        validation = GroupBank(model, "validation", seed, max(groups // 5, 1), torch.get_num_threads())
+        validation = GroupBank(model, "validation", seed, max(groups // 4, 1), torch.get_num_threads())
         torch.manual_seed(seed)
         fusion, refinement = CFGCNet(training.window, model.architecture.channels), load_network(model).refinement
         recipe = Recipe(steps, batch=32, rate=2e-3, weight_decay=0.05, fast=True)
@@ -72,22 +80,27 @@ def train_fusion(model: Model, groups: int, steps: int, seed: int, threads: int 
         def fuse(bank: GroupBank, chosen: Tensor, size: int) -> Fused:
             return fusion(*bank.means(chosen, torch.rand(len(chosen), _FRAMES).argsort()[:, :size]), refinement)
 
-        best_rmse, best = np.inf, fusion
+        def validation_error() -> float:
+            with torch.no_grad(), torch.random.fork_rng():
+                torch.manual_seed(seed)  # the same subsets every time
+                parts = torch.arange(len(validation.position)).split(recipe.batch)
+                found = [torch.cat([fuse(validation, part, size).position for part in parts]) for size in GROUP_SIZES]
+            squares = (torch.stack(found) - validation.position).square().sum(dim=-1).mean(dim=0)
+            weight = validation.weight * validation.stress
+            return float((squares @ weight / weight.sum()).sqrt())
+
+        least, best = validation_error(), copy.deepcopy(fusion)
+        tqdm.write(f"step 0: weighted validation RMSE {least:.3f} m", file=sys.stderr)
         for step in trange(steps, desc="CFGC-Net", unit="step", mininterval=5):
             chosen = torch.randint(groups, (recipe.batch,))
-            fused = fuse(training, chosen, GROUP_SIZES[step % len(GROUP_SIZES)])
-            total(fusion.losses(fused, training.position[chosen])).backward()
+            fused, weight = fuse(training, chosen, GROUP_SIZES[step % len(GROUP_SIZES)]), training.weight[chosen]
+            stress = {"position": training.stress[chosen], "lattice": _LATTICE_FACTOR}
+            losses = fusion.losses(fused, training.position[chosen])
+            total(losses, {name: weight * stress.get(name, 1.0) for name in losses}).backward()  # type: ignore[operator]
             optimiser.step(recipe.rate_at(step))
             if (step + 1) * _VALIDATIONS % steps < _VALIDATIONS:
-                with torch.no_grad(), torch.random.fork_rng():
-                    torch.manual_seed(seed)  # the same subsets every time
-                    misses = [
-                        fuse(validation, part, size).position - validation.position[part]
-                        for size in GROUP_SIZES
-                        for part in torch.arange(len(validation.position)).split(recipe.batch)
-                    ]
-                rmse = float(torch.cat(misses).square().sum(dim=1).mean().sqrt())
-                tqdm.write(f"step {step + 1}: validation RMSE {rmse:.3f} m", file=sys.stderr)
-                if rmse < best_rmse:
-                    best_rmse, best = rmse, copy.deepcopy(fusion)
+                error = validation_error()
+                tqdm.write(f"step {step + 1}: weighted validation RMSE {error:.3f} m", file=sys.stderr)
+                if error < least:
+                    least, best = error, copy.deepcopy(fusion)
     return best
