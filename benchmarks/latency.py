@@ -46,7 +46,7 @@ def _table_ii(snrs: tuple[float, ...], repeats: int, threads: int) -> dict[str, 
         for snr in tqdm(snrs, "Table II", unit="SNR", disable=None):
             for case, call in calls:
                 frames, seconds = case.frames(snr), []
-                with threadpool_limits(1, "blas"):  # on matrices this small, BLAS threads only slow NumPy down
+                with threadpool_limits(1, "blas"):  # or BLAS threads would spin on into the next row
                     for _ in range(1 + repeats * (4 if case.group else 1)):
                         start = time.perf_counter()
                         call(frames)

@@ -13,7 +13,7 @@ _POINTS = (
     ("edge + polish", "edge-polish", "edge + polish", (-40, -16)),
     ("grid", "grid", "grid", (8, -4)),
     ("grid + polish", "grid-polish", "grid + polish", (8, -4)),
-    ("paper, on the\nfastest peer", "paper", "plain paper network", (-36, 10)),
+    ("paper, on the\nfastest peer", "paper", "plain paper network", (-40, -28)),
 )
 
 

@@ -99,6 +99,7 @@ class Receiver:
                 self._check_level(out.level, first)
                 if self._polish:
                     polished.append(self._polish(on_host(part), out.posterior if self._proposes else None))
+                del part  # or a converted part would still be held while the next is made
         result = self._result(Outputs.join(outputs), Polished.join(polished) if polished else None)
         return row(result, 0) if single else result
 
