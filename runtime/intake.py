@@ -13,7 +13,7 @@ _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
 _ANY_LEVEL = (0.0, float(np.finfo(float).max))
 #: 1 dB. The trained range comes from a sample of frames, so a true frame can lie just outside it.
 _SLACK = 1.12
-NOT_FINITE = "holds NaN or infinity, or values too large for complex64"
+_NOT_FINITE = "holds NaN or infinity, or values too large for complex64"
 
 
 class FrameError(InputError):
@@ -95,7 +95,7 @@ class LevelCheck:
         if all(self._low <= value <= self._high for value in level.tolist()):
             return
         if not np.isfinite(level).all():
-            raise FrameError(first + int(np.isfinite(level).argmin()), NOT_FINITE)
+            raise FrameError(first + int(np.isfinite(level).argmin()), _NOT_FINITE)
         low, high = self._low, self._high
         value = level[(level < low) | (level > high)][0]
         self._low, self._high = _ANY_LEVEL

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from runtime.backends.interface import Outputs, Summary
+from runtime.backends.interface import Outputs, Summary, join_rows
 from runtime.backends.onnx_session import open_session
 from runtime.frontend.reference import Conditioning, Evidence, ReferenceFrontEnd
 from runtime.model import graph_name
@@ -28,7 +28,7 @@ class OnnxNetwork:
         for frame in frames:
             statistics, projections, level = self._front_end(frame[None])
             rows.append([level, *self._session.run(names, {"statistics": statistics, "projections": projections})])
-        return [np.concatenate(column) for column in zip(*rows, strict=True)]
+        return list(join_rows(rows))
 
     def run(self, frames: Array, bits: bool = True) -> Outputs:
         level, position, logits, posterior = self._run(frames, Outputs._fields[:3])

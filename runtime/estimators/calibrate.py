@@ -14,7 +14,7 @@ from runtime.calibration import Calibration
 from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.frontend.reference import frame_level
-from runtime.intake import NOT_FINITE, FrameError, as_batch, contiguous
+from runtime.intake import LevelCheck, as_batch, contiguous
 from runtime.scene import Array, Scene
 from runtime.scene_file import as_scene
 from runtime.simulate import tag_channel
@@ -86,8 +86,7 @@ def calibrate(frames: Any, position: tuple[float, float], scene: Scene | PathLik
         raise InputError(f"position {tuple(position)} is outside the scene's region, or too close to an endpoint")
     batch = contiguous(as_batch(frames, site.frame_shape, takes_gpu_arrays=False)[0][:MOST_FRAMES])
     level = np.array([frame_level(frame) for frame in batch])
-    if not np.isfinite(level).all():
-        raise FrameError(int(np.isfinite(level).argmin()), NOT_FINITE)
+    LevelCheck(trained_range=None)(level, first=0)
     if not level.any():
         raise InputError("there is no tag in this capture: every sample is zero")
 
