@@ -9,8 +9,8 @@ import torch
 
 from benchmarks.published import ABLATION_SNR_DB
 from benchmarks.trials import Outcomes, Trial, draw_trial, mistakes
-from runtime.architecture import Architecture
-from runtime.command import say
+from runtime.cli.command import say
+from runtime.models.architecture import Architecture
 from runtime.scene import Scene
 from train.loop import Run, Trainer
 from train.network import Control, GeoFrameNet, Output, as_tensor, pick

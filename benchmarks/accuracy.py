@@ -9,12 +9,12 @@ from typing import Any
 from benchmarks import bootstrap, methods
 from benchmarks.published import ABLATIONS
 from benchmarks.trials import Outcomes, run_trials
-from runtime.command import positive_int, run_command, say
+from runtime.cli.command import positive_int, run_command, say
 from runtime.estimators.tuning import TUNING
 from runtime.files import write_atomically
-from runtime.metrics import GROUP_SIZES
-from runtime.model import FUSION_WEIGHTS, WEIGHTS, Model
+from runtime.models.folder import FUSION_WEIGHTS, WEIGHTS, Model
 from runtime.simulate import PAPER_SNRS_DB
+from runtime.simulate.metrics import GROUP_SIZES
 
 _FUSION_RUNS = ("paper-fusion", "edge-fusion", "edge-polish-fusion")
 RUNS = (*methods.RECEIVERS, *methods.SBL, *_FUSION_RUNS, "ablations")

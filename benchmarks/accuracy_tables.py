@@ -5,7 +5,7 @@ from typing import Any
 from benchmarks import published
 from benchmarks.bootstrap import Interval
 from benchmarks.tables import table
-from runtime.metrics import GROUP_SIZES
+from runtime.simulate.metrics import GROUP_SIZES
 
 Report = dict[str, Any]
 NAMES = {

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import softmax
 
-from runtime.architecture import FUSION_CANDIDATES
 from runtime.backends.interface import Summary
-from runtime.lattice import SINE_LIMIT
+from runtime.models.architecture import FUSION_CANDIDATES
+from runtime.models.weights import Weights, gelu
 from runtime.scene import Array
-from runtime.weights import Weights, gelu
+from runtime.scene.lattice import SINE_LIMIT
 
 
 def position_averaging(positions: Array) -> Array:

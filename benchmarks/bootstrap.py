@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.trials import Outcomes
-from runtime.metrics import OUTAGE_M
 from runtime.scene import Array
+from runtime.simulate.metrics import OUTAGE_M
 
 REPLICATES = 10_000
 #: "value", "low" and "high": each a number, or a list with one for each SNR.

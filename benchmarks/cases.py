@@ -11,11 +11,11 @@ from benchmarks.sbl import Sbl
 from benchmarks.trials import draw_trial
 from runtime import Receiver, Scene
 from runtime.backends.choose import GPU_BACKENDS
-from runtime.installation import NoGpuError, find_gpu
-from runtime.metrics import GROUP_SIZES
-from runtime.model import PRECISIONS
+from runtime.backends.gpu.installation import NoGpuError, find_gpu
+from runtime.models.folder import PRECISIONS
 from runtime.options import DEFAULT_MAX_BATCH
 from runtime.scene import Array
+from runtime.simulate.metrics import GROUP_SIZES
 
 _CPU = {"backend": "cpu", "precision": "fp32"}
 

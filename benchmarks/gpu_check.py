@@ -6,9 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from runtime.command import run_command, say
+from runtime.backends.gpu.installation import find_gpu
+from runtime.cli.command import run_command, say
 from runtime.files import write_atomically
-from runtime.installation import find_gpu
 
 STEPS = (
     "runtime doctor",

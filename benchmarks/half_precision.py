@@ -11,14 +11,14 @@ from tqdm import trange
 from benchmarks.tables import table, verdict
 from benchmarks.trials import at_every_snr, draw_trial, mistakes
 from runtime.backends.cpu import CpuBackend
-from runtime.command import positive_int, run_command
+from runtime.backends.gpu.installation import import_onnxruntime
+from runtime.cli.command import positive_int, run_command
 from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
-from runtime.installation import import_onnxruntime
-from runtime.model import Model, graph_name
+from runtime.models.folder import Model, graph_name
+from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.scene import Array
 from runtime.simulate import PAPER_SNRS_DB
-from runtime.weights import Weights
 
 
 def emulate(content: bytes) -> Callable[..., dict[str, Array]]:

@@ -20,12 +20,12 @@ from benchmarks.stages import stage_table
 from benchmarks.tables import table, verdict
 from benchmarks.trials import at_every_snr, draw_trial
 from runtime import BackendError
-from runtime.command import positive_int, run_command, say
+from runtime.cli.command import positive_int, run_command, say
 from runtime.files import write_atomically
-from runtime.metrics import GROUP_SIZES
 from runtime.native.library import choose_kernels
 from runtime.options import DEFAULT_MAX_BATCH, thread_count
 from runtime.simulate import PAPER_SNRS_DB
+from runtime.simulate.metrics import GROUP_SIZES
 
 Report = dict[str, Any]
 #: Each of our receivers' row in Table II, and how many times as fast as the fastest peer it must be.

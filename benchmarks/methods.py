@@ -13,13 +13,13 @@ from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.interface import Summary
 from runtime.frontend.reference import Conditioning
-from runtime.metrics import GROUP_SIZES
-from runtime.model import Model
+from runtime.models.folder import Model
+from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.options import thread_count
 from runtime.scene import Array
 from runtime.simulate import PAPER_SNRS_DB
-from runtime.weights import Weights
+from runtime.simulate.metrics import GROUP_SIZES
 
 #: `Receiver`'s arguments for each method that it serves.
 RECEIVERS: dict[str, dict[str, Any]] = {

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.architecture import SINE_TAPS
 from runtime.backends.onnx_session import open_session
-from runtime.model import Model
+from runtime.models.architecture import SINE_TAPS
+from runtime.models.folder import Model
 from runtime.scene import Array
 from train.network import as_tensor
 from train.store import load_network

@@ -10,8 +10,8 @@ from tqdm import trange
 
 from benchmarks.cases import platforms
 from runtime import GeoframeError, Receiver
-from runtime.command import say
-from runtime.model import Model
+from runtime.cli.command import say
+from runtime.models.folder import Model
 from runtime.scene import Array
 
 OURS: dict[str, dict[str, Any]] = {

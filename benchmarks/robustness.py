@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from benchmarks.tables import table
 from runtime import Calibration, Receiver, Scene
-from runtime.command import positive_int, run_command
+from runtime.cli.command import positive_int, run_command
 from runtime.estimators.calibrate import calibrate
 from runtime.files import write_atomically
 from runtime.scene import Array

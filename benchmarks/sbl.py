@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from runtime.estimators.grid import differential_logits
-from runtime.lattice import SINE_LIMIT, Lattice
 from runtime.scene import Array, Scene
+from runtime.scene.lattice import SINE_LIMIT, Lattice
 
 MOST_ITERATIONS = 200
 #: FS-SBL stops after at least this many, once its objective changes by less than this share.

@@ -18,7 +18,7 @@ import zmq
 from benchmarks.machine import memory_mb
 from benchmarks.tables import table, verdict
 from runtime.captures.writer import write_capture
-from runtime.command import positive_int, run_command
+from runtime.cli.command import positive_int, run_command
 from runtime.errors import GeoframeError
 from runtime.scene import Array
 from runtime.simulate import simulate

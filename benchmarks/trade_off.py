@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from runtime.command import run_command, say
+from runtime.cli.command import run_command, say
 
 #: Each point's label, its method in the accuracy report, its contenders in the latency report, and its label's offset.
 _POINTS = (

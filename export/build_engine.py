@@ -5,12 +5,12 @@ import re
 import time
 from pathlib import Path
 
-from runtime.command import positive_int, run_command, say
+from runtime.backends.gpu.builder import build_plan, label_for
+from runtime.backends.gpu.cache import plan_path, timing_path
+from runtime.backends.gpu.installation import NoGpuError, find_gpu, import_tensorrt
+from runtime.cli.command import positive_int, run_command, say
 from runtime.errors import BackendError
-from runtime.gpu.builder import build_plan, label_for
-from runtime.gpu.cache import plan_path, timing_path
-from runtime.installation import NoGpuError, find_gpu, import_tensorrt
-from runtime.model import PRECISIONS, Model
+from runtime.models.folder import PRECISIONS, Model
 from runtime.options import DEFAULT_MAX_BATCH
 
 

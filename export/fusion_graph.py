@@ -5,9 +5,9 @@ import onnx
 
 from export.graph import Graph
 from export.network_graph import refined_positions, weighted_sum
-from runtime.architecture import FUSION_CANDIDATES
-from runtime.model import FUSION_WEIGHTS
-from runtime.weights import Dense, Weights
+from runtime.models.architecture import FUSION_CANDIDATES
+from runtime.models.folder import FUSION_WEIGHTS
+from runtime.models.weights import Dense, Weights
 
 
 def fusion_graph(weights: Weights, precision: str) -> onnx.ModelProto:

@@ -4,9 +4,16 @@ import numpy as np
 import onnx
 
 from export.graph import Graph, Value
-from runtime.architecture import DELAY_TAPS, MAGNITUDE_FLOOR, SINE_TAPS, STATISTICS, TEMPORAL_BLOCKS, TEMPORAL_TAPS
-from runtime.lattice import SINE_LIMIT, Lattice
-from runtime.weights import Weights
+from runtime.models.architecture import (
+    DELAY_TAPS,
+    MAGNITUDE_FLOOR,
+    SINE_TAPS,
+    STATISTICS,
+    TEMPORAL_BLOCKS,
+    TEMPORAL_TAPS,
+)
+from runtime.models.weights import Weights
+from runtime.scene.lattice import SINE_LIMIT, Lattice
 
 
 def _encode_sites(g: Graph, weights: Weights, statistics: Value) -> Value:

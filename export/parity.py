@@ -12,17 +12,17 @@ from tqdm import tqdm
 
 from runtime.backends.choose import GPU_BACKENDS, Request, open_backend
 from runtime.backends.cpu import CpuBackend
+from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from runtime.backends.interface import Backend
-from runtime.command import positive_int, run_command, say
+from runtime.cli.command import positive_int, run_command, say
 from runtime.errors import BackendError
 from runtime.frontend.reference import Conditioning
-from runtime.installation import NoGpuError, find_gpu
-from runtime.model import PRECISIONS, Model
+from runtime.models.folder import PRECISIONS, Model
+from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels, usable_builds
 from runtime.options import DEFAULT_MAX_BATCH, thread_count
 from runtime.scene import Array
 from runtime.simulate import PAPER_SNRS_DB, draw_frames, generator, random_positions
-from runtime.weights import Weights
 
 SNRS_DB = (*PAPER_SNRS_DB, 5.0, 20.0)
 GROUP = 4
@@ -102,7 +102,7 @@ def _paths(options: argparse.Namespace, weights: Weights) -> Iterator[tuple[str,
             backends = ["cpu"]
     precisions = [options.precision] if options.precision else PRECISIONS
     if options.engine and not options.precision:
-        from runtime.gpu.opening import precision_of
+        from runtime.backends.gpu.opening import precision_of
 
         precisions = [precision_of(options.engine)]
     for name in backends:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from runtime.model import FUSION_WEIGHTS, Model
+from runtime.models.folder import FUSION_WEIGHTS, Model
 from runtime.scene import Array
 from train.network import as_tensor
 from train.store import load_fusion, load_network

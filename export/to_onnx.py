@@ -6,10 +6,10 @@ import numpy as np
 import safetensors.numpy
 
 from runtime.backends.self_test import golden_frames
-from runtime.command import run_command, say
-from runtime.model import FUSION_WEIGHTS, GOLDEN, PRECISIONS, Model, graph_name
+from runtime.cli.command import run_command, say
+from runtime.models.folder import FUSION_WEIGHTS, GOLDEN, PRECISIONS, Model, graph_name
+from runtime.models.weights import Weights
 from runtime.simulate import draw_frames, generator
-from runtime.weights import Weights
 
 #: (SNR in dB, x and y as shares of the region). Strong enough for no result to hang on a near tie.
 _GOLDEN_TAGS = ((-20.0, 0.3, 0.6), (-12.0, 0.8, 0.35), (5.0, 0.55, 0.85))

@@ -1,6 +1,7 @@
 """geoframe's deployed receiver: a tag's position and bits from one frame of channel responses."""
 
 from runtime.calibration import Calibration
+from runtime.common.moved import keep_old_names
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning, InputError, ModelError
 from runtime.receiver import Receiver
 from runtime.result import Result
@@ -17,3 +18,28 @@ __all__ = [
     "Result",
     "Scene",
 ]
+
+keep_old_names(
+    __name__,
+    {
+        "architecture": "models.architecture",
+        "backlog": "stream.backlog",
+        "batching": "stream.batching",
+        "command": "cli.command",
+        "gpu": "backends.gpu",
+        "gpu.backend": "backends.gpu.backend",
+        "gpu.builder": "backends.gpu.builder",
+        "gpu.cache": "backends.gpu.cache",
+        "gpu.onnx_runner": "backends.gpu.onnx_runner",
+        "gpu.opening": "backends.gpu.opening",
+        "gpu.plan": "backends.gpu.plan",
+        "gpu.tensorrt_runner": "backends.gpu.tensorrt_runner",
+        "installation": "backends.gpu.installation",
+        "intake": "frontend.checks",
+        "lattice": "scene.lattice",
+        "metrics": "simulate.metrics",
+        "model": "models.folder",
+        "scene_file": "scene.file",
+        "weights": "models.weights",
+    },
+)

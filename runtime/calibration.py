@@ -9,7 +9,7 @@ import numpy as np
 from runtime.errors import InputError
 from runtime.files import PathLike, write_atomically
 from runtime.scene import Array, Scene, is_finite_number
-from runtime.scene_file import read_text
+from runtime.scene.file import read_text
 
 FORMAT_VERSION = 1
 #: A gain beyond this many dB from 0 does not fit complex64.

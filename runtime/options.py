@@ -9,9 +9,9 @@ from runtime.calibration import GAIN_LIMIT_DB, Calibration
 from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.frontend.reference import Conditioning
-from runtime.model import Model
+from runtime.models.folder import Model
 from runtime.scene import Scene, is_finite_number
-from runtime.scene_file import as_scene, differences
+from runtime.scene.file import as_scene, differences
 
 #: The batch of the paper's Table II.
 DEFAULT_MAX_BATCH = 50

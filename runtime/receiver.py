@@ -10,19 +10,19 @@ import numpy as np
 
 from runtime.backends.choose import Request, open_backend, open_grid, open_polish
 from runtime.backends.interface import Outputs
-from runtime.batching import DEFAULT_LATENCY_S, Batches, Groups
 from runtime.calibration import Calibration
 from runtime.errors import GeoframeError
 from runtime.estimators.polish import Polished
 from runtime.estimators.tuning import TUNING
 from runtime.files import PathLike
-from runtime.intake import LevelCheck, as_batch, contiguous, on_host
-from runtime.lattice import Lattice
+from runtime.frontend.checks import LevelCheck, as_batch, contiguous, on_host
+from runtime.models.weights import Weights
 from runtime.options import DEFAULT_MAX_BATCH, at_least_one, conditioning_for, model_and_scene, thread_count
 from runtime.result import Result, row
 from runtime.scene import Scene
+from runtime.scene.lattice import Lattice
 from runtime.stream import DEFAULT_QUEUE, Stream
-from runtime.weights import Weights
+from runtime.stream.batching import DEFAULT_LATENCY_S, Batches, Groups
 
 
 class Receiver:

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import settings
 
 from runtime import Receiver, Scene
-from runtime.installation import NoGpuError, find_gpu
+from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from tests.doubles.machine import Machine
 from tests.support.common import SMALL_FILE, draw, python
 

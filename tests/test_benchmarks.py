@@ -11,11 +11,11 @@ from benchmarks.trials import draw_trial, run_trials
 from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.frontend.reference import Conditioning
-from runtime.lattice import Lattice
-from runtime.model import Model
+from runtime.models.folder import Model
+from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
+from runtime.scene.lattice import Lattice
 from runtime.simulate import simulate
-from runtime.weights import Weights
 
 
 @pytest.mark.parametrize("first_symbol", [True, False])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from runtime import InputError, Receiver
-from runtime.installation import import_cupy
+from runtime.backends.gpu.installation import import_cupy
 
 pytestmark = pytest.mark.gpu
 SETTINGS = [

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from runtime.installation import import_onnxruntime
+from runtime.backends.gpu.installation import import_onnxruntime
 from tests.doubles import cupy, device, onnxruntime, tensorrt
 
 #: Made by the library, never by a caller.

@@ -8,8 +8,8 @@ import pytest
 
 from export import build_engine
 from runtime import BackendError, Receiver
-from runtime.gpu.cache import cache_folder
-from runtime.gpu.plan import Plan
+from runtime.backends.gpu.cache import cache_folder
+from runtime.backends.gpu.plan import Plan
 from tests.doubles import tensorrt
 
 

@@ -5,19 +5,19 @@ import sys
 
 import pytest
 
+import runtime.backends.gpu.installation
 import runtime.cli.doctor
-import runtime.installation
 from runtime import BackendError, GeoframeWarning, Receiver
+from runtime.backends.gpu.installation import Gpu, conflicts
 from runtime.cli.main import main
-from runtime.installation import Gpu, conflicts
 
 
 def no_driver(machine, monkeypatch):
     def missing(name):
         raise OSError(name)
 
-    monkeypatch.setattr(runtime.installation.ctypes, "CDLL", missing)
-    monkeypatch.setattr(runtime.installation, "_DEVICE_FILES", ())
+    monkeypatch.setattr(runtime.backends.gpu.installation.ctypes, "CDLL", missing)
+    monkeypatch.setattr(runtime.backends.gpu.installation, "_DEVICE_FILES", ())
 
 
 def test_auto_takes_the_best_backend_and_logs_it(machine, caplog):
@@ -37,7 +37,7 @@ def test_auto_takes_the_best_backend_and_logs_it(machine, caplog):
 def test_auto_is_quiet_with_no_gpu_and_warns_of_one_with_no_driver(machine, monkeypatch):
     no_driver(machine, monkeypatch)
     assert Receiver("edge").backend == "cpu"
-    monkeypatch.setattr(runtime.installation, "_DEVICE_FILES", (__file__,))
+    monkeypatch.setattr(runtime.backends.gpu.installation, "_DEVICE_FILES", (__file__,))
     with pytest.warns(GeoframeWarning, match="no NVIDIA driver"):
         assert Receiver("edge").backend == "cpu"
 

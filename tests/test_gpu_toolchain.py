@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 
 from export import build_engine
+from runtime.backends.gpu.builder import logger_of, parse
+from runtime.backends.gpu.plan import Plan, graphs_of, model_hash
 from runtime.frontend.cuda import KERNELS, kernel_source
-from runtime.gpu.builder import logger_of, parse
-from runtime.gpu.plan import Plan, graphs_of, model_hash
-from runtime.model import PRECISIONS, Model
-from runtime.weights import Weights
+from runtime.models.folder import PRECISIONS, Model
+from runtime.models.weights import Weights
 from tests.support.common import ENVIRONMENT, python
 from tests.support.odd_model import odd_model
 

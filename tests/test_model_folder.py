@@ -8,8 +8,8 @@ import pytest
 from export.fusion_graph import fusion_graph
 from export.network_graph import network_graph
 from runtime import ModelError, Receiver
-from runtime.model import MANIFEST, PRECISIONS, SHIPPED, WEIGHTS, Model, graph_name
-from runtime.weights import Weights
+from runtime.models.folder import MANIFEST, PRECISIONS, SHIPPED, WEIGHTS, Model, graph_name
+from runtime.models.weights import Weights
 
 
 @pytest.fixture

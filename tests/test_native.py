@@ -9,12 +9,12 @@ import pytest
 from export.reference import Reference
 from runtime.estimators.polish import ReferencePolish
 from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
-from runtime.model import Model
+from runtime.models.folder import Model
+from runtime.models.weights import Weights
 from runtime.native.library import BUILDS, load_build, usable_builds
 from runtime.native.network import NativeNetwork
 from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
-from runtime.weights import Weights
 from tests.support.common import draw
 from tests.support.odd_model import odd_model
 from tests.support.replay import SUPPORT, build, redirect

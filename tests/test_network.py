@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from runtime import Scene
-from runtime.architecture import Architecture, Scaler
-from runtime.lattice import Lattice
-from runtime.model import Model
+from runtime.models.architecture import Architecture, Scaler
+from runtime.models.folder import Model
+from runtime.scene.lattice import Lattice
 from tests.support.common import SMALL, draw
 from train.cfgc import CFGCNet
 from train.fast_network import FastGeoFrameNet

@@ -8,8 +8,8 @@ from export.graph import Graph
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.onnx_session import open_session
 from runtime.frontend.reference import Conditioning, ReferenceFrontEnd, frame_level
-from runtime.model import Model, graph_name
-from runtime.weights import Weights
+from runtime.models.folder import Model, graph_name
+from runtime.models.weights import Weights
 
 
 @pytest.mark.parametrize("flags", [["--model", "paper"], ["--model", "edge"], ["--model", "edge", "--gain-unknown"]])

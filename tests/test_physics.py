@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from runtime import InputError, Scene
-from runtime.lattice import Lattice
+from runtime.scene.lattice import Lattice
 from runtime.simulate import generator, simulate, tag_channel
 from tests.support.common import DATA, SMALL, draw
 

@@ -1,7 +1,7 @@
 import pytest
 
 from runtime import InputError, Receiver
-from runtime.scene_file import load_scene
+from runtime.scene.file import load_scene
 from tests.support.common import SMALL, SMALL_FILE
 
 

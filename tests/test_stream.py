@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from runtime import GeoframeWarning, InputError
-from runtime.backlog import Backlog, Numbered
-from runtime.batching import Batches
+from runtime.stream.backlog import Backlog, Numbered
+from runtime.stream.batching import Batches
 
 
 def test_results_come_in_order_even_from_a_reused_buffer(edge, tags):

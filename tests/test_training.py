@@ -7,9 +7,9 @@ import torch
 
 from export import parity
 from runtime import InputError, Receiver, Scene
-from runtime.architecture import ARCHITECTURES, Architecture
-from runtime.lattice import Lattice
-from runtime.model import Model
+from runtime.models.architecture import ARCHITECTURES, Architecture
+from runtime.models.folder import Model
+from runtime.scene.lattice import Lattice
 from runtime.simulate import tag_channel
 from tests.support.common import ENVIRONMENT, SMALL, SMALL_FILE, draw, errors, python
 from train.emphasis import hard_tags

@@ -6,11 +6,11 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from runtime.architecture import ARCHITECTURES
-from runtime.command import positive_int, run_command, say
+from runtime.cli.command import positive_int, run_command, say
 from runtime.errors import InputError
-from runtime.model import MANIFEST, WEIGHTS, Model
-from runtime.scene_file import as_scene
+from runtime.models.architecture import ARCHITECTURES
+from runtime.models.folder import MANIFEST, WEIGHTS, Model
+from runtime.scene.file import as_scene
 from train.recipes import RECIPES
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.architecture import FUSION_CANDIDATES
-from runtime.lattice import Lattice
+from runtime.models.architecture import FUSION_CANDIDATES
+from runtime.scene.lattice import Lattice
 from train.geometry import Sites
 from train.layers import convolve, pad_sine_axis
 from train.losses import divergence, geometry_losses, target_logits

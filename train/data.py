@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runtime.architecture import Architecture, Scaler
+from runtime.models.architecture import Architecture, Scaler
 from runtime.scene import Array, Scene
 from runtime.simulate import Draw, draw_frames, generator, path_response, random_positions, tag_channel
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from runtime.architecture import DETECTOR_CHANNELS, MAGNITUDE_FLOOR, TEMPORAL_BLOCKS
+from runtime.models.architecture import DETECTOR_CHANNELS, MAGNITUDE_FLOOR, TEMPORAL_BLOCKS
 from train.layers import TemporalBlock, mlp
 
 

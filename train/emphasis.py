@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.lattice import Lattice
 from runtime.scene import Array
+from runtime.scene.lattice import Lattice
 from runtime.simulate import random_positions
 
 #: The share of the lattice target that moves to the valid site with the most signal.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from runtime.architecture import VARIANCE_FLOOR, Architecture, Scaler
+from runtime.models.architecture import VARIANCE_FLOOR, Architecture, Scaler
 from runtime.scene import Scene
 from train.geometry import Sites
 from train.layers import AxialBlock

@@ -5,8 +5,8 @@ import shlex
 import sys
 from dataclasses import replace
 
-from runtime.command import positive_int, run_command, say
-from runtime.model import FUSION_WEIGHTS, Model
+from runtime.cli.command import positive_int, run_command, say
+from runtime.models.folder import FUSION_WEIGHTS, Model
 
 
 def main() -> None:

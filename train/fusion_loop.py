@@ -10,12 +10,12 @@ from tqdm import tqdm, trange
 
 from runtime.backends.cpu import CpuBackend
 from runtime.frontend.reference import Conditioning
-from runtime.lattice import Lattice
-from runtime.metrics import GROUP_SIZES
-from runtime.model import Model
+from runtime.models.folder import Model
+from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
+from runtime.scene.lattice import Lattice
 from runtime.simulate import Split, generator
-from runtime.weights import Weights
+from runtime.simulate.metrics import GROUP_SIZES
 from train.cfgc import CFGCNet, Fused
 from train.data import Distribution, snr_shift_db
 from train.emphasis import hard_tags, loss_factors

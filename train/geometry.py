@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from runtime.lattice import SINE_LIMIT, Lattice
 from runtime.scene import Array
+from runtime.scene.lattice import SINE_LIMIT, Lattice
 
 
 class Sites(nn.Module):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.architecture import DELAY_TAPS, NORM_GROUPS, SINE_TAPS, TEMPORAL_TAPS
+from runtime.models.architecture import DELAY_TAPS, NORM_GROUPS, SINE_TAPS, TEMPORAL_TAPS
 
 
 def mlp(*widths: int, norm: bool = False) -> nn.Sequential:

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from runtime.architecture import Architecture, Scaler
 from runtime.errors import InputError
-from runtime.model import Model
+from runtime.models.architecture import Architecture, Scaler
+from runtime.models.folder import Model
 from runtime.scene import Scene
 from runtime.simulate import generator
 from train.checkpoint import Checkpoint

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from runtime.architecture import (
+from runtime.models.architecture import (
     EVIDENCE_CHANNELS,
     EVIDENCE_HIDDEN,
     NORMALISED_RMS,
@@ -15,8 +15,8 @@ from runtime.architecture import (
     Architecture,
     Scaler,
 )
-from runtime.lattice import Lattice
 from runtime.scene import Array, Scene
+from runtime.scene.lattice import Lattice
 from train.detector import Detector
 from train.geometry import Sites
 from train.layers import AxialBlock, mlp

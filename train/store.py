@@ -3,8 +3,8 @@
 import safetensors.torch
 from torch import nn
 
-from runtime.lattice import Lattice
-from runtime.model import FUSION_WEIGHTS, WEIGHTS, Model
+from runtime.models.folder import FUSION_WEIGHTS, WEIGHTS, Model
+from runtime.scene.lattice import Lattice
 from train.cfgc import CFGCNet
 from train.network import GeoFrameNet
 

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from runtime.metrics import geometric_mean, position_measures
 from runtime.simulate import draw_frames, generator, random_positions
+from runtime.simulate.metrics import geometric_mean, position_measures
 from train.data import snr_shift_db
 from train.network import GeoFrameNet, as_tensor
 

@@ -5,20 +5,20 @@ import warnings
 from dataclasses import dataclass
 
 from runtime.backends.cpu import CpuBackend
+from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from runtime.backends.interface import Backend
 from runtime.errors import BackendError, GeoframeWarning, InputError
 from runtime.estimators.grid import GridBackend
 from runtime.estimators.polish import ReferencePolish
 from runtime.files import PathLike
 from runtime.frontend.reference import Conditioning
-from runtime.installation import NoGpuError, find_gpu
-from runtime.lattice import Lattice
-from runtime.model import PRECISIONS
+from runtime.models.folder import PRECISIONS
+from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
 from runtime.options import one_of
-from runtime.weights import Weights
+from runtime.scene.lattice import Lattice
 
 #: Best first.
 GPU_BACKENDS = ("tensorrt", "cuda")
@@ -47,7 +47,7 @@ def open_grid(request: Request, lattice: Lattice, conditioning: Conditioning) ->
 
 
 def _open_gpu(name: str, request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
-    from runtime.gpu.opening import open_gpu_backend  # a CPU receiver starts without it
+    from runtime.backends.gpu.opening import open_gpu_backend  # a CPU receiver starts without it
 
     return open_gpu_backend(name, weights, conditioning, request.precision, request.engine, request.max_batch)
 

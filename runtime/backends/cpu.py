@@ -9,12 +9,12 @@ import numpy as np
 from runtime.backends.interface import Outputs, Summary, join_rows
 from runtime.backends.onnx_session import open_session
 from runtime.frontend.reference import Conditioning, Evidence, ReferenceFrontEnd
-from runtime.model import graph_name
+from runtime.models.folder import graph_name
+from runtime.models.weights import Weights
 from runtime.native.library import Kernels
 from runtime.native.network import NativeNetwork
 from runtime.native.structs import Threads
 from runtime.scene import Array
-from runtime.weights import Weights
 
 
 class OnnxNetwork:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from runtime.backends.gpu.installation import import_onnxruntime
 from runtime.errors import BackendError
-from runtime.installation import import_onnxruntime
 
 
 def open_session(graph: bytes, threads: int, provider: str = "CPUExecutionProvider", **settings: str) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 
 from runtime.backends.interface import Backend
 from runtime.errors import BackendError
-from runtime.model import GOLDEN, Model
+from runtime.models.folder import GOLDEN, Model
 from runtime.scene import Array
 
 #: The position error in metres, and the logit error relative to max(1, |logit|), that each precision may have.

@@ -13,11 +13,11 @@ import numpy as np
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from runtime.backlog import Numbered
 from runtime.captures.layout import Layout
 from runtime.captures.reassembler import SAMPLE_BYTES, ItemStream, Reassembler
 from runtime.captures.tag_header import split_message
 from runtime.errors import GeoframeWarning, InputError
+from runtime.stream.backlog import Numbered
 
 MESSAGE_LIMIT_BYTES = 64 << 20
 _WAITING_MESSAGES = 64

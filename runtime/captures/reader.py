@@ -8,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from runtime.backlog import Numbered
 from runtime.captures.blocks import Wanted, sample_layout
 from runtime.captures.formats import FORMATS, read_file, read_pipe
 from runtime.errors import GeoframeError, InputError
 from runtime.files import PathLike
-from runtime.intake import contiguous
+from runtime.frontend.checks import contiguous
 from runtime.options import at_least_one, one_of
 from runtime.scene import Array, Scene
-from runtime.scene_file import as_scene
+from runtime.scene.file import as_scene
+from runtime.stream.backlog import Numbered
 
 
 class CaptureReader:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from runtime.cli import flags
-from runtime.command import positive_int, say
+from runtime.cli.command import positive_int, say
 from runtime.estimators.calibrate import MOST_FRAMES, calibrate
-from runtime.scene_file import as_scene
+from runtime.scene.file import as_scene
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from runtime.cli import flags
-from runtime.command import positive_int
+from runtime.cli.command import positive_int
 from runtime.simulate import simulate_frame
 
 

@@ -5,8 +5,8 @@ import platform
 import warnings
 
 from runtime.backends.choose import GPU_BACKENDS
+from runtime.backends.gpu.installation import NoGpuError, conflicts, find_gpu, installed_packages
 from runtime.errors import BackendError, GeoframeWarning
-from runtime.installation import NoGpuError, conflicts, find_gpu, installed_packages
 from runtime.native.library import NOT_COMPILED, usable_builds
 from runtime.receiver import Receiver
 

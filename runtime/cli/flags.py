@@ -7,9 +7,9 @@ from pathlib import Path
 from runtime.backends.choose import BACKENDS
 from runtime.captures import CaptureReader, open_capture
 from runtime.captures.formats import FORMATS
-from runtime.command import positive_int
+from runtime.cli.command import positive_int
 from runtime.errors import InputError
-from runtime.model import PRECISIONS
+from runtime.models.folder import PRECISIONS
 from runtime.receiver import Receiver
 from runtime.scene import Scene
 

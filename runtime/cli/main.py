@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from runtime.cli import calibrate, demo, doctor, receive, simulate
-from runtime.command import run_command
+from runtime.cli.command import run_command
 
 _COMMANDS = {"demo": demo, "receive": receive, "simulate": simulate, "calibrate": calibrate, "doctor": doctor}
 

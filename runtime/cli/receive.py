@@ -12,15 +12,15 @@ from typing import IO, Any
 
 from tqdm import tqdm
 
-from runtime.batching import DEFAULT_LATENCY_S
 from runtime.captures import CaptureReader
 from runtime.cli import flags
+from runtime.cli.command import positive_int, say
 from runtime.cli.records import FORMATS, Records
-from runtime.command import positive_int, say
 from runtime.errors import GeoframeError
 from runtime.files import atomic_path
 from runtime.result import Result
 from runtime.stream import DEFAULT_QUEUE, Stream
+from runtime.stream.batching import DEFAULT_LATENCY_S
 
 #: A file can wait, so there is no reason to read far ahead of the receiver.
 _FILE_QUEUE = 64

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from runtime.errors import InputError
 from runtime.files import atomic_path
-from runtime.lattice import Lattice
 from runtime.result import Result
 from runtime.scene import Array, Scene
+from runtime.scene.lattice import Lattice
 
 #: Only the latest estimates are kept, so that a long run takes no more memory.
 MOST_ESTIMATES = 5000

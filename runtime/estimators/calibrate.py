@@ -13,10 +13,10 @@ import numpy as np
 from runtime.calibration import Calibration
 from runtime.errors import InputError
 from runtime.files import PathLike
+from runtime.frontend.checks import LevelCheck, as_batch, contiguous
 from runtime.frontend.reference import frame_level
-from runtime.intake import LevelCheck, as_batch, contiguous
 from runtime.scene import Array, Scene
-from runtime.scene_file import as_scene
+from runtime.scene.file import as_scene
 from runtime.simulate import tag_channel
 
 #: Frames beyond this many add little, and are not used.

@@ -6,8 +6,8 @@ import numpy as np
 
 from runtime.backends.interface import Outputs
 from runtime.frontend.reference import Conditioning, frame_level
-from runtime.lattice import Lattice
 from runtime.scene import Array
+from runtime.scene.lattice import Lattice
 
 
 def differential_logits(matched: Array, noise_power: Array | float = 1.0) -> Array:

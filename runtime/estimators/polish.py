@@ -13,8 +13,8 @@ from runtime.estimators.likelihood import ModeSearch
 from runtime.estimators.posterior import Quadrature
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.reference import Conditioning, frame_level
-from runtime.lattice import Lattice
 from runtime.scene import Array, Scene
+from runtime.scene.lattice import Lattice
 
 #: Bounds a bit logit at about 12, beyond which float32 signs carry no more information.
 _SURE = 1e-5

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from runtime.architecture import EVIDENCE_CHANNELS, EVIDENCE_HIDDEN, STATISTICS, VARIANCE_FLOOR
 from runtime.frontend.reference import INTERVALS, Conditioning, rms_limits
-from runtime.weights import Weights
+from runtime.models.architecture import EVIDENCE_CHANNELS, EVIDENCE_HIDDEN, STATISTICS, VARIANCE_FLOOR
+from runtime.models.weights import Weights
 
 THREADS = 128
 KERNELS = ("measure", "tabulate", "project_delay", "project_sine", "pool_evidence", "accumulate")

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.architecture import NORMALISED_RMS, VARIANCE_FLOOR
-from runtime.model import Model
+from runtime.models.architecture import NORMALISED_RMS, VARIANCE_FLOOR
+from runtime.models.folder import Model
+from runtime.models.weights import Weights, gelu
 from runtime.scene import Array
-from runtime.weights import Weights, gelu
 
 #: Intervals in the evidence table. Knots are even in sqrt(|r|), since most sites hold only noise.
 INTERVALS = 511

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from runtime.architecture import MAGNITUDE_FLOOR, STATISTICS, TEMPORAL_BLOCKS, VARIANCE_FLOOR
 from runtime.backends.interface import Outputs, Summary
 from runtime.frontend.reference import INTERVALS, Conditioning, Evidence, rms_limits
-from runtime.lattice import SINE_LIMIT
+from runtime.models.architecture import MAGNITUDE_FLOOR, STATISTICS, TEMPORAL_BLOCKS, VARIANCE_FLOOR
+from runtime.models.weights import Weights
 from runtime.native.structs import (
     CDense,
     CGeometry,
@@ -23,7 +23,7 @@ from runtime.native.structs import (
     struct,
 )
 from runtime.scene import Array
-from runtime.weights import Weights
+from runtime.scene.lattice import SINE_LIMIT
 
 STAGES = ("scaling and projection", "statistics and axial blocks", "scores and position", "bit detector")
 _MLP_PARTS = 4

@@ -12,7 +12,6 @@ from runtime.estimators.polish import Polished, SearchArea
 from runtime.estimators.posterior import Quadrature
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.reference import Conditioning
-from runtime.lattice import Lattice
 from runtime.native.structs import (
     CDense,
     CGeometry,
@@ -26,6 +25,7 @@ from runtime.native.structs import (
     struct,
 )
 from runtime.scene import Array
+from runtime.scene.lattice import Lattice
 
 # fmt: off
 _Tuning = struct("Tuning", **{field.name: c_int if field.type is int else c_double for field in fields(TUNING)})

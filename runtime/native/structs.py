@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from runtime.architecture import NORM_EPSILON
 from runtime.errors import BackendError
-from runtime.lattice import Lattice
+from runtime.models.architecture import NORM_EPSILON
+from runtime.models.weights import Dense, Norm
 from runtime.scene import Array, Scene
-from runtime.weights import Dense, Norm
+from runtime.scene.lattice import Lattice
 
 PAD = 16
 Pair = c_double * 2

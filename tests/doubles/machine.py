@@ -4,8 +4,8 @@ import ctypes
 import sys
 from types import ModuleType, SimpleNamespace
 
-import runtime.installation
-from runtime.installation import import_onnxruntime
+import runtime.backends.gpu.installation
+from runtime.backends.gpu.installation import import_onnxruntime
 from tests.doubles import cupy, device, onnxruntime, tensorrt
 
 
@@ -35,7 +35,9 @@ class Machine:
     def __init__(self, monkeypatch):
         self._patch, self.driver = monkeypatch, Driver()
         monkeypatch.setattr(
-            runtime.installation, "ctypes", SimpleNamespace(**vars(ctypes) | {"CDLL": lambda name: self.driver})
+            runtime.backends.gpu.installation,
+            "ctypes",
+            SimpleNamespace(**vars(ctypes) | {"CDLL": lambda name: self.driver}),
         )
         self._install("cupy", vars(cupy.CUPY))
         self._install("cupyx", vars(cupy.CUPYX))

@@ -6,8 +6,8 @@ import numpy as np
 
 from runtime.frontend.cuda import CudaFrontEnd
 from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
-from runtime.model import Model
-from runtime.weights import Weights
+from runtime.models.folder import Model
+from runtime.models.weights import Weights
 from tests.doubles import cupy
 from tests.support.common import draw
 

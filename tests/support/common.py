@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime.scene_file import load_scene
+from runtime.scene.file import load_scene
 from runtime.simulate import draw_frames, generator, random_positions
 
 ROOT = Path(__file__).parents[2]

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from runtime.architecture import Architecture, Scaler
-from runtime.model import WEIGHTS, Model
+from runtime.models.architecture import Architecture, Scaler
+from runtime.models.folder import WEIGHTS, Model
 from tests.support.common import SMALL
 from train.network import GeoFrameNet
 from train.store import weights_of

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from runtime.backends.gpu.installation import INSTALL, import_onnxruntime
 from runtime.backends.onnx_session import open_session
 from runtime.errors import BackendError
-from runtime.installation import INSTALL, import_onnxruntime
 
 PROVIDER = "CUDAExecutionProvider"
 

@@ -10,9 +10,9 @@ from runtime.backends.interface import Frames, Outputs, Summary
 from runtime.errors import GeoframeWarning, InputError
 from runtime.frontend.cuda import CudaFrontEnd
 from runtime.frontend.reference import Conditioning
-from runtime.model import FUSION_WEIGHTS
+from runtime.models.folder import FUSION_WEIGHTS
+from runtime.models.weights import Weights
 from runtime.scene import Array
-from runtime.weights import Weights
 
 
 class Runner(Protocol):

@@ -7,9 +7,9 @@ from typing import Any
 
 import safetensors.numpy
 
-from runtime.architecture import ARCHITECTURES, Architecture, Scaler
 from runtime.errors import ModelError
 from runtime.files import PathLike, sha256, write_atomically
+from runtime.models.architecture import ARCHITECTURES, Architecture, Scaler
 from runtime.scene import Array, Scene, is_finite_number
 
 FORMAT_VERSION = 1
@@ -18,7 +18,7 @@ WEIGHTS = "weights.safetensors"
 FUSION_WEIGHTS = "fusion.safetensors"
 GOLDEN = "golden.safetensors"
 PRECISIONS = ("fp32", "fp16")
-SHIPPED = Path(__file__).parent / "models"
+SHIPPED = Path(__file__).parent
 
 
 def graph_name(network: str, precision: str) -> str:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from runtime.backends.gpu.builder import is_rtx, logger_of
+from runtime.backends.gpu.plan import PlanError
 from runtime.errors import BackendError
-from runtime.gpu.builder import is_rtx, logger_of
-from runtime.gpu.plan import PlanError
 
 _ALIGNMENT = 256
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from runtime.errors import InputError
-from runtime.scene import EDGE_TOLERANCE_M, Array, Scene
+from runtime.scene.site import EDGE_TOLERANCE_M, Array, Scene
 
 OVERSAMPLING = 2
 WINDOW_MARGIN = 2

@@ -13,7 +13,7 @@ import safetensors.numpy
 
 from runtime.errors import BackendError
 from runtime.files import PathLike, sha256, write_atomically
-from runtime.model import FUSION_WEIGHTS, WEIGHTS, Model, graph_name
+from runtime.models.folder import FUSION_WEIGHTS, WEIGHTS, Model, graph_name
 
 FORMAT_VERSION = 1
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from runtime.errors import InputError
 from runtime.files import PathLike
-from runtime.scene import Scene
+from runtime.scene.site import Scene
 
 FORMAT_VERSION = 1
 

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
+from runtime.backends.gpu.plan import Label
 from runtime.errors import BackendError
 from runtime.files import sha256
-from runtime.gpu.plan import Label
 
 VARIABLE = "GEOFRAME_CACHE"
 

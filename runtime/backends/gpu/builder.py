@@ -6,11 +6,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from runtime.backends.gpu.installation import INSTALL
+from runtime.backends.gpu.plan import Label, Plan, graphs_of, model_hash
 from runtime.errors import BackendError
 from runtime.files import write_atomically
-from runtime.gpu.plan import Label, Plan, graphs_of, model_hash
-from runtime.installation import INSTALL
-from runtime.model import Model
+from runtime.models.folder import Model
 
 _OLDEST_TENSORRT = (10, 3)
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.architecture import DETECTOR_CHANNELS, NORM_EPSILON
 from runtime.errors import ModelError
-from runtime.lattice import Lattice
-from runtime.model import Model
+from runtime.models.architecture import DETECTOR_CHANNELS, NORM_EPSILON
+from runtime.models.folder import Model
 from runtime.scene import Array
+from runtime.scene.lattice import Lattice
 
 _erf = np.frompyfunc(math.erf, 1, 1)
 

@@ -6,20 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from runtime.backends.gpu.backend import GpuBackend, OpenRunner, Runner
+from runtime.backends.gpu.builder import build_plan, label_for
+from runtime.backends.gpu.cache import plan_path, timing_path
+from runtime.backends.gpu.installation import Gpu, conflicts, find_gpu, import_cupy, import_tensorrt, installed_packages
+from runtime.backends.gpu.onnx_runner import OnnxRunner, check_provider
+from runtime.backends.gpu.plan import Label, Plan, PlanError, graphs_of
+from runtime.backends.gpu.tensorrt_runner import TensorRtRunner
 from runtime.backends.self_test import SelfTestError, check_fusion, check_network
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning
 from runtime.files import PathLike
 from runtime.frontend.reference import Conditioning
-from runtime.gpu.backend import GpuBackend, OpenRunner, Runner
-from runtime.gpu.builder import build_plan, label_for
-from runtime.gpu.cache import plan_path, timing_path
-from runtime.gpu.onnx_runner import OnnxRunner, check_provider
-from runtime.gpu.plan import Label, Plan, PlanError, graphs_of
-from runtime.gpu.tensorrt_runner import TensorRtRunner
-from runtime.installation import Gpu, conflicts, find_gpu, import_cupy, import_tensorrt, installed_packages
-from runtime.model import FUSION_WEIGHTS
+from runtime.models.folder import FUSION_WEIGHTS
+from runtime.models.weights import Weights
 from runtime.options import DEFAULT_MAX_BATCH
-from runtime.weights import Weights
 
 _log = logging.getLogger("geoframe")
 _Opened = TypeVar("_Opened")

@@ -1,0 +1,1 @@
+"""Types and small helpers that several stages share. Nothing here imports a stage."""

@@ -1,0 +1,1 @@
+"""The model folder, the architecture and the folded weights, beside the shipped models."""
