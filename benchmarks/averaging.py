@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import softmax
 
-from runtime.backends.interface import Summary
+from runtime.common.arrays import Array
+from runtime.common.stages import Summary
 from runtime.models.architecture import FUSION_CANDIDATES
 from runtime.models.weights import Weights, gelu
-from runtime.scene import Array
 from runtime.scene.lattice import SINE_LIMIT
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.trials import Outcomes
-from runtime.scene import Array
+from runtime.common.arrays import Array
 from runtime.simulate.metrics import OUTAGE_M
 
 REPLICATES = 10_000

@@ -12,9 +12,9 @@ from benchmarks.trials import draw_trial
 from runtime import Receiver, Scene
 from runtime.backends.choose import GPU_BACKENDS
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
+from runtime.common.arguments import DEFAULT_MAX_BATCH
+from runtime.common.arrays import Array
 from runtime.models.folder import PRECISIONS
-from runtime.options import DEFAULT_MAX_BATCH
-from runtime.scene import Array
 from runtime.simulate.metrics import GROUP_SIZES
 
 _CPU = {"backend": "cpu", "precision": "fp32"}

@@ -13,11 +13,12 @@ from benchmarks.trials import at_every_snr, draw_trial, mistakes
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import import_onnxruntime
 from runtime.cli.command import positive_int, run_command
-from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning
+from runtime.frontend.reference import ReferenceFrontEnd
 from runtime.models.folder import Model, graph_name
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
-from runtime.scene import Array
 from runtime.simulate import PAPER_SNRS_DB
 
 

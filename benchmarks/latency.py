@@ -21,9 +21,10 @@ from benchmarks.tables import table, verdict
 from benchmarks.trials import at_every_snr, draw_trial
 from runtime import BackendError
 from runtime.cli.command import positive_int, run_command, say
+from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.files import write_atomically
 from runtime.native.library import choose_kernels
-from runtime.options import DEFAULT_MAX_BATCH, thread_count
+from runtime.options import thread_count
 from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES
 

@@ -11,13 +11,12 @@ from benchmarks.sbl import Sbl
 from benchmarks.trials import Outcomes, Trial, at_every_snr, draw_trial, mistakes
 from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
-from runtime.backends.interface import Summary
-from runtime.frontend.reference import Conditioning
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning, Summary
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.options import thread_count
-from runtime.scene import Array
 from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES
 

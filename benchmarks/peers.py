@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from runtime.backends.onnx_session import open_session
+from runtime.common.arrays import Array
 from runtime.models.architecture import SINE_TAPS
 from runtime.models.folder import Model
-from runtime.scene import Array
 from train.network import as_tensor
 from train.store import load_network
 

@@ -11,8 +11,8 @@ from tqdm import trange
 from benchmarks.cases import platforms
 from runtime import GeoframeError, Receiver
 from runtime.cli.command import say
+from runtime.common.arrays import Array
 from runtime.models.folder import Model
-from runtime.scene import Array
 
 OURS: dict[str, dict[str, Any]] = {
     "paper": {"model": "paper"},

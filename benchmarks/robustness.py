@@ -11,9 +11,9 @@ from tqdm import tqdm
 from benchmarks.tables import table
 from runtime import Calibration, Receiver, Scene
 from runtime.cli.command import positive_int, run_command
+from runtime.common.arrays import Array
 from runtime.estimators.calibrate import calibrate
 from runtime.files import write_atomically
-from runtime.scene import Array
 from runtime.simulate import Draw, draw_frames, generator, random_positions
 
 #: The ray-traced channels lie this far above the paper's path-loss law.

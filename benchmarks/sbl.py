@@ -11,8 +11,9 @@ of two small ones, and no iteration works on anything larger than the atoms stil
 import numpy as np
 from scipy.linalg import lapack
 
+from runtime.common.arrays import Array
 from runtime.estimators.grid import differential_logits
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.lattice import SINE_LIMIT, Lattice
 
 MOST_ITERATIONS = 200

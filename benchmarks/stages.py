@@ -7,14 +7,15 @@ import numpy as np
 
 from benchmarks.machine import peak_gflops
 from benchmarks.tables import table
-from runtime.frontend.reference import INTERVALS, Conditioning
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning
+from runtime.frontend.reference import INTERVALS
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.native.network import STAGES, NativeNetwork
 from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
-from runtime.scene import Array
 
 
 def flops_a_frame(weights: Weights) -> float:

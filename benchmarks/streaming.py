@@ -19,8 +19,8 @@ from benchmarks.machine import memory_mb
 from benchmarks.tables import table, verdict
 from runtime.captures.writer import write_capture
 from runtime.cli.command import positive_int, run_command
+from runtime.common.arrays import Array
 from runtime.errors import GeoframeError
-from runtime.scene import Array
 from runtime.simulate import simulate
 
 #: The command, followed by its own peak memory. A parent's would leak into getrusage's figure.

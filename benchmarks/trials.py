@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 from tqdm import trange
 
+from runtime.common.arrays import Array
 from runtime.files import sha256, write_atomically
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.simulate import PAPER_SNRS_DB, Draw, draw_frames, generator, random_positions
 
 #: Name to array. For one trial the axis is the SNR; stacked, the axes are (trial, SNR).

@@ -9,9 +9,9 @@ from runtime.backends.gpu.builder import build_plan, label_for
 from runtime.backends.gpu.cache import plan_path, timing_path
 from runtime.backends.gpu.installation import NoGpuError, find_gpu, import_tensorrt
 from runtime.cli.command import positive_int, run_command, say
+from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.errors import BackendError
 from runtime.models.folder import PRECISIONS, Model
-from runtime.options import DEFAULT_MAX_BATCH
 
 
 def _target(text: str) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from runtime.common.arrays import Array
 from runtime.models.architecture import NORM_EPSILON, NORM_GROUPS
 from runtime.models.weights import Dense, Norm
-from runtime.scene import Array
 
 #: TensorRT 10.3 reads opsets 9 to 20. This is the first with LayerNormalization.
 OPSET = 17

@@ -15,13 +15,14 @@ from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from runtime.backends.interface import Backend
 from runtime.cli.command import positive_int, run_command, say
+from runtime.common.arguments import DEFAULT_MAX_BATCH
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning
 from runtime.errors import BackendError
-from runtime.frontend.reference import Conditioning
 from runtime.models.folder import PRECISIONS, Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels, usable_builds
-from runtime.options import DEFAULT_MAX_BATCH, thread_count
-from runtime.scene import Array
+from runtime.options import thread_count
 from runtime.simulate import PAPER_SNRS_DB, draw_frames, generator, random_positions
 
 SNRS_DB = (*PAPER_SNRS_DB, 5.0, 20.0)

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from runtime.common.arrays import Array
 from runtime.models.folder import FUSION_WEIGHTS, Model
-from runtime.scene import Array
 from train.network import as_tensor
 from train.store import load_fusion, load_network
 

@@ -6,10 +6,12 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from runtime.common.arguments import is_finite_number
+from runtime.common.arrays import Array
+from runtime.common.text import read_text
 from runtime.errors import InputError
 from runtime.files import PathLike, write_atomically
-from runtime.scene import Array, Scene, is_finite_number
-from runtime.scene.file import read_text
+from runtime.scene import Scene
 
 FORMAT_VERSION = 1
 #: A gain beyond this many dB from 0 does not fit complex64.

@@ -1,33 +1,22 @@
 """`Receiver`'s arguments: checked, and turned into a model, a scene and a correction."""
 
 import os
-from numbers import Integral
 
 import numpy as np
 
 from runtime.calibration import GAIN_LIMIT_DB, Calibration
+from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one, is_finite_number, one_of
+from runtime.common.stages import Conditioning
 from runtime.errors import InputError
 from runtime.files import PathLike
-from runtime.frontend.reference import Conditioning
 from runtime.models.folder import Model
-from runtime.scene import Scene, is_finite_number
+from runtime.scene import Scene
 from runtime.scene.file import as_scene, differences
 
-#: The batch of the paper's Table II.
-DEFAULT_MAX_BATCH = 50
+__all__ = ["DEFAULT_MAX_BATCH", "at_least_one", "conditioning_for", "model_and_scene", "one_of", "thread_count"]
+
 #: One frame has too little work to keep more threads than this busy.
 _MOST_DEFAULT_THREADS = 4
-
-
-def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-
-
-def at_least_one(name: str, value: object) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < 1 << 31:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
-    return int(value)
 
 
 def thread_count(threads: int | None) -> int:

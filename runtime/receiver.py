@@ -9,15 +9,16 @@ from typing import Any, Self
 import numpy as np
 
 from runtime.backends.choose import Request, open_backend, open_grid, open_polish
-from runtime.backends.interface import Outputs
 from runtime.calibration import Calibration
+from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one
+from runtime.common.stages import Outputs
 from runtime.errors import GeoframeError
 from runtime.estimators.polish import Polished
 from runtime.estimators.tuning import TUNING
 from runtime.files import PathLike
 from runtime.frontend.checks import LevelCheck, as_batch, contiguous, on_host
 from runtime.models.weights import Weights
-from runtime.options import DEFAULT_MAX_BATCH, at_least_one, conditioning_for, model_and_scene, thread_count
+from runtime.options import conditioning_for, model_and_scene, thread_count
 from runtime.result import Result, row
 from runtime.scene import Scene
 from runtime.scene.lattice import Lattice

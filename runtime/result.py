@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from runtime.scene import Array
+from runtime.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from benchmarks.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
 from benchmarks.trials import draw_trial, run_trials
 from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
-from runtime.frontend.reference import Conditioning
+from runtime.common.stages import Conditioning
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels

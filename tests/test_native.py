@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from export.reference import Reference
+from runtime.common.stages import Conditioning
 from runtime.estimators.polish import ReferencePolish
-from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
+from runtime.frontend.reference import ReferenceFrontEnd
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import BUILDS, load_build, usable_builds

@@ -7,7 +7,8 @@ from export import parity
 from export.graph import Graph
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.onnx_session import open_session
-from runtime.frontend.reference import Conditioning, ReferenceFrontEnd, frame_level
+from runtime.common.stages import Conditioning
+from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.folder import Model, graph_name
 from runtime.models.weights import Weights
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.models.architecture import Architecture, Scaler
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.simulate import Draw, draw_frames, generator, path_response, random_positions, tag_channel
 
 #: (share, lowest, highest) SNR bands in dB, for the paper's 512 entries a symbol. SNR is continuous

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.scene import Array
+from runtime.common.arrays import Array
 from runtime.scene.lattice import Lattice
 from runtime.simulate import random_positions
 

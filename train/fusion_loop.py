@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import tqdm, trange
 
 from runtime.backends.cpu import CpuBackend
-from runtime.frontend.reference import Conditioning
+from runtime.common.stages import Conditioning
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from runtime.scene import Array
+from runtime.common.arrays import Array
 from runtime.scene.lattice import SINE_LIMIT, Lattice
 
 

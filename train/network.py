@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from runtime.common.arrays import Array
 from runtime.models.architecture import (
     EVIDENCE_CHANNELS,
     EVIDENCE_HIDDEN,
@@ -15,7 +16,7 @@ from runtime.models.architecture import (
     Architecture,
     Scaler,
 )
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.lattice import Lattice
 from train.detector import Detector
 from train.geometry import Sites

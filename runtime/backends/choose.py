@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from runtime.backends.interface import Backend
+from runtime.common.arguments import one_of
+from runtime.common.stages import Conditioning
 from runtime.errors import BackendError, GeoframeWarning, InputError
 from runtime.estimators.grid import GridBackend
 from runtime.estimators.polish import ReferencePolish
 from runtime.files import PathLike
-from runtime.frontend.reference import Conditioning
 from runtime.models.folder import PRECISIONS
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
-from runtime.options import one_of
 from runtime.scene.lattice import Lattice
 
 #: Best first.

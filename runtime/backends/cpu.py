@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from runtime.backends.interface import Outputs, Summary, join_rows
 from runtime.backends.onnx_session import open_session
-from runtime.frontend.reference import Conditioning, Evidence, ReferenceFrontEnd
+from runtime.common.arrays import Array, join_rows
+from runtime.common.stages import Conditioning, Outputs, Summary
+from runtime.frontend.reference import Evidence, ReferenceFrontEnd
 from runtime.models.folder import graph_name
 from runtime.models.weights import Weights
 from runtime.native.library import Kernels
 from runtime.native.network import NativeNetwork
 from runtime.native.structs import Threads
-from runtime.scene import Array
 
 
 class OnnxNetwork:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from runtime.backends.interface import Backend
+from runtime.common.arrays import Array
 from runtime.errors import BackendError
 from runtime.models.folder import GOLDEN, Model
-from runtime.scene import Array
 
 #: The position error in metres, and the logit error relative to max(1, |logit|), that each precision may have.
 TOLERANCES = {"fp32": (0.01, 0.02), "fp16": (0.1, 0.25)}

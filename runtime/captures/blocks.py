@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime.captures.layout import Layout, Shape, parse_axes, possible_layouts
+from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.scene import Array
 
 _BLOCK_SAMPLES = 1 << 20
 #: For the formats that must be loaded whole: .npz and MATLAB v5.

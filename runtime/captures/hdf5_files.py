@@ -8,8 +8,8 @@ import h5py
 
 from runtime.captures.blocks import Blocks, Wanted, choose_variable, in_slices
 from runtime.captures.layout import as_complex, infer_layout
+from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.scene import Array
 
 _PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))
 

@@ -7,8 +7,8 @@ from itertools import permutations
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.errors import GeoframeWarning, InputError
-from runtime.scene import Array
 
 Shape = tuple[int, ...]
 ROLES = ("frame", "symbol", "antenna", "pilot", "reim")

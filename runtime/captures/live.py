@@ -16,8 +16,8 @@ from zmq.utils.monitor import recv_monitor_message
 from runtime.captures.layout import Layout
 from runtime.captures.reassembler import SAMPLE_BYTES, ItemStream, Reassembler
 from runtime.captures.tag_header import split_message
+from runtime.common.stages import Numbered
 from runtime.errors import GeoframeWarning, InputError
-from runtime.stream.backlog import Numbered
 
 MESSAGE_LIMIT_BYTES = 64 << 20
 _WAITING_MESSAGES = 64

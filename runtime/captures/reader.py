@@ -10,13 +10,14 @@ import numpy as np
 
 from runtime.captures.blocks import Wanted, sample_layout
 from runtime.captures.formats import FORMATS, read_file, read_pipe
+from runtime.common.arguments import at_least_one, one_of
+from runtime.common.arrays import Array
+from runtime.common.stages import Numbered
 from runtime.errors import GeoframeError, InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import contiguous
-from runtime.options import at_least_one, one_of
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.file import as_scene
-from runtime.stream.backlog import Numbered
 
 
 class CaptureReader:

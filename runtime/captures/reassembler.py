@@ -4,8 +4,8 @@ import math
 import warnings
 from collections import deque
 
+from runtime.common.stages import Numbered
 from runtime.errors import GeoframeWarning
-from runtime.stream.backlog import Numbered
 
 SAMPLE_BYTES = 8
 _MOST_HELD = 16

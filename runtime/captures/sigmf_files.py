@@ -16,8 +16,8 @@ from sigmf.sigmffile import dtype_info
 
 from runtime.captures.blocks import Blocks, Wanted, in_sequence, sample_layout
 from runtime.captures.layout import Layout
+from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.scene import Array
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 _METADATA_LIMIT_BYTES = 64 << 20

@@ -10,9 +10,9 @@ import numpy as np
 
 from runtime.captures.blocks import check_whole
 from runtime.captures.layout import Shape
+from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import atomic_path
-from runtime.scene import Array
 
 VARIABLE = "frames"
 SIGMF_DATATYPES = ("cf32_le", "cf32_be", "cf64_le", "cf64_be", "ci16_le", "ci16_be")

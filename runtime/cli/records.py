@@ -4,8 +4,8 @@ import csv
 import json
 from typing import IO, Any
 
+from runtime.common.arrays import Array
 from runtime.result import Result
-from runtime.scene import Array
 
 FORMATS = ("jsonl", "csv", "table")
 _WIDTHS = {"frame": 7, "group": 7, "x": 9, "y": 9, "snr_db": 7, "detected": 8, "radius95": 9}

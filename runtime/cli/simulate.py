@@ -13,9 +13,10 @@ from runtime.captures.writer import SIGMF_DATATYPES, write_capture, write_stream
 from runtime.cli import flags
 from runtime.cli.command import positive_int, say
 from runtime.cli.records import Records, bit_string
+from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import atomic_path
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.file import as_scene
 from runtime.simulate import simulate_frame
 

@@ -8,10 +8,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import atomic_path
 from runtime.result import Result
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.lattice import Lattice
 
 #: Only the latest estimates are kept, so that a long run takes no more memory.

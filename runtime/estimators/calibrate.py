@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from runtime.calibration import Calibration
+from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import LevelCheck, as_batch, contiguous
 from runtime.frontend.reference import frame_level
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.file import as_scene
 from runtime.simulate import tag_channel
 

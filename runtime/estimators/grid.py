@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from runtime.backends.interface import Outputs
-from runtime.frontend.reference import Conditioning, frame_level
-from runtime.scene import Array
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning, Outputs
+from runtime.frontend.reference import frame_level
 from runtime.scene.lattice import Lattice
 
 

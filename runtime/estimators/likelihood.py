@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.estimators.tuning import TUNING
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 
 
 def centred(count: int) -> Array:

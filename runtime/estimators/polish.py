@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.backends.interface import join_rows
+from runtime.common.arrays import Array, join_rows
+from runtime.common.stages import Conditioning
 from runtime.estimators.likelihood import ModeSearch
 from runtime.estimators.posterior import Quadrature
 from runtime.estimators.tuning import TUNING
-from runtime.frontend.reference import Conditioning, frame_level
-from runtime.scene import Array, Scene
+from runtime.frontend.reference import frame_level
+from runtime.scene import Scene
 from runtime.scene.lattice import Lattice
 
 #: Bounds a bit logit at about 12, beyond which float32 signs carry no more information.

@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.estimators.likelihood import Mode, index_variance, log_slope, stabilised
 from runtime.estimators.tuning import TUNING
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 
 
 class Quadrature:

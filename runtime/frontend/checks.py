@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from runtime.backends.interface import Frames
+from runtime.common.arrays import Array, Frames
 from runtime.errors import GeoframeWarning, InputError
-from runtime.scene import Array
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
 _ANY_LEVEL = (0.0, float(np.finfo(float).max))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from runtime.frontend.reference import INTERVALS, Conditioning, rms_limits
+from runtime.common.stages import Conditioning
+from runtime.frontend.reference import INTERVALS, rms_limits
 from runtime.models.architecture import EVIDENCE_CHANNELS, EVIDENCE_HIDDEN, STATISTICS, VARIANCE_FLOOR
 from runtime.models.weights import Weights
 

@@ -1,32 +1,19 @@
 """The front end in NumPy. The CPU and CUDA kernels are held equal to it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning
 from runtime.models.architecture import NORMALISED_RMS, VARIANCE_FLOOR
 from runtime.models.folder import Model
 from runtime.models.weights import Weights, gelu
-from runtime.scene import Array
 
 #: Intervals in the evidence table. Knots are even in sqrt(|r|), since most sites hold only noise.
 INTERVALS = 511
 #: A frame this far above every training frame is turned down to there, which keeps float32 finite.
 HEADROOM_DB = 25.0
-
-
-@dataclass(frozen=True)
-class Conditioning:
-    """What is known about the radio."""
-
-    #: (antennas, pilots) complex64, multiplied into every symbol: the calibration, over any known gain.
-    correction: Array
-    gain_known: bool
-
-    @classmethod
-    def neutral(cls, model: Model, gain_known: bool = True) -> "Conditioning":
-        return cls(np.ones(model.scene.frame_shape[1:], np.complex64), gain_known)
 
 
 class Evidence(NamedTuple):

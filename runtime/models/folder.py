@@ -7,10 +7,12 @@ from typing import Any
 
 import safetensors.numpy
 
+from runtime.common.arguments import is_finite_number
+from runtime.common.arrays import Array
 from runtime.errors import ModelError
 from runtime.files import PathLike, sha256, write_atomically
 from runtime.models.architecture import ARCHITECTURES, Architecture, Scaler
-from runtime.scene import Array, Scene, is_finite_number
+from runtime.scene import Scene
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.errors import ModelError
 from runtime.models.architecture import DETECTOR_CHANNELS, NORM_EPSILON
 from runtime.models.folder import Model
-from runtime.scene import Array
 from runtime.scene.lattice import Lattice
 
 _erf = np.frompyfunc(math.erf, 1, 1)

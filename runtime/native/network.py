@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from runtime.backends.interface import Outputs, Summary
-from runtime.frontend.reference import INTERVALS, Conditioning, Evidence, rms_limits
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning, Outputs, Summary
+from runtime.frontend.reference import INTERVALS, Evidence, rms_limits
 from runtime.models.architecture import MAGNITUDE_FLOOR, STATISTICS, TEMPORAL_BLOCKS, VARIANCE_FLOOR
 from runtime.models.weights import Weights
 from runtime.native.structs import (
@@ -22,7 +23,6 @@ from runtime.native.structs import (
     geometry,
     struct,
 )
-from runtime.scene import Array
 from runtime.scene.lattice import SINE_LIMIT
 
 STAGES = ("scaling and projection", "statistics and axial blocks", "scores and position", "bit detector")

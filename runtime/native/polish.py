@@ -6,12 +6,13 @@ from dataclasses import astuple, fields
 
 import numpy as np
 
+from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning
 from runtime.errors import BackendError
 from runtime.estimators.likelihood import offset_grid
 from runtime.estimators.polish import Polished, SearchArea
 from runtime.estimators.posterior import Quadrature
 from runtime.estimators.tuning import TUNING
-from runtime.frontend.reference import Conditioning
 from runtime.native.structs import (
     CDense,
     CGeometry,
@@ -24,7 +25,6 @@ from runtime.native.structs import (
     real_matrix,
     struct,
 )
-from runtime.scene import Array
 from runtime.scene.lattice import Lattice
 
 # fmt: off

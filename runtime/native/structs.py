@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.errors import BackendError
 from runtime.models.architecture import NORM_EPSILON
 from runtime.models.weights import Dense, Norm
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 from runtime.scene.lattice import Lattice
 
 PAD = 16

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.scene.site import EDGE_TOLERANCE_M, Array, Scene
+from runtime.scene.site import EDGE_TOLERANCE_M, Scene
 
 OVERSAMPLING = 2
 WINDOW_MARGIN = 2

@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from runtime.common.arguments import is_finite_number
+from runtime.common.arrays import Array
 from runtime.errors import InputError
 
 SPEED_OF_LIGHT = 299_792_458.0
 EDGE_TOLERANCE_M = 1e-9
 
-Array = NDArray[Any]
 Pair = tuple[float, float]
 
 _COUNT_LIMITS = {"antennas": (2, 256), "pilots": (2, 256), "symbols": (2, 1024), "pilot_step": (1, 65536)}
@@ -178,10 +178,6 @@ class Scene:
             )
         if self.admits(self.probe_points()).mean() < 0.05:
             raise InputError(f"keep_out_m = {self.keep_out_m:g} leaves almost none of the region for the tag")
-
-
-def is_finite_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300  # type: ignore[operator]
 
 
 def _pair(name: str, value: Any) -> Pair:

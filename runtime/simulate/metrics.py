@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from runtime.scene import Array
+from runtime.common.arrays import Array
 
 OUTAGE_M = 5.0
 #: The numbers of frames that the paper fuses.

@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.scene import Array, Scene
+from runtime.scene import Scene
 
 Split = Literal["train", "validation", "test"]
 _SPLITS = ("train", "validation", "test")

@@ -3,14 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-
-class Numbered(NamedTuple):
-    """A frame with its number in the source. Numbers that a source skips are frames that it lost."""
-
-    number: int
-    frame: Any
+from runtime.common.stages import Numbered
 
 
 class Backlog:

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from runtime.common.arguments import is_finite_number
+from runtime.common.stages import Numbered
 from runtime.errors import InputError
 from runtime.frontend.checks import FrameError
 from runtime.result import Result, row
-from runtime.scene import is_finite_number
-from runtime.stream.backlog import Backlog, Numbered
+from runtime.stream.backlog import Backlog
 
 DEFAULT_LATENCY_S = 0.05
 Outcome = Result | FrameError

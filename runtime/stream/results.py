@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Self
 
+from runtime.common.arguments import at_least_one
 from runtime.errors import GeoframeWarning, InputError
-from runtime.options import at_least_one
 from runtime.result import Result
 from runtime.stream.backlog import Backlog
 from runtime.stream.batching import Outcome

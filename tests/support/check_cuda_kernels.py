@@ -4,8 +4,9 @@ import sys
 
 import numpy as np
 
+from runtime.common.stages import Conditioning
 from runtime.frontend.cuda import CudaFrontEnd
-from runtime.frontend.reference import Conditioning, ReferenceFrontEnd
+from runtime.frontend.reference import ReferenceFrontEnd
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from tests.doubles import cupy

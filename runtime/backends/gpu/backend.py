@@ -6,13 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from runtime.backends.interface import Frames, Outputs, Summary
+from runtime.common.arrays import Array, Frames
+from runtime.common.stages import Conditioning, Outputs, Summary
 from runtime.errors import GeoframeWarning, InputError
 from runtime.frontend.cuda import CudaFrontEnd
-from runtime.frontend.reference import Conditioning
 from runtime.models.folder import FUSION_WEIGHTS
 from runtime.models.weights import Weights
-from runtime.scene import Array
 
 
 class Runner(Protocol):

@@ -14,12 +14,12 @@ from runtime.backends.gpu.onnx_runner import OnnxRunner, check_provider
 from runtime.backends.gpu.plan import Label, Plan, PlanError, graphs_of
 from runtime.backends.gpu.tensorrt_runner import TensorRtRunner
 from runtime.backends.self_test import SelfTestError, check_fusion, check_network
+from runtime.common.arguments import DEFAULT_MAX_BATCH
+from runtime.common.stages import Conditioning
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning
 from runtime.files import PathLike
-from runtime.frontend.reference import Conditioning
 from runtime.models.folder import FUSION_WEIGHTS
 from runtime.models.weights import Weights
-from runtime.options import DEFAULT_MAX_BATCH
 
 _log = logging.getLogger("geoframe")
 _Opened = TypeVar("_Opened")
