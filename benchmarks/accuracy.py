@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import bootstrap, methods
-from benchmarks.published import ABLATIONS
-from benchmarks.trials import Outcomes, run_trials
+from benchmarks.measuring import bootstrap, methods
+from benchmarks.measuring.trials import Outcomes, run_trials
+from benchmarks.reporting.published import ABLATIONS
 from runtime.cli.command import positive_int, run_command, say
 from runtime.estimators.tuning import TUNING
 from runtime.files import write_atomically
@@ -51,7 +51,7 @@ def _run(name: str, options: argparse.Namespace) -> Outcomes:
     elif name in _FUSION_RUNS:
         count, start = options.groups, partial(methods.fusion_trials, model, seed, threads)
     else:
-        from benchmarks.ablations import ablation_trials  # the only part that needs torch
+        from benchmarks.measuring.ablations import ablation_trials  # the only part that needs torch
 
         depends_on.append(options.ablation_steps)
         count, start = (
@@ -107,8 +107,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name, sizes in _SIZES.items():
         setattr(options, name, getattr(options, name) or sizes[options.quick])
 
-    from benchmarks.accuracy_plots import draw_all  # before the long part, in case matplotlib is missing
-    from benchmarks.accuracy_tables import all_tables
+    from benchmarks.reporting.accuracy_plots import draw_all  # before the long part, in case matplotlib is missing
+    from benchmarks.reporting.accuracy_tables import all_tables
 
     report = _report({name: _run(name, options) for name in options.only}, options)
     write_atomically(options.output / "accuracy.json", json.dumps(report, indent=1) + "\n")

@@ -8,8 +8,8 @@ import onnx
 from onnx import TensorProto, helper, numpy_helper
 from tqdm import trange
 
-from benchmarks.tables import table, verdict
-from benchmarks.trials import at_every_snr, draw_trial, mistakes
+from benchmarks.measuring.trials import at_every_snr, draw_trial, mistakes
+from benchmarks.reporting.tables import table, verdict
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import import_onnxruntime
 from runtime.cli.command import positive_int, run_command

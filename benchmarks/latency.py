@@ -12,13 +12,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from benchmarks.cases import table_ii_cases
-from benchmarks.machine import fresh_process, processor
-from benchmarks.published import TABLE_II_MS
-from benchmarks.race import OURS, race
-from benchmarks.stages import stage_table
-from benchmarks.tables import table, verdict
-from benchmarks.trials import at_every_snr, draw_trial
+from benchmarks.measuring.cases import table_ii_cases
+from benchmarks.measuring.machine import fresh_process, processor
+from benchmarks.measuring.race import OURS, race
+from benchmarks.measuring.stages import stage_table
+from benchmarks.measuring.trials import at_every_snr, draw_trial
+from benchmarks.reporting.published import TABLE_II_MS
+from benchmarks.reporting.tables import table, verdict
 from runtime import BackendError
 from runtime.cli.command import positive_int, run_command, say
 from runtime.common.arguments import DEFAULT_MAX_BATCH

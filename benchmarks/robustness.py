@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.tables import table
+from benchmarks.reporting.tables import table
 from runtime import Calibration, Receiver, Scene
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arrays import Array

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import zmq
 
-from benchmarks.machine import memory_mb
-from benchmarks.tables import table, verdict
+from benchmarks.measuring.machine import memory_mb
+from benchmarks.reporting.tables import table, verdict
 from runtime.captures.writer import write_capture
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arrays import Array

@@ -4,7 +4,7 @@ from typing import Any
 
 import pytest
 
-from benchmarks.cases import Case, table_ii_cases
+from benchmarks.measuring.cases import Case, table_ii_cases
 
 
 @pytest.mark.parametrize("case", table_ii_cases(), ids=lambda case: f"{case.row} on {case.column}")

@@ -25,8 +25,8 @@ def main(arguments: list[str] | None = None) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import StrMethodFormatter
 
-    from benchmarks.accuracy_plots import save
-    from benchmarks.published import FUSION
+    from benchmarks.reporting.accuracy_plots import save
+    from benchmarks.reporting.published import FUSION
 
     accuracy, latency = (json.loads((folder / f"{name}.json").read_bytes()) for name in ("accuracy", "latency"))
     figure = Figure(figsize=(7.5, 4), layout="constrained")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.trials import draw_trial
+from benchmarks.measuring.trials import draw_trial
 from runtime import Receiver
 from tests.support.common import errors
 

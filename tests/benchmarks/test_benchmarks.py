@@ -4,10 +4,12 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
-from benchmarks import accuracy, bootstrap, gpu_check, latency, peers, trade_off
-from benchmarks.methods import fuse_prefixes
-from benchmarks.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
-from benchmarks.trials import draw_trial, run_trials
+from benchmarks import accuracy, gpu_check, latency, trade_off
+from benchmarks.baselines import peers
+from benchmarks.baselines.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
+from benchmarks.measuring import bootstrap
+from benchmarks.measuring.methods import fuse_prefixes
+from benchmarks.measuring.trials import draw_trial, run_trials
 from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.common.stages import Conditioning

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.trials import Outcomes
+from benchmarks.measuring.trials import Outcomes
 from runtime.common.arrays import Array
 from runtime.simulate.metrics import OUTAGE_M
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.published import ABLATION_SNR_DB
-from benchmarks.trials import Outcomes, Trial, draw_trial, mistakes
+from benchmarks.measuring.trials import Outcomes, Trial, draw_trial, mistakes
+from benchmarks.reporting.published import ABLATION_SNR_DB
 from runtime.cli.command import say
 from runtime.models.architecture import Architecture
 from runtime.scene import Scene

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.sbl import Sbl
-from benchmarks.trials import draw_trial
+from benchmarks.baselines.sbl import Sbl
+from benchmarks.measuring.trials import draw_trial
 from runtime import Receiver, Scene
 from runtime.backends.choose import GPU_BACKENDS
 from runtime.backends.gpu.installation import NoGpuError, find_gpu

@@ -5,8 +5,8 @@ from contextlib import closing
 
 import numpy as np
 
-from benchmarks.machine import peak_gflops
-from benchmarks.tables import table
+from benchmarks.measuring.machine import peak_gflops
+from benchmarks.reporting.tables import table
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning
 from runtime.frontend.reference import INTERVALS

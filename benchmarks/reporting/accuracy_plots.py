@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
-from benchmarks import published
-from benchmarks.accuracy_tables import FUSION_MEASURES, MEASURES, NAMES, SIZES, Report
+from benchmarks.reporting import published
+from benchmarks.reporting.accuracy_tables import FUSION_MEASURES, MEASURES, NAMES, SIZES, Report
 from runtime.files import atomic_path
 
 _CURVES = {"paper": "C0", "grid": "C1", "fs-sbl": "C4", "mmv-sbl": "C3", "edge-polish": "C2"}

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from benchmarks import published
-from benchmarks.bootstrap import Interval
-from benchmarks.tables import table
+from benchmarks.measuring.bootstrap import Interval
+from benchmarks.reporting import published
+from benchmarks.reporting.tables import table
 from runtime.simulate.metrics import GROUP_SIZES
 
 Report = dict[str, Any]

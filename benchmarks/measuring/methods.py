@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.averaging import candidate_logit_averaging, position_averaging
-from benchmarks.sbl import Sbl
-from benchmarks.trials import Outcomes, Trial, at_every_snr, draw_trial, mistakes
+from benchmarks.baselines.averaging import candidate_logit_averaging, position_averaging
+from benchmarks.baselines.sbl import Sbl
+from benchmarks.measuring.trials import Outcomes, Trial, at_every_snr, draw_trial, mistakes
 from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.common.arrays import Array

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import trange
 
-from benchmarks.cases import platforms
+from benchmarks.measuring.cases import platforms
 from runtime import GeoframeError, Receiver
 from runtime.cli.command import say
 from runtime.common.arrays import Array
@@ -32,7 +32,7 @@ Call = Callable[[Array], Any]
 def _peers(model: str, ours: Call, frame: Array, threads: int) -> dict[str, Call]:
     """Each is first shown to compute what we do."""
     try:
-        from benchmarks.peers import PEERS
+        from benchmarks.baselines.peers import PEERS
     except ModuleNotFoundError as error:
         say(f'the peers are left out, as they need {error.name}: in the checkout, run `pip install ".[benchmark]"`')
         return {}

@@ -1,0 +1,1 @@
+"""What geoframe is compared with."""
