@@ -15,6 +15,13 @@ from runtime.files import write_atomically
 FORMAT_VERSION = 1
 
 
+def _set_only(setting: Any) -> Any:
+    """Without the fields that are None. A field added since a checkpoint was written is None by default."""
+    return (
+        {name: value for name, value in setting.items() if value is not None} if isinstance(setting, dict) else setting
+    )
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     step: int
@@ -49,7 +56,8 @@ class Checkpoint:
             raise InputError(
                 f"checkpoint {path} has format version {version}, newer than this release: upgrade geoframe"
             )
-        if changed := [key for key, value in json.loads(json.dumps(settings)).items() if stored.get(key) != value]:
+        ours = json.loads(json.dumps(settings))
+        if changed := [key for key, value in ours.items() if _set_only(stored.get(key)) != _set_only(value)]:
             raise InputError(
                 f"checkpoint {path} belongs to a run with another {' and '.join(changed)}: "
                 "repeat that run's options to resume it, or choose another --output"

@@ -15,10 +15,23 @@ class Conditioning:
     #: (antennas, pilots) complex64, multiplied into every symbol: the calibration, over any known gain.
     correction: Array
     gain_known: bool
+    #: Whether frames have been through suppression.
+    suppressed: bool = False
 
     @classmethod
     def neutral(cls, model: Any, gain_known: bool = True) -> "Conditioning":
         return cls(np.ones(model.scene.frame_shape[1:], np.complex64), gain_known)
+
+
+class Room(NamedTuple):
+    """What suppression took out of each frame. The part of a tag that looked like it has gone with it."""
+
+    static: Array  # (batch, antennas, pilots) complex64: the response that does not change
+    own_gains: Array  # (batch, antennas) bool: the antennas that were given a gain of their own in each symbol
+    mismatch: Array  # (batch,) float32: the share of `static` that is not the response which restored the timing
+
+    def rows(self, index: slice) -> "Room":
+        return Room(*(each[index] for each in self))
 
 
 class Outputs(NamedTuple):
@@ -44,3 +57,7 @@ class Numbered(NamedTuple):
 
     number: int
     frame: Any
+
+
+class Unusable(str):
+    """In the place of a source's frame: why there is none, in words that follow "frame 7"."""

@@ -1,24 +1,65 @@
 """Text files as people save them."""
 
 import codecs
+import re
+import sys
 from pathlib import Path
+from typing import Any
 
 from runtime.errors import InputError
 from runtime.files import PathLike
 
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
-def read_text(path: PathLike, what: str) -> str:
-    """A small text file, in any of the encodings that Windows editors use."""
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+
+
+def decode(content: bytes) -> str:
+    """Text in any encoding that an editor or a spreadsheet uses, with any line ending."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and content[:2].count(0) == 1:  # UTF-16 with no mark
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")  # keys and numbers are ASCII in every legacy code page
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\x00")
+
+
+def read_text(path: PathLike, what: str, limit_mib: int = 1) -> str:
     try:
         with Path(path).open("rb") as file:
-            content = file.read(1 << 20)
-            if file.read(1):
-                raise InputError(f"{what} {path} is over 1 MiB, so it is not a {what} file")
+            content = file.read((limit_mib << 20) + 1)
     except OSError as error:
         raise InputError(f"cannot read {what} {path}: {error.strerror}") from error
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if len(content) > limit_mib << 20:
+        raise InputError(f"{what} {path} is over {limit_mib} MiB, so it is not a {what} file")
+    return decode(content)
+
+
+def unquoted(value: Any) -> Any:
+    """The value, with every number in quotes turned into that number, within lists too."""
+    if isinstance(value, list):
+        return [unquoted(each) for each in value]
+    if isinstance(value, str) and len(value) < 100 and _NUMBER.fullmatch(text := value.strip()):
+        return int(text) if text.lstrip("+-").isdecimal() else float(text)
+    return value
+
+
+def whole(value: Any) -> Any:
+    """The value, as an int if it is a whole number however it was written."""
+    value = unquoted(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def read_toml(path: PathLike, what: str) -> dict[str, Any]:
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")  # keys and numbers are ASCII, so only comments can differ
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        return {key: unquoted(value) for key, value in tomllib.loads(read_text(path, what)).items()}
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{what} {path} is not valid TOML: {error}") from error

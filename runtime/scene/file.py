@@ -1,10 +1,11 @@
 """Read a `Scene` from a TOML file."""
 
 import difflib
-import tomllib
 from dataclasses import fields
 
-from runtime.common.text import read_text
+from runtime.common.text import read_text, read_toml, whole
+
+__all__ = ["as_scene", "differences", "load_scene", "read_text"]
 from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.scene.site import Scene
@@ -14,10 +15,7 @@ FORMAT_VERSION = 1
 
 def load_scene(path: PathLike) -> Scene:
     """Keys are `Scene`'s fields; those left out keep the paper's values."""
-    try:
-        settings = tomllib.loads(read_text(path, "scene"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"scene {path} is not valid TOML: {error}") from error
+    settings = {key: whole(value) for key, value in read_toml(path, "scene").items()}
     if not settings:
         raise InputError(f"scene {path} is empty: it sets no key")
     version = settings.pop("format_version", FORMAT_VERSION)
@@ -41,7 +39,7 @@ def as_scene(scene: Scene | PathLike | None) -> Scene:
     return Scene() if scene is None else scene if isinstance(scene, Scene) else load_scene(scene)
 
 
-def differences(ours: Scene, theirs: Scene) -> str:
+def differences(ours: Scene, theirs: Scene, ignored: tuple[str, ...] = ()) -> str:
     """The fields in which two scenes differ, in words."""
     pairs = ((field.name, getattr(ours, field.name), getattr(theirs, field.name)) for field in fields(Scene))
-    return "; ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b)
+    return "; ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b and name not in ignored)

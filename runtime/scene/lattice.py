@@ -10,6 +10,7 @@ OVERSAMPLING = 2
 WINDOW_MARGIN = 2
 SINE_LIMIT = 1 - 1e-5
 _AUXILIARY_RANGE_BASELINES = 4
+_FEWEST_VALID, _MOST_SITES = 4, 1 << 19
 
 
 class Lattice:
@@ -22,15 +23,21 @@ class Lattice:
 
     def __init__(self, scene: Scene, window: bool = False) -> None:
         self.scene = scene
-        self.full_shape = rows, columns = OVERSAMPLING * scene.antennas, OVERSAMPLING * scene.pilots
-        self.sine_step, self.delay_step = 2 / rows, 1 / columns
         self.wraps = not window
-        self._place(np.arange(rows), np.arange(columns))
-        if len(self.valid) < 4:
-            raise InputError(
-                f"only {len(self.valid)} lattice sites fall inside the region: it is too small for the resolution "
-                "of this array and bandwidth. Enlarge the region, or add antennas or bandwidth"
-            )
+        rows, columns = OVERSAMPLING * scene.antennas, OVERSAMPLING * scene.pilot_span
+        # Where the array or the bandwidth resolves little, the lattice is made finer until it samples the region.
+        while True:
+            self.full_shape, self.sine_step, self.delay_step = (rows, columns), 2 / rows, 1 / columns
+            self._place(np.arange(rows), np.arange(columns))
+            if len(self.valid) >= _FEWEST_VALID or rows * columns > _MOST_SITES:
+                break
+            probe = scene.probe_points()
+            if np.ptp(scene.spatial_sine(probe)) * rows / 2 < np.ptp(scene.normalised_delay(probe)) * columns:
+                rows *= 2
+            else:
+                columns *= 2
+        if not len(self.valid):
+            raise InputError("no lattice site falls inside the region: enlarge it, or move it off the direct path")
         if window:
             row, column = np.divmod(self.valid, columns)
             self._place(_span((row + rows // 2) % rows - rows // 2, rows), _span(column, columns))
@@ -51,6 +58,12 @@ class Lattice:
         longer_than_direct = self.delay * scene.unambiguous_path_m > scene.baseline_m + EDGE_TOLERANCE_M
         self.valid_support = longer_than_direct & scene.admits(self.position)
         self.valid = np.flatnonzero(self.valid_support)
+        self.valid_full_index = self.full_index[self.valid]
+
+    def nearest_valid(self, position: Array) -> Array:
+        """The whole lattice's number for the valid site that is nearest, in metres, to each of (count, 2)."""
+        places = self.position[self.valid]
+        return self.valid_full_index[(np.sum(places**2, axis=1) - 2 * position @ places.T).argmin(axis=1)]
 
     @property
     def delay_limits(self) -> tuple[float, float]:

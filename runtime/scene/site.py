@@ -1,7 +1,9 @@
 """The site and the radio: the one home of the physical constants."""
 
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +19,7 @@ EDGE_TOLERANCE_M = 1e-9
 Pair = tuple[float, float]
 
 _COUNT_LIMITS = {"antennas": (2, 256), "pilots": (2, 256), "symbols": (2, 1024), "pilot_step": (1, 65536)}
+_WIDEST_SPAN = 4096
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,10 @@ class Scene:
     The defaults are the paper's. Positions are (x, y) in metres. `array_axis` points from the
     first antenna to the last. A link of length d has power gain
     `reference_gain * d ** -path_loss_exponent`.
+
+    With `carrier_hz`, each antenna sees its own exact path length: `receiver` is then the array's middle, and the
+    carrier is midway between the first and last pilots. Without it, waves are plane at the array.
+    `pilot_subcarriers` lists the pilots' subcarrier numbers, and sets `pilots` and `pilot_step`.
     """
 
     source: Pair = (0.0, 0.0)
@@ -42,13 +49,47 @@ class Scene:
     symbols: int = 64
     reference_gain: float = 1e-3
     path_loss_exponent: float = 2.0
+    carrier_hz: float | None = None
+    pilot_subcarriers: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
+        if self.pilot_subcarriers is not None:
+            self._take_subcarriers()
         for field in fields(self):
             value = getattr(self, field.name)
+            if field.name == "pilot_subcarriers" or (value is None and field.default is None):
+                continue
             read = _pair if isinstance(field.default, tuple) else _count if field.type is int else _positive
             object.__setattr__(self, field.name, read(field.name, value))
         self._check_geometry()
+        if self.carrier_hz is not None and self.carrier_hz <= self.pilot_offsets[-1] * self.pilot_spacing_hz:
+            raise InputError(f"carrier_hz = {self.carrier_hz:g} is below the pilots' bandwidth: give it in Hz")
+
+    def _take_subcarriers(self) -> None:
+        numbers = _subcarriers(self.pilot_subcarriers)
+        object.__setattr__(self, "pilot_subcarriers", numbers)
+        for name, value in (("pilots", len(numbers)), ("pilot_step", math.gcd(*np.diff(numbers).tolist()))):
+            if getattr(self, name) not in (value, getattr(Scene, name)):
+                raise InputError(
+                    f"{name} is {getattr(self, name)!r}, but pilot_subcarriers makes it {value}: leave it out"
+                )
+            object.__setattr__(self, name, value)
+
+    def settings(self) -> dict[str, Any]:
+        """The fields that are set, as files store them."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @property
+    def pilot_offsets(self) -> Array:
+        """Each pilot's distance from the first, in whole steps of `pilot_spacing_hz`: (pilots,)."""
+        if self.pilot_subcarriers is None:
+            return np.arange(self.pilots)
+        return (np.array(self.pilot_subcarriers) - self.pilot_subcarriers[0]) // self.pilot_step
+
+    @property
+    def pilot_span(self) -> int:
+        """The number of pilots that there would be with no gaps. Its inverse is the resolution in normalised delay."""
+        return int(self.pilot_offsets[-1]) + 1
 
     @property
     def frame_shape(self) -> tuple[int, int, int]:
@@ -142,12 +183,12 @@ class Scene:
         return inside & (np.minimum(*self.link_lengths(position)) >= self.keep_out_m)
 
     def antenna_response(self, sine: Array) -> Array:
-        """v: (..., antennas)."""
+        """The array's response v to plane waves of spatial sines (...): (..., antennas)."""
         return np.exp(2j * np.pi * self.spacing_wavelengths * np.multiply.outer(sine, np.arange(self.antennas)))
 
     def pilot_response(self, delay: Array) -> Array:
-        """d: (..., pilots)."""
-        return np.exp(-2j * np.pi * np.multiply.outer(delay, np.arange(self.pilots)))
+        """The pilots' response d to normalised delays (...): (..., pilots)."""
+        return np.exp(-2j * np.pi * np.multiply.outer(delay, self.pilot_offsets))
 
     def _check_geometry(self) -> None:
         for name in ("region_x", "region_y"):
@@ -184,6 +225,24 @@ def _pair(name: str, value: Any) -> Pair:
     if not isinstance(value, list | tuple | np.ndarray) or len(value) != 2 or not all(map(is_finite_number, value)):
         raise InputError(f"{name} must be two finite numbers, not {value!r}")
     return float(value[0]), float(value[1])
+
+
+def _subcarriers(value: Any) -> tuple[int, ...]:
+    listed = isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    if not listed or not all(is_finite_number(each) and each == int(each) for each in value):
+        raise InputError(f"pilot_subcarriers must be a list of whole numbers, not {value!r}")
+    numbers = tuple(map(int, value))
+    if not 2 <= len(numbers) <= _COUNT_LIMITS["pilots"][1]:
+        raise InputError(f"pilot_subcarriers must list 2 to {_COUNT_LIMITS['pilots'][1]} pilots, not {len(numbers)}")
+    for before, after in pairwise(numbers):
+        if after <= before:
+            raise InputError(
+                f"pilot_subcarriers must be in increasing order, but {after} follows {before}. If the capture is in "
+                "FFT order, list them increasing here and pass --fft-order"
+            )
+    if (numbers[-1] - numbers[0]) // math.gcd(*(each - numbers[0] for each in numbers)) >= _WIDEST_SPAN:
+        raise InputError(f"pilot_subcarriers must span fewer than {_WIDEST_SPAN} of their common steps")
+    return numbers
 
 
 def _count(name: str, value: Any) -> int:

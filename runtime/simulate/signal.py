@@ -5,9 +5,12 @@ from typing import Literal
 
 import numpy as np
 
+from runtime.common.arguments import at_least_one
 from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.scene import Scene
+from runtime.scene.response import Waves
+from runtime.simulate.radio import through_radio
 
 Split = Literal["train", "validation", "test"]
 _SPLITS = ("train", "validation", "test")
@@ -64,8 +67,11 @@ def path_response(scene: Scene, sine: Array, delay: Array) -> Array:
 
 
 def tag_channel(scene: Scene, position: Array) -> Array:
-    """|alpha| v d^T for tags at (..., 2)."""
-    response = path_response(scene, scene.spatial_sine(position), scene.normalised_delay(position))
+    """The free-space channel of tags at (..., 2): (..., antennas, pilots). For plane waves it is |alpha| v d^T."""
+    if (waves := Waves(scene)).spherical:
+        response = waves.response(waves.direct_paths(position))
+    else:
+        response = path_response(scene, scene.spatial_sine(position), scene.normalised_delay(position))
     return scene.amplitude(position)[..., None, None] * response
 
 
@@ -93,6 +99,12 @@ def draw_frames(
     return Draw(position, bits, signal, noise)
 
 
+def together(draw: Draw) -> Draw:
+    """A draw's tags as one frame, with the noise of the weakest."""
+    weakest = np.sum(np.abs(draw.signal[:, 0]) ** 2, axis=(1, 2)).argmin()
+    return Draw(draw.position[None], draw.bits[None], draw.signal.sum(axis=0, keepdims=True), draw.noise[weakest, None])
+
+
 def simulate(
     count: int = 1,
     snr_db: float = -20.0,
@@ -101,22 +113,35 @@ def simulate(
     scene: Scene | None = None,
     position: tuple[float, float] | None = None,
     gain_db: float = 0.0,
+    radio: bool = False,
+    tags: int = 1,
 ) -> Capture:
     """Simulate `count` frames of tags at random positions, or all at `position`.
 
     `snr_db` is per channel entry; `math.inf` gives noiseless frames. Frame i depends only on the
     seed and i, and never appears in training.
+
+    With `radio`, frames are what a real radio gives: the direct path is in them, and each symbol has a phase, a gain
+    and a timing of its own. With several `tags`, positions and bits gain an axis of tags after that of frames,
+    `position` is the first tag's, each tag's level follows its path loss, and `snr_db` is the weakest one's.
     """
     if count < 1:
         raise InputError(f"the number of frames must be at least 1, not {count}")
-    parts = [simulate_frame(i, snr_db, seed, scene or Scene(), position, gain_db) for i in range(count)]
+    parts = [simulate_frame(i, snr_db, seed, scene or Scene(), position, gain_db, radio, tags) for i in range(count)]
     return Capture(
         *(np.concatenate([getattr(part, name) for part in parts]) for name in ("frames", "position", "bits"))
     )
 
 
 def simulate_frame(
-    index: int, snr_db: float, seed: int, scene: Scene, position: tuple[float, float] | None, gain_db: float
+    index: int,
+    snr_db: float,
+    seed: int,
+    scene: Scene,
+    position: tuple[float, float] | None,
+    gain_db: float,
+    radio: bool = False,
+    tags: int = 1,
 ) -> Capture:
     """Frame `index` of `simulate`, as a capture of one."""
     if not snr_db > -200 or not abs(gain_db) < 400:
@@ -125,5 +150,9 @@ def simulate_frame(
     where = random_positions(scene, rng, 1) if position is None else np.array([position], float)
     if not scene.admits(where).all():
         raise InputError(f"position {position} is outside the scene's region, or too close to an endpoint")
-    draw = draw_frames(scene, rng, where)
-    return Capture(draw.at(snr_db) * np.float32(10 ** (gain_db / 20)), where, draw.bits)
+    if at_least_one("tags", tags) == 1:
+        draw = draw_frames(scene, rng, where)
+    else:
+        draw = together(draw_frames(scene, rng, np.vstack([where, random_positions(scene, rng, tags - 1)])))
+    frames = through_radio(scene, rng, draw.at(snr_db)) if radio else draw.at(snr_db)
+    return Capture(frames * np.float32(10 ** (gain_db / 20)), draw.position, draw.bits)
