@@ -1,0 +1,121 @@
+"""Lock a frame's symbols to one another, by the response that they share.
+
+A radio that is not locked to the source measures symbol n as X[n] = g[n] d(tau[n]) (S + tag + noise). S is the static
+response of the direct path and the room, g a complex gain, and d the pilots' response to a timing offset. S is far the
+strongest term, so g and tau are fitted against it, and S is then the mean of the corrected symbols.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.scene import Scene
+from runtime.scene.response import centred_pilots
+
+#: An antenna jumps if its gain ever leaves the others' by this share, and by this many standard deviations.
+JUMP, _JUMP_DEVIATIONS = 0.15, 6.0
+_MOST_ROUNDS = 8
+_NEWTON_STEPS = 4
+
+
+class Locked(NamedTuple):
+    symbols: Array  # (symbols, antennas, pilots), corrected
+    static: Array  # (antennas, pilots), their mean
+    gains: Array  # (symbols,) g
+    #: The share of a typical symbol's power that is static.
+    share: float
+    own_gains: Array  # (antennas,) bool
+    #: Whether antennas were turned by multiples of pi/2, which leaves the static response in doubt by as much.
+    turned: bool = False
+
+
+def trial_delays(scene: Scene) -> Array:
+    """Normalised delays over one period, two to a resolution cell."""
+    count = max(2 * scene.pilot_span, 16)
+    return np.arange(count) / count
+
+
+class Lock:
+    def __init__(self, scene: Scene) -> None:
+        self._turns = 2 * math.pi * centred_pilots(scene)
+        self._trials = trial_delays(scene)
+        self._tests = self.advance(self._trials).T
+
+    def advance(self, delay: Array) -> Array:
+        """What undoes each normalised delay (...): (..., pilots)."""
+        return np.exp(1j * np.multiply.outer(delay, self._turns))
+
+    def delays(self, products: Array) -> Array:
+        """For (count, rows, pilots), the delays that give the sums over pilots most power, in all rows together."""
+        delay = self._trials[np.sum(np.abs(products @ self._tests) ** 2, axis=1).argmax(axis=1)]
+        moments, limit = np.vander(self._turns, 3, increasing=True), self._trials[1] / 2
+        for _ in range(_NEWTON_STEPS):
+            plain, first, second = np.moveaxis((products * self.advance(delay)[:, None]) @ moments, 2, 0)
+            slope = -(plain.conj() * first).imag.sum(axis=1)
+            bend = ((plain.conj() * second).real - np.abs(first) ** 2).sum(axis=1)
+            delay = delay + np.clip(slope / np.maximum(bend, 1e-300), -limit, limit)
+        return delay
+
+    def _antenna_gains(self, frame: Array, static: Array) -> Array:
+        """Each antenna's gain in each symbol, at the delay that they share: (symbols, antennas)."""
+        products = frame * static.conj()
+        sums = (products * self.advance(self.delays(products))[:, None]).sum(axis=2)
+        return sums / np.maximum(np.sum(np.abs(static) ** 2, axis=1), 1e-300)
+
+    def _fit(self, frame: Array, static: Array, own: Array) -> Locked:
+        """Alternate between the symbols' gains and the static response. `own` antennas have a gain each."""
+        groups = np.vstack([~own, np.eye(len(own), dtype=bool)[own]]).astype(float)
+        groups, share = groups[groups.any(axis=1)], 0.0
+        for done in range(_MOST_ROUNDS):
+            products = groups @ (frame * static.conj())
+            advance = self.advance(self.delays(products))[:, None]
+            gains = (products * advance).sum(axis=2) / np.maximum(groups @ np.sum(np.abs(static) ** 2, axis=1), 1e-300)
+            each = gains @ groups
+            heard = np.abs(each) > 1e-6  # a symbol that was lost, and filled with zeros, is taken to be static
+            symbols = np.where(heard[..., None], frame * advance / np.where(heard, each, 1)[..., None], static)
+            weights = np.abs(each[..., None]) ** 2 if not done else np.ones((len(frame), 1, 1))
+            static = (weights * symbols).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+            power = np.median(np.sum(np.abs(symbols) ** 2, axis=(1, 2)))
+            before, share = share, float(np.sum(np.abs(static) ** 2) / max(power, 1e-300))
+            if done and abs(share - before) < 0.01 * share:
+                break
+        return Locked(symbols, static, gains[:, 0], min(share, 1.0), own)
+
+    def _jumping(self, frame: Array, static: Array) -> Array:
+        """Which antennas' gains leave the others': (antennas,) bool."""
+        power, gains = np.sum(np.abs(static) ** 2, axis=1), self._antenna_gains(frame, static)
+        anchor = gains[:, power.argmax(), None]
+        heard = np.abs(anchor[:, 0]) > 1e-6
+        left = np.sum(np.abs(frame) ** 2, axis=2) - np.abs(gains) ** 2 * power
+        noise = np.median(left[heard] / np.abs(anchor[heard]) ** 2) / (frame.shape[2] - 1)
+        gains = gains[heard] / anchor[heard]
+        gains /= np.where((usual := _complex_median(gains, 0)) == 0, 1, usual)
+        gains /= np.where((common := _complex_median(gains, 1)) == 0, 1, common)
+        deviation = np.sqrt(2 * max(noise, 0) / np.maximum(power, 1e-300))
+        return (np.abs(gains - 1).max(axis=0) > np.maximum(JUMP, _JUMP_DEVIATIONS * deviation)) & (power > 0)
+
+    def __call__(self, frame: Array) -> Locked:
+        """`frame` is (symbols, antennas, pilots), finite, and of about unit power."""
+        energies = np.sum(np.abs(frame) ** 2, axis=(1, 2))
+        heard = np.flatnonzero(energies) if energies.any() else np.arange(1)
+        first, none = frame[heard[energies[heard].argsort()[len(heard) // 2]]], np.zeros(frame.shape[1], bool)
+        locked = self._fit(frame, first, none)
+        if not energies.any():
+            return locked
+        # Jumps blur a common fit's static response, so one with a gain for each antenna is the better judge of them.
+        static = self._fit(frame, first, ~none).static if locked.share < 0.9 else locked.static
+        if not self._jumping(frame, static).any():
+            return locked
+        gains = self._antenna_gains(frame, static)
+        relative = gains * gains[:, np.abs(static).sum(axis=1).argmax(), None].conj()
+        quarters = np.round((np.angle(relative) - np.angle(np.sum(relative**4, axis=0)) / 4) / (math.pi / 2))
+        frame = frame * np.exp(-0.5j * math.pi * quarters)[..., None]
+        return self._fit(frame, static, self._jumping(frame, static))._replace(
+            turned=bool(np.ptp(quarters, axis=0).any())
+        )
+
+
+def _complex_median(values: Array, axis: int) -> Array:
+    return np.median(values.real, axis, keepdims=True) + 1j * np.median(values.imag, axis, keepdims=True)

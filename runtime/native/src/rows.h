@@ -1,0 +1,101 @@
+/* Passes over runs of interleaved complex samples, of any length. */
+#pragma once
+
+#include <complex.h>
+
+#include "simd.h"
+
+/* C's own complex product guards against infinities, at several times the cost. */
+INLINE double complex times(double complex a, double complex b) {
+    return CMPLX(creal(a) * creal(b) - cimag(a) * cimag(b), creal(a) * cimag(b) + cimag(a) * creal(b));
+}
+
+INLINE double square_of(double complex a) { return creal(a) * creal(a) + cimag(a) * cimag(a); }
+INLINE double complex sample_at(const float *row, int i) { return CMPLX(row[2 * i], row[2 * i + 1]); }
+INLINE void set_sample(float *row, int i, double complex value) { row[2 * i] = creal(value), row[2 * i + 1] = cimag(value); }
+
+/* exp(j (phase + slope i)), for i counted from the middle of `count`. */
+static inline void phase_ramp(double phase, double slope, int count, double complex *out) {
+    double complex step = cexp(CMPLX(0, slope)), value = cexp(CMPLX(0, phase - slope * (count - 1) / 2));
+    for (int i = 0; i < count; i++, value = times(value, step)) out[i] = value;
+}
+
+/* Exchanges each real part with its imaginary part. */
+INLINE vec swapped(vec a) {
+#if LANES == 16
+#define PAIRS 1, 0, 3, 2, 5, 4, 7, 6, 9, 8, 11, 10, 13, 12, 15, 14
+#elif LANES == 8
+#define PAIRS 1, 0, 3, 2, 5, 4, 7, 6
+#else
+#define PAIRS 1, 0, 3, 2
+#endif
+#if defined(__clang__)
+    return __builtin_shufflevector(a, a, PAIRS);
+#else
+    return __builtin_shuffle(a, (integers){PAIRS});
+#endif
+#undef PAIRS
+}
+
+/* (1, -1, 1, -1, ...) */
+INLINE vec alternating(void) {
+    vec signs = {0};
+    UNROLL for (int i = 0; i < LANES; i++) signs[i] = i % 2 ? -1 : 1;
+    return signs;
+}
+
+/* The sum of conj(a) b. With `energy`, also adds the sum of |b|^2 to it. */
+INLINE double complex inner(const float *a, const float *b, int floats, double *energy) {
+    vec plain[3] = {{0}}, crossed[3] = {{0}}, squares[3] = {{0}};
+    int i = 0;
+    for (; i + 3 * LANES <= floats; i += 3 * LANES)
+        UNROLL for (int v = 0; v < 3; v++) {
+            const vec x = load(a + i + v * LANES), y = load(b + i + v * LANES);
+            plain[v] += x * y, crossed[v] += swapped(x) * y, squares[v] += y * y;
+        }
+    for (; i + LANES <= floats; i += LANES) {
+        const vec x = load(a + i), y = load(b + i);
+        plain[0] += x * y, crossed[0] += swapped(x) * y, squares[0] += y * y;
+    }
+    double complex sum = CMPLX(vsum(plain[0] + plain[1] + plain[2]), -vsum((crossed[0] + crossed[1] + crossed[2]) * alternating()));
+    double total = vsum(squares[0] + squares[1] + squares[2]);
+    for (i /= 2; i < floats / 2; i++) sum += times(conj(sample_at(a, i)), sample_at(b, i)), total += square_of(sample_at(b, i));
+    if (energy) *energy += total;
+    return sum;
+}
+
+/* out = the sum of weights[n] rows[n], for `count` rows that are `stride` floats apart. */
+static inline void weighted_sum(const float *rows, size_t stride, int floats, const float *weights, int count, float *out) {
+    memset(out, 0, floats * sizeof *out);
+    for (int n = 0; n < count; n += 4) {
+        const float *row[4];
+        float w[4];
+        UNROLL for (int r = 0; r < 4; r++) row[r] = rows + lesser(n + r, count - 1) * stride, w[r] = n + r < count ? weights[n + r] : 0;
+        int i = 0;
+        for (; i + LANES <= floats; i += LANES)
+            store(out + i, load(out + i) + w[0] * load(row[0] + i) + w[1] * load(row[1] + i) + (w[2] * load(row[2] + i) + w[3] * load(row[3] + i)));
+        for (; i < floats; i++) out[i] += w[0] * row[0][i] + w[1] * row[1][i] + (w[2] * row[2][i] + w[3] * row[3][i]);
+    }
+}
+
+/* out = the sum of signs[n] exp(-j (phase + offset n)) rows[n], with n counted from the middle. `spare` is as long. */
+static inline void aligned_sum(const float *rows, size_t stride, int floats, const float *signs, int count, double phase,
+                               double offset, float *out, float *spare) {
+    const double complex turn = cexp(CMPLX(0, -phase));
+    const float re = creal(turn), im = cimag(turn);
+    if (offset == 0) {
+        weighted_sum(rows, stride, floats, signs, count, spare);
+        for (int i = 0; i < floats; i += 2) {
+            out[i] = re * spare[i] - im * spare[i + 1];
+            out[i + 1] = re * spare[i + 1] + im * spare[i];
+        }
+        return;
+    }
+    double complex rotation[count];
+    float real[count], imaginary[count];
+    phase_ramp(-phase, -offset, count, rotation);
+    for (int n = 0; n < count; n++) real[n] = signs[n] * creal(rotation[n]), imaginary[n] = signs[n] * cimag(rotation[n]);
+    weighted_sum(rows, stride, floats, real, count, out);
+    weighted_sum(rows, stride, floats, imaginary, count, spare);
+    for (int i = 0; i < floats; i += 2) out[i] -= spare[i + 1], out[i + 1] += spare[i];
+}
