@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from runtime.common.arrays import Array
 
 
@@ -29,13 +31,33 @@ class Result:
     radius95: Any = None
     #: From `Receiver.stream`: the frame's number in its source.
     frame: int | None = None
+    #: With polish: the share of the tag's energy, from 0 to 1, that the model behind `position` explains.
+    fit: Any = None
+    #: From `Receiver.tags`: the tag's rank in its frame, with 0 for the strongest.
+    tag: int | None = None
 
 
 def row(batch: Result, index: int, frame: int | None = None) -> Result:
     """One frame's result out of a batch's."""
-    values = (batch.position, batch.bits, batch.bit_logits, batch.posterior)
-    position, bits, bit_logits, posterior = (value[index] for value in values)
+    arrays = batch.position[index], batch.bits[index], batch.bit_logits[index], batch.posterior[index]
     if batch.snr_db is None:
-        return Result(position, bits, bit_logits, posterior, frame=frame)
+        return Result(*arrays, frame=frame)
     quality = float(batch.snr_db[index]), bool(batch.detected[index]), float(batch.radius95[index])
-    return Result(position, bits, bit_logits, posterior, *quality, frame)
+    return Result(*arrays, *quality, frame, float(batch.fit[index]))
+
+
+def rows(batch: Result, numbers: list[int]) -> list[Result]:
+    """Every frame's result out of a batch's, faster than by `row`."""
+    columns: list[Any] = [batch.position, batch.bits, batch.bit_logits, batch.posterior]
+    quality = (batch.snr_db, batch.detected, batch.radius95, batch.fit)
+    *quality_columns, fit = ([None] * len(numbers) if each is None else each.tolist() for each in quality)
+    return list(map(Result, *columns, *quality_columns, numbers, fit))
+
+
+def joined(batches: list[Result]) -> Result:
+    """Several batches' results as one batch's."""
+    if len(batches) == 1:
+        return batches[0]
+    columns = {name: [getattr(each, name) for each in batches] for name in vars(batches[0])}
+    fields: dict[str, Any] = {name: np.concatenate(column) for name, column in columns.items() if column[0] is not None}
+    return Result(**fields)

@@ -29,19 +29,18 @@ class GridBackend:
             corrected = frames * self._correction
         level = frame_level(corrected)
         corrected[~np.isfinite(level)] = 0
-        corrected *= (1 / np.fmax(level, 1e-30)).astype(np.float32)[:, None, None, None]
+        corrected *= (1 / np.fmax(level, 1e-37)).astype(np.float32)[:, None, None, None]
         return self._lattice.project(corrected)[:, self._lattice.valid], level
 
-    def _place(self, energy: Array) -> tuple[Array, Array]:
-        """The best site's position, and a posterior that is one there."""
-        best = energy.argmax(axis=1)
-        posterior = best[:, None] == np.arange(energy.shape[1])
+    def _place(self, best: Array) -> tuple[Array, Array]:
+        """The positions of these valid sites, and for each a posterior that is one there."""
+        posterior = best[:, None] == np.arange(len(self._lattice.valid))
         return self._lattice.position[self._lattice.valid[best]].astype(np.float32), posterior.astype(np.float32)
 
     def _receive(self, frames: Array) -> tuple[Outputs, Array]:
         projections, level = self._project(frames)
         energy = np.sum(np.abs(projections) ** 2, axis=2)
-        position, posterior = self._place(energy)
+        position, posterior = self._place(energy.argmax(axis=1))
         noise_power = np.maximum(1 - energy.max(axis=1, keepdims=True) / frames[0].size, 1e-5)
         return Outputs(position, differential_logits(projections[posterior > 0], noise_power), posterior, level), energy
 
@@ -51,7 +50,9 @@ class GridBackend:
     def fuse(self, batches: Iterator[Array], count: int) -> Outputs:
         """The site with the most energy over the whole group. Each frame keeps its own bits."""
         parts, energies = zip(*map(self._receive, batches), strict=True)
-        position, posterior = self._place(np.concatenate(energies).sum(axis=0, keepdims=True, dtype=float))
+        position, posterior = self._place(
+            np.concatenate(energies).sum(axis=0, keepdims=True, dtype=float).argmax(axis=1)
+        )
         return Outputs.join(list(parts))._replace(position=position, posterior=posterior)
 
     def close(self) -> None:

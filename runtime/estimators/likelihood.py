@@ -1,90 +1,33 @@
-"""The exact likelihood of a frame, and the search for its modes.
+"""The search for modes of the exact likelihood of one plane wave in white noise.
 
-Matched to the tag's geometry, symbol n is y[n] = c[n] a exp(j (phi + omega n)) plus unit noise.
-Summed over the unknown signs c[n], the log-likelihood over noise alone is
-sum log cosh(2 a Re(y[n] exp(-j (phi + omega n)))) - N a^2.
+At a trial sine and delay, the frame is matched to the path's response a, and `runtime.estimators.symbols` gives the
+likelihood of the result. Scoring steps then move the sine and the delay uphill.
+
+Suppression fits a gain and a delay to each symbol, which takes away whatever lies along the static response s (unit
+norm, any phase) and along its slope t (unit norm, one phase). With u = a^H s and v = a^H t, a tag of complex amplitude
+alpha keeps the energy |alpha|^2 (1 - |u|^2) - Re(conj(alpha) v)^2, and the matched noise loses as much.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.estimators.symbols import SymbolFit, Symbols, index_variance, log_slope, offset_grid, stabilised
 from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
+from runtime.scene.response import centred, centred_pilots
+
+__all__ = ["Mode", "ModeSearch", "centred", "index_variance", "log_slope", "offset_grid", "stabilised"]
 
 
-def centred(count: int) -> Array:
-    """Indices about their middle, which makes a phase slope independent of the common phase."""
-    return np.arange(count) - (count - 1) / 2
-
-
-def index_variance(count: int) -> float:
-    return (count**2 - 1) / 12
-
-
-def offset_grid(symbols: int) -> tuple[Array, Array]:
-    """Trial carrier offsets, and the (symbols, trials) matrix that tests squared symbols against them."""
-    offsets = np.linspace(-TUNING.offset_limit, TUNING.offset_limit, 2 * symbols)
-    return offsets, np.exp(-2j * np.outer(centred(symbols), offsets))
-
-
-def stabilised(amplitude: Array | float) -> Array:
-    """psi(a): the scale on which the log-likelihood is nearly -N (psi - best psi)^2, at any SNR."""
-    return (np.sqrt(1 + 4 * np.square(amplitude)) - 1) / 2
-
-
-def log_slope(amplitude: float) -> float:
-    """d psi / d log a."""
-    return 2 * amplitude**2 / math.sqrt(1 + 4 * amplitude**2)
-
-
-@dataclass(frozen=True)
-class Symbols:
-    """One frame's fit at one geometry."""
-
-    amplitude: float
-    #: The posterior mean of each sign, and the rotation that brings each symbol to the real axis.
-    signs: Array
-    rotation: Array
-    #: Fisher information about the common phase.
-    information: float
-    #: Log-likelihood, with the phase, the offset and the amplitude integrated out.
-    log_evidence: float
-
-
-def _fit_phase(matched: Array, offset: float, track_offset: bool) -> Symbols:
-    count, time = len(matched), centred(len(matched))
-    phase = float(np.angle(np.sum(matched**2 * np.exp(-2j * offset * time)))) / 2
-    for step in range(TUNING.symbol_steps + 1):
-        rotation = np.exp(-1j * (phase + offset * time))
-        aligned = matched * rotation
-        if step == 0:
-            amplitude = math.sqrt(max(np.mean(aligned.real**2) - 0.5, TUNING.least_amplitude**2))
-        signs = np.tanh(2 * amplitude * aligned.real)
-        if step < TUNING.symbol_steps:
-            amplitude = max(signs @ aligned.real / count, TUNING.least_amplitude)
-            curvature = count * amplitude * max(np.mean(signs**2), 0.3)
-            phase += signs @ aligned.imag / curvature
-            offset += track_offset * (time * signs) @ aligned.imag / (curvature * index_variance(count))
-    argument = 2 * amplitude * aligned.real
-    log_evidence = np.sum(np.logaddexp(argument, -argument) - math.log(2) - amplitude**2)
-    information = 2 * count * amplitude**2 * max(np.mean(signs**2), 0.1)
-    width = math.sqrt(2 * math.pi / information)
-    share = min(width / math.pi, 1) * min(
-        math.sqrt(math.pi / count) / log_slope(amplitude) / TUNING.log_amplitude_span, 1
-    )
-    if track_offset:
-        share *= TUNING.offset_odds * min(width / math.sqrt(index_variance(count)) / (2 * TUNING.offset_limit), 1)
-    return Symbols(amplitude, signs, rotation, information, float(log_evidence + math.log(share)))
-
-
-def fit_symbols(matched: Array, offsets: Array, offset_tests: Array) -> Symbols:
-    """The better of a steady carrier and a drifting one. Squaring removes the signs."""
-    likeliest = offsets[np.argmax(np.abs(matched**2 @ offset_tests))]
-    steady, drifting = _fit_phase(matched, 0.0, False), _fit_phase(matched, likeliest, True)
-    return drifting if drifting.log_evidence > steady.log_evidence else steady
+def fitted_away(scene: Scene, static: Array) -> Array:
+    """s and t for a static response (antennas, pilots): (2, entries)."""
+    power, pilots = np.sum(np.abs(static.astype(complex)) ** 2, axis=0), centred_pilots(scene)
+    slope = 1j * static * (pilots - power @ pilots / max(power.sum(), 1e-300))
+    directions = np.stack([static, slope]).reshape(2, -1)
+    return directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
 
 
 @dataclass
@@ -94,58 +37,81 @@ class Mode:
     sine: float
     delay: float
     log_evidence: float = -math.inf
-    information: float = 0.0
-    #: Means over the frames.
+    #: Fisher information about the phase step from antenna to antenna, and from pilot to pilot.
+    information: Array = field(default_factory=lambda: np.zeros(2))
+    #: Means over the frames. The amplitude is the tag's own, before suppression took any of it.
     amplitude: float = 0.0
     noise_rms: float = 0.0
-    #: (frames, symbols)
-    signs: Array | None = None
+    #: A fit for each frame.
+    fits: list[Symbols] = field(default_factory=list)
     settled: bool = False
+
+    def deviations(self, scene: Scene) -> Array:
+        """The standard deviations of the sine and the normalised delay."""
+        return 1 / (2 * math.pi * np.sqrt(self.information) * (scene.spacing_wavelengths, 1))
+
+
+def restored(values: Array, u: complex, v: complex) -> Array:
+    """Matched outputs, scaled so that their noise is white again after suppression."""
+    across = max(1 - abs(u) ** 2, TUNING.least_kept)
+    along = max(across - abs(v) ** 2, TUNING.least_kept)
+    return values * across**-0.5 + v * (np.conj(v) * values).real * (along**-0.5 - across**-0.5) / (abs(v) ** 2 + 1e-30)
 
 
 class ModeSearch:
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
-        self._offsets = offset_grid(scene.symbols)
-        antenna, pilot = np.meshgrid(centred(scene.antennas), centred(scene.pilots), indexing="ij")
-        self._antenna, self._pilot = antenna.ravel(), pilot.ravel()
+    def __init__(self, scene: Scene, suppressed: bool = False) -> None:
+        self._scene, self._fit = scene, SymbolFit(scene.symbols, suppressed)
+        antenna, pilot = np.meshgrid(centred(scene.antennas), centred_pilots(scene), indexing="ij")
+        self._indices = np.stack([antenna.ravel(), pilot.ravel()])
+        self._variances = np.mean(self._indices**2, axis=1)
+        self._cells = np.array([scene.antennas, scene.pilot_span])
 
-    def climb(self, frames: Array, energies: Array, mode: Mode) -> None:
-        """Fit the symbols of (frames, symbols, entries) at the mode, then take one scoring step in geometry."""
-        scene, entries = self._scene, frames.shape[2]
-        per_sine = 2 * math.pi * scene.spacing_wavelengths
-        match = np.exp(1j * (2 * math.pi * mode.delay * self._pilot - per_sine * mode.sine * self._antenna))
-        filters = np.column_stack([match, match * self._antenna, match * self._pilot]) / math.sqrt(entries)
-        fits, noise_rms, gradient, mode.log_evidence = [], [], np.zeros(2), 0.0
-        for matched, energy in zip(frames @ filters, energies, strict=True):
-            samples = scene.symbols * entries
-            residual = max(energy - np.sum(np.abs(matched[:, 0]) ** 2), TUNING.least_noise * energy)
+    def filters(self, mode: Mode) -> Array:
+        """The matched filter, and its slopes over antennas and over pilots: (entries, 3)."""
+        turns = np.array([-self._scene.spacing_wavelengths * mode.sine, mode.delay]) @ self._indices
+        match = np.exp(2j * math.pi * turns) / math.sqrt(len(turns))
+        return np.vstack([match, match * self._indices]).T
+
+    def climb(self, frames: Array, energies: Array, removed: Array, mode: Mode) -> None:
+        """Fit the symbols of (frames, symbols, entries) at the mode, then take one scoring step in geometry.
+
+        `removed` (frames, 2, entries) is each frame's `fitted_away`, or zero.
+        """
+        scene, filters, samples = self._scene, self.filters(mode), frames[0].size
+        gradient, mode.information, mode.fits = np.zeros(2), np.zeros(2), []
+        mode.log_evidence = mode.amplitude = mode.noise_rms = 0.0
+        for matched, (u, v), energy in zip(frames @ filters, removed @ filters, energies, strict=True):
+            white = restored(matched[:, 0], u[0], v[0])
+            residual = max(energy - np.sum(np.abs(white) ** 2), TUNING.least_noise * energy)
             noise_power = residual / (samples - scene.symbols)
-            matched = matched / math.sqrt(noise_power)
-            fit = fit_symbols(matched[:, 0], *self._offsets)
+            fit = self._fit(white / math.sqrt(noise_power))
             ratio = energy / (samples * noise_power)  # noise alone would have to explain all the energy
             mode.log_evidence += fit.log_evidence + samples * (math.log(ratio) + 1 - ratio)
-            gradient += 2 * fit.amplitude * ((fit.signs * fit.rotation) @ matched[:, 1:]).imag
-            fits.append(fit)
-            noise_rms.append(math.sqrt(noise_power))
-        mode.information = sum(fit.information for fit in fits)
-        mode.amplitude, mode.noise_rms = float(np.mean([fit.amplitude for fit in fits])), float(np.mean(noise_rms))
-        mode.signs = np.array([fit.signs for fit in fits])
 
-        counts = np.array([scene.antennas, scene.pilots])
-        curvature = mode.information * np.array([index_variance(count) for count in counts])
-        step = np.clip(gradient / curvature, -2 / counts, 2 / counts)
-        mode.sine += step[0] / per_sine
+            alpha = restored(fit.amplitude * fit.rotation.conj(), u[0], v[0])  # in each symbol
+            gradient += 2 * ((fit.signs * alpha.conj()) @ matched[:, 1:]).imag / math.sqrt(noise_power)
+            alpha, weight = alpha[scene.symbols // 2], fit.information / fit.amplitude**2
+            by_gain, by_slope = (u[0].conj() * u[1:]).imag, (alpha.conj() * v[1:]).imag
+            gradient += weight * (abs(alpha) ** 2 * by_gain + (alpha.conj() * v[0]).real * by_slope)
+            confused = restored(u[0] * 1j * alpha * u[1:].conj() + v[0] * by_slope, u[0], v[0])
+            kept = abs(alpha) ** 2 * (self._variances - np.abs(u[1:]) ** 2) - by_slope**2 - np.abs(confused) ** 2
+            mode.information += weight * np.maximum(kept, TUNING.least_kept * fit.amplitude**2 * self._variances)
+            mode.amplitude += abs(alpha) / len(frames)
+            mode.noise_rms += math.sqrt(noise_power) / len(frames)
+            mode.fits.append(fit)
+
+        step = np.clip(gradient / mode.information, -2 / self._cells, 2 / self._cells)
+        mode.sine += step[0] / (2 * math.pi * scene.spacing_wavelengths)
         mode.delay -= step[1] / (2 * math.pi)
-        mode.settled = bool(curvature @ step**2 < 0.1)
+        mode.settled = bool(mode.information @ step**2 < 0.1)
 
-    def __call__(self, frames: Array, energies: Array, seeds: list[tuple[float, float]]) -> list[Mode]:
+    def __call__(self, frames: Array, energies: Array, removed: Array, seeds: list[tuple[float, float]]) -> list[Mode]:
         """Climb from each (sine, delay) seed. Returns the distinct modes that matter, best first."""
         scene, modes = self._scene, [Mode(*seed) for seed in seeds]
         for _ in range(TUNING.geometry_steps):
             for mode in modes:
                 if not mode.settled:
-                    self.climb(frames, energies, mode)
+                    self.climb(frames, energies, removed, mode)
             kept: list[Mode] = []
             for mode in sorted(modes, key=lambda mode: -mode.log_evidence):
                 weak = (
@@ -160,4 +126,4 @@ class ModeSearch:
 def _coincide(scene: Scene, a: Mode, b: Mode) -> bool:
     """Within a third of the resolution on both axes, which both wrap."""
     sine = math.remainder((a.sine - b.sine) * scene.spacing_wavelengths, 1) * scene.antennas
-    return max(abs(sine), abs(math.remainder(a.delay - b.delay, 1) * scene.pilots)) < 1 / 3
+    return max(abs(sine), abs(math.remainder(a.delay - b.delay, 1) * scene.pilot_span)) < 1 / 3

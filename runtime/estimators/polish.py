@@ -1,5 +1,6 @@
 """The likelihood polish in NumPy: the network proposes, and the exact likelihood refines.
 
+It fits one plane wave, and says whether the frame holds more, which `runtime.estimators.resolve` then takes up.
 This is the reference for the C form, and runs where that was not compiled.
 """
 
@@ -9,16 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, join_rows
-from runtime.common.stages import Conditioning
-from runtime.estimators.likelihood import ModeSearch
-from runtime.estimators.posterior import Quadrature
+from runtime.common.stages import Conditioning, Room
+from runtime.estimators.leftover import LeftoverTest
+from runtime.estimators.likelihood import ModeSearch, fitted_away
+from runtime.estimators.posterior import Level, Quadrature, covering_radius, timing_deviation
+from runtime.estimators.symbols import bit_logits
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.reference import frame_level
 from runtime.scene import Scene
 from runtime.scene.lattice import Lattice
-
-#: Bounds a bit logit at about 12, beyond which float32 signs carry no more information.
-_SURE = 1e-5
 
 
 class Polished(NamedTuple):
@@ -27,6 +27,8 @@ class Polished(NamedTuple):
     snr_db: Array  # (groups,)
     log_bayes_factor: Array  # (groups,) for a tag over noise alone
     radius95: Array  # (groups,)
+    fit: Array  # (groups,) the share of the tag's energy that the path explains
+    more: Array  # (groups,) 1 where there is more to the frames than one path of one tag, and otherwise 0
 
     @classmethod
     def join(cls, parts: list["Polished"]) -> "Polished":
@@ -64,63 +66,81 @@ def _area_shares(scene: Scene, sines: Array, delays: Array) -> Array:
     probe = scene.probe_points()
     probe = probe[scene.admits(probe)]
     by_sine = (scene.spatial_sine(probe)[:, None] - sines) * scene.antennas * scene.spacing_wavelengths
-    by_delay = (scene.normalised_delay(probe)[:, None] - delays) * scene.pilots
+    by_delay = (scene.normalised_delay(probe)[:, None] - delays) * scene.pilot_span
     return np.bincount(np.hypot(by_sine, by_delay).argmin(axis=1), minlength=len(sines)) / len(probe)
 
 
 class ReferencePolish:
     def __init__(self, lattice: Lattice, conditioning: Conditioning) -> None:
         self._scene, self._correction = lattice.scene, conditioning.correction
-        self._area = SearchArea(lattice)
-        self._search = ModeSearch(lattice.scene)
+        self._area = area = SearchArea(lattice)
+        self._search = ModeSearch(lattice.scene, conditioning.suppressed)
+        self._leftover = LeftoverTest(area.window, area.sites, conditioning.suppressed)
         self._quadrature = Quadrature(lattice.scene, conditioning.gain_known)
 
-    def __call__(self, frames: Array, proposals: Array | None, group: int = 1) -> Polished:
+    def __call__(
+        self, frames: Array, proposals: Array | None, group: int = 1, room: Room | None = None, scans: None = None
+    ) -> Polished:
         """Each `group` consecutive frames share a tag and a row of `proposals`, a posterior over the valid sites."""
-        parts = [
-            self._polish(frames[first : first + group], None if proposals is None else proposals[first // group])
-            for first in range(0, len(frames), group)
-        ]
+        parts = []
+        for index, first in enumerate(range(0, len(frames), group)):
+            rows, proposal = slice(first, first + group), None if proposals is None else proposals[index]
+            parts.append(self._polish(frames[rows], proposal, room and room.rows(rows)))
         position, logits, *rest = (np.array(column, np.float32) for column in zip(*parts, strict=True))
         return Polished(position, logits.reshape(len(frames), -1), *rest)
 
-    def _seeds(self, frames: Array, proposal: Array | None) -> list[tuple[float, float]]:
+    def _seeds(self, strength: Array, proposal: Array | None) -> list[tuple[float, float]]:
         area = self._area
-        projected = area.window.project(frames)[:, area.sites]
-        # Energy, plus the part of it that lies along one axis of the complex plane, as BPSK does.
-        strength = (np.sum(np.abs(projected) ** 2, axis=2) + np.abs(np.sum(projected**2, axis=2))).sum(axis=0)
         sites = [] if proposal is None else area.peaks(proposal, TUNING.proposed_seeds, [])
         sites = area.peaks(strength, TUNING.scanned_seeds, sites)
         return [(area.window.spatial_sine[site], area.window.delay[site]) for site in sites]
 
-    def _polish(self, frames: Array, proposal: Array | None) -> tuple[Array, Array, float, float, float]:
-        scene, count = self._scene, len(frames)
+    def _polish(self, frames: Array, proposal: Array | None, room: Room | None) -> tuple[Array | float, ...]:
+        scene, area, count = self._scene, self._area, len(frames)
         frames = frames * self._correction
         levels = frame_level(frames)
-        level = max(math.sqrt(np.mean(levels**2)), 1e-30)
-        frames = (frames * np.float32(1 / level)).astype(np.complex64)
+        level = max(math.sqrt(np.mean(levels**2)), 1e-37)
+        frames = (frames.astype(complex) / level).astype(np.complex64)
         energies = np.maximum((levels / level) ** 2, 1e-12) * math.prod(scene.frame_shape)
-        modes = self._search(frames.reshape(count, scene.symbols, -1), energies, self._seeds(frames, proposal))
+        removed = np.zeros((count, 2, scene.antennas * scene.pilots), complex)
+        if room:
+            removed[:] = [fitted_away(scene, static * self._correction) for static in room.static]
 
-        positions, logs = map(np.array, zip(*(self._quadrature(mode, count, level) for mode in modes), strict=True))
+        projected = area.window.project(frames)[:, area.sites]
+        site_energies = np.sum(np.abs(projected) ** 2, axis=2)
+        # Energy, plus the part of it that lies along one axis of the complex plane, as BPSK does.
+        strength = (site_energies + np.abs(np.sum(projected**2, axis=2))).sum(axis=0)
+        frames = frames.reshape(count, scene.symbols, -1)
+        modes = self._search(frames, energies, removed, self._seeds(strength, proposal))
+        match = self._search.filters(modes[0])[:, 0]
+        tests = zip(frames, site_energies, removed, [match] * count, modes[0].fits, strict=True)
+        explained, unexplained, blur, more = np.array([self._leftover(*each) for each in tests]).T
+
+        timing = np.array([0, timing_deviation(scene, room.mismatch) if room else 0])
+        nodes = []
+        for mode in modes:
+            variances = mode.deviations(scene) ** 2
+            wider = variances * blur.max() + timing**2
+            fitted = Level(mode.amplitude, mode.noise_rms * level, count)
+            places, logs, _ = self._quadrature(np.array([mode.sine, mode.delay]), np.diag(wider), fitted)
+            nodes.append((places, logs + mode.log_evidence + np.log(variances / wider).sum() / 2))
+        positions, logs = map(np.array, zip(*nodes, strict=True))
         log_factor = float(np.logaddexp.reduce(logs, axis=None))
+        # A path that no place in the region can give leaves far less evidence than its own.
+        misplaced = log_factor < modes[0].log_evidence + np.log(modes[0].deviations(scene)).sum() - 9
+        more = more.any() or (misplaced and modes[0].log_evidence > TUNING.sure_evidence)
         total = np.logaddexp(log_factor, math.log(TUNING.unseen_evidence))
         weights, unseen = np.exp(logs - total), math.exp(math.log(TUNING.unseen_evidence) - total)
         shares = weights.sum(axis=1)
 
-        points = np.concatenate([positions.reshape(-1, 2), self._area.valid_positions])
-        mass = np.concatenate([weights.ravel(), unseen * (self._area.prior if proposal is None else proposal)])
-        mass /= mass.sum()
-        position = mass @ points
-        distance = np.linalg.norm(points - position, axis=1)
-        order = distance.argsort()
-        radius = distance[order[np.searchsorted(mass[order].cumsum(), TUNING.coverage)]]
-
-        signs = np.array([mode.signs for mode in modes])
-        same = np.clip(np.tensordot(shares, signs[..., 1:] * signs[..., :-1], axes=1), -1, 1)
-        logits = np.log((1 - same + _SURE) / (1 + same + _SURE))
+        points = np.concatenate([positions.reshape(-1, 2), area.valid_positions])
+        mass = np.concatenate([weights.ravel(), unseen * (area.prior if proposal is None else proposal)])
+        position = mass @ points / mass.sum()
+        signs = np.array([[fit.signs for fit in mode.fits] for mode in modes])
+        logits = bit_logits(np.tensordot(shares, signs[..., 1:] * signs[..., :-1], axes=1))
         snr_db = 10 * math.log10(modes[shares.argmax()].amplitude ** 2 / (scene.antennas * scene.pilots))
-        return position, logits, snr_db, log_factor, radius
+        fit = 1 - unexplained.sum() / max(explained.sum() + unexplained.sum(), 1e-30)
+        return position, logits, snr_db, log_factor, covering_radius(points, mass, position), fit, float(more)
 
     def close(self) -> None:
         """Nothing is held."""

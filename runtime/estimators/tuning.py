@@ -40,6 +40,17 @@ class Tuning:
     #: The Bayes factor over noise alone above which a tag counts as detected. Chosen on validation frames.
     detection_factor: float = 3.0
     coverage: float = 0.95
+    #: Suppression is taken to leave at least this share of a tag.
+    least_kept: float = 0.02
+    #: If a share x of the static response is unexplained, the restored timing is off by about x times this many cells.
+    timing_error: float = 0.5
+    #: A second path counts when its energy, in noise units, is this far above the log of the number of cells.
+    path_margin: float = 8.3
+    #: Up to this share of the main path's energy, a second path only widens the posterior, and is not looked into.
+    slight_path: float = 0.003
+    #: Log-likelihoods: noise alone seldom gives a mode the first, and never the second.
+    faint_evidence: float = 7.0
+    sure_evidence: float = 25.0
 
 
 TUNING = Tuning()

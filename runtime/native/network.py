@@ -56,7 +56,7 @@ _Network = struct("Network", front=_FrontEnd, trunk=_Trunk, heads=_Heads)
 _Call = struct(
     "Call", runner=c_void_p, frames=c_void_p, count=c_int, level=c_void_p, statistics=c_void_p,
     projections=c_void_p, position=c_void_p, posterior=c_void_p, bit_logits=c_void_p, features=c_void_p,
-    scores=c_void_p,
+    scores=c_void_p, scans=c_void_p,
 )
 # fmt: on
 
@@ -155,6 +155,8 @@ class NativeNetwork:
         self._settings = _Network(_front_end(pack, weights, conditioning), _trunk(pack, weights), _heads(pack, weights))
         self._handle = threads.prepare("network", self._settings, (_Network, _Block, _Call))
         self._sites, self._valid, self._symbols = lattice.size, len(lattice.valid), lattice.scene.symbols
+        mean, deviation = weights.model.scaler.mean, weights.model.scaler.deviation
+        self._scans_serve = max(deviation) < 1.002 * min(deviation) and max(map(abs, mean)) < 1e-3 * min(deviation)
         self._feature_shape = (len(lattice.halo()), weights.model.architecture.channels)
 
     def _call(self, frames: Array, **outputs: Array | None) -> None:
@@ -176,6 +178,13 @@ class NativeNetwork:
         out = self._empty_outputs(len(frames))
         self._call(frames, **out._asdict() | ({} if bits else {"bit_logits": None}))
         return out
+
+    def propose(self, frames: Array) -> tuple[Outputs, Array | None]:
+        """`run` with no bits, and the scans that the polish takes, if the scaler leaves the frames' shape as it is."""
+        out = self._empty_outputs(len(frames))
+        scans = np.empty((len(frames), self._sites, 2), np.float32) if self._scans_serve else None
+        self._call(frames, **out._asdict() | {"bit_logits": None, "scans": scans})
+        return out, scans
 
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:
         out = self._empty_outputs(len(frames))

@@ -2,21 +2,23 @@
 
 import ctypes
 from ctypes import c_double, c_int, c_void_p
-from dataclasses import astuple, fields
+from dataclasses import astuple
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Conditioning
+from runtime.common.stages import Conditioning, Room
 from runtime.errors import BackendError
-from runtime.estimators.likelihood import offset_grid
+from runtime.estimators.leftover import energy_threshold, path_threshold, strength_threshold
 from runtime.estimators.polish import Polished, SearchArea
 from runtime.estimators.posterior import Quadrature
+from runtime.estimators.symbols import offset_grid
 from runtime.estimators.tuning import TUNING
 from runtime.native.structs import (
     CDense,
     CGeometry,
     CProjector,
+    CTuning,
     Packer,
     Pair,
     Threads,
@@ -26,12 +28,16 @@ from runtime.native.structs import (
     struct,
 )
 from runtime.scene.lattice import Lattice
+from runtime.scene.response import centred_pilots
 
 # fmt: off
-_Tuning = struct("Tuning", **{field.name: c_int if field.type is int else c_double for field in fields(TUNING)})
 _Likelihood = struct(
-    "Likelihood", tuning=_Tuning, projector=CProjector, offset_tests=CDense, offsets=c_void_p, offset_count=c_int,
-    spacing=c_double,
+    "Likelihood", tuning=CTuning, projector=CProjector, offset_tests=CDense, offsets=c_void_p, pilot_indices=c_void_p,
+    offset_count=c_int, pilot_span=c_int, suppressed=c_int, spacing=c_double, pilot_variance=c_double,
+)
+_LeftoverTest = struct(
+    "LeftoverTest", whole=CProjector, sites=c_void_p, site_count=c_int, path_threshold=c_double,
+    window_threshold=c_double, whole_threshold=c_double,
 )
 _Region = struct(
     "Region", geometry=CGeometry, low=Pair, high=Pair, keep_out=c_double, reference_gain=c_double,
@@ -39,12 +45,17 @@ _Region = struct(
     gain_known=c_int,
 )
 _Polish = struct(
-    "Polish", likelihood=_Likelihood, region=_Region, site_count=c_int, valid_count=c_int, sites=c_void_p,
+    "Polish", likelihood=_Likelihood, region=_Region, leftover=_LeftoverTest, site_count=c_int, valid_count=c_int,
+    scan_size=c_int, scan_sites=c_void_p, sites=c_void_p,
     sines=c_void_p, delays=c_void_p, valid_positions=c_void_p, prior=c_void_p,
 )
 _Call = struct(
-    "Call", polisher=c_void_p, frames=c_void_p, proposals=c_void_p, count=c_int, group=c_int,
-    **dict.fromkeys(Polished._fields, c_void_p),
+    "Call", polisher=c_void_p, frames=c_void_p, proposals=c_void_p, scans=c_void_p, statics=c_void_p,
+    mismatches=c_void_p, count=c_int, group=c_int, **dict.fromkeys(Polished._fields, c_void_p),
+)
+_GridCall = struct(
+    "GridCall", polisher=c_void_p, frames=c_void_p, count=c_int, level=c_void_p, best=c_void_p, bit_logits=c_void_p,
+    scans=c_void_p,
 )
 # fmt: on
 
@@ -57,11 +68,15 @@ class NativePolish:
         pack, scene, area = self._pack, lattice.scene, SearchArea(lattice)
         quadrature, (offsets, offset_tests) = Quadrature(scene, conditioning.gain_known), offset_grid(scene.symbols)
         likelihood = _Likelihood(
-            tuning=_Tuning(*astuple(TUNING)),
+            tuning=CTuning(*astuple(TUNING)),
             projector=pack.projector(area.window, conditioning.correction),
             offset_tests=pack.dense(real_matrix(offset_tests)),
             offsets=pack.array(offsets, np.float64),
+            pilot_indices=pack.array(centred_pilots(scene), np.float64),
             offset_count=len(offsets),
+            pilot_span=scene.pilot_span,
+            suppressed=conditioning.suppressed,
+            pilot_variance=centred_pilots(scene).var(),
             spacing=scene.spacing_wavelengths,
         )
         region = _Region(
@@ -77,7 +92,20 @@ class NativePolish:
             area=quadrature.area,
             gain_known=conditioning.gain_known,
         )
+        whole, searched = Lattice(scene), area.window.full_index[area.sites]
+        leftover = _LeftoverTest(
+            whole=pack.projector(whole, conditioning.correction),
+            sites=pack.array(np.concatenate([searched, np.setdiff1d(np.arange(whole.size), searched)]), np.int32),
+            site_count=len(searched),
+            path_threshold=path_threshold(scene),
+            window_threshold=energy_threshold(scene.symbols, len(searched)),
+            whole_threshold=strength_threshold(scene.symbols, whole.size),
+        )
+        self._scan_size = lattice.size
         self._settings = _Polish(
+            leftover=leftover,
+            scan_size=lattice.size,
+            scan_sites=pack.array(lattice.sites_of(searched), np.int32),
             likelihood=likelihood,
             region=region,
             site_count=len(area.sites),
@@ -88,15 +116,37 @@ class NativePolish:
             valid_positions=pack.array(area.valid_positions, np.float64),
             prior=pack.array(area.prior),
         )
-        self._handle = threads.prepare("polish", self._settings, (_Polish, _Call))
+        self._handle = threads.prepare("polish", self._settings, (_Polish, _Call, _GridCall))
 
-    def __call__(self, frames: Array, proposals: Array | None, group: int = 1) -> Polished:
+    def __call__(
+        self,
+        frames: Array,
+        proposals: Array | None,
+        group: int = 1,
+        room: Room | None = None,
+        scans: Array | None = None,
+    ) -> Polished:
+        """`scans` (frames, lattice sites, 2) is what a backend has already projected, which is then not done again."""
         count, groups = len(frames), len(frames) // group
-        shapes = ((groups, 2), (count, frames.shape[1] - 1), groups, groups, groups)
+        shapes = ((groups, 2), (count, frames.shape[1] - 1), *[groups] * 5)
         out = Polished(*(np.empty(shape, np.float32) for shape in shapes))
-        call = _Call(self._handle.pointer, address(frames), address(proposals), count, group, *map(address, out))
+        inputs: tuple[Array | None, ...]
+        inputs = frames, proposals, scans, *((room.static, room.mismatch) if room else (None, None))
+        call = _Call(self._handle.pointer, *map(address, inputs), count, group, *map(address, out))
         if self._library.polish_run(ctypes.byref(call)):
             raise BackendError(f"out of memory while polishing a group of {group} frames")
+        return out
+
+    def grid(self, frames: Array) -> tuple[Array, Array, Array, Array]:
+        """Grid-LS: each frame's level, its best valid site, the bit logits there, and its scan."""
+        count = len(frames)
+        logits, scans = (
+            np.zeros((count, *shape), np.float32) for shape in ((frames.shape[1] - 1,), (self._scan_size, 2))
+        )
+        out = np.empty(count), np.zeros(count, np.int32), logits, scans
+        self._library.grid_run(
+            ctypes.byref(_GridCall(self._handle.pointer, address(frames), count, *map(address, out)))
+        )
         return out
 
     def close(self) -> None:

@@ -3,12 +3,14 @@
 import ctypes
 import weakref
 from ctypes import Structure, c_double, c_float, c_int, c_void_p
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.errors import BackendError
+from runtime.estimators.tuning import TUNING
 from runtime.models.architecture import NORM_EPSILON
 from runtime.models.weights import Dense, Norm
 from runtime.scene import Scene
@@ -33,6 +35,7 @@ CProjector = struct(
     phases=c_void_p,
     correction=c_void_p,
 )
+CTuning = struct("Tuning", **{field.name: c_int if field.type is int else c_double for field in fields(TUNING)})
 CGeometry = struct(
     "Geometry", receiver=Pair, axis=Pair, broadside=Pair, source=Pair, baseline=c_double, unambiguous_path=c_double
 )
@@ -127,6 +130,7 @@ class Threads(Handle):
 
     def prepare(self, prefix: str, settings: Any, mirrors: tuple[Any, ...]) -> Handle:
         """Scratch memory for these threads. `mirrors` are the structures that Python and C must agree on."""
-        if self.library[f"{prefix}_struct_size"]() != sum(map(ctypes.sizeof, mirrors)):
+        size = getattr(self.library, f"{prefix}_struct_size", None)
+        if not size or size() != sum(map(ctypes.sizeof, mirrors)):
             raise BackendError("the compiled CPU kernels are from another version of geoframe: reinstall it")
         return Handle(self.library, prefix, ctypes.byref(settings), self.pointer)

@@ -22,7 +22,7 @@ INLINE void to_scene(const Geometry *g, double along, double across, double posi
 INLINE double clamp(double x, double low, double high) { return x > low ? (x < high ? x : high) : low; }
 
 /* The indices of the `count` greatest values, greatest first. Ties go to the lower index. */
-static void top_indices(const float *values, int size, int count, int *best) {
+static inline void top_indices(const float *values, int size, int count, int *best) {
     for (int i = 0; i < size; i++) {
         if (i >= count && !(values[i] > values[best[count - 1]])) continue;
         int slot = lesser(i, count - 1);

@@ -1,25 +1,27 @@
 /* Entry points for the likelihood polish. runtime/estimators/polish.py is the reference. */
 #include "arena.h"
-#include "pool.h"
+#include "leftover.h"
 #include "posterior.h"
 
 typedef struct {
     Likelihood likelihood;
     Region region;
-    int site_count, valid_count;
+    LeftoverTest leftover;
+    int site_count, valid_count, scan_size;
+    const int *scan_sites;        /* each site's place in a scan that the caller gives */
     const int *sites;             /* that may seed a search: the valid ones first */
     const double *sines, *delays; /* of those */
     const double *valid_positions;
     const float *prior;
 } Polish;
 
-/* The scan's sums are taken over this many runs of symbols, so that any number of threads adds alike. */
-enum { RUNS = 4 };
-
 typedef struct {
     Group group;
     Moments *moments; /* (frames, symbols) */
+    float *scan; /* (frames, sites, 2) */
     float *sums, *strength, *signs;
+    Symbols *fits;
+    Leftover leftover;
     Mode *modes;
     int mode_count;
     Node *nodes;
@@ -33,12 +35,13 @@ typedef struct {
     Workspace *workspaces;
 } Polisher;
 
-/* Each `group` consecutive frames share a tag. `proposals` has a row a group, or is NULL. */
+/* Each `group` consecutive frames share a tag. `proposals` has a row a group, and `scans`, `statics` and
+ * `mismatches` a row a frame. Each may be NULL. */
 typedef struct {
     Polisher *polisher;
-    const float *frames, *proposals;
+    const float *frames, *proposals, *scans, *statics, *mismatches;
     int count, group;
-    float *position, *bit_logits, *snr_db, *log_bayes_factor, *radius95;
+    float *position, *bit_logits, *snr_db, *log_bayes_factor, *radius95, *fit, *more;
 } Call;
 
 INLINE int most_seeds(const Polish *polish) {
@@ -50,7 +53,10 @@ static void allocate_group(Workspace *w, const Polish *polish, size_t frames, Ar
     const Projector *p = &polish->likelihood.projector;
     w->group.count = (int)frames;
     TAKE(arena, w->group.samples, frames * p->symbols * symbol_stride(p) + PAD);
+    TAKE(arena, w->group.removed, frames * 2 * symbol_stride(p) + PAD);
     TAKE(arena, w->group.energies, frames);
+    TAKE(arena, w->scan, frames * 2 * polish->site_count);
+    TAKE(arena, w->fits, frames * most_seeds(polish));
     TAKE(arena, w->moments, frames * p->symbols);
     TAKE(arena, w->signs, frames * p->symbols * most_seeds(polish));
 }
@@ -65,7 +71,6 @@ Polisher *polish_create(const Polish *polish, Pool *pool) {
     const int threads = pool->size;
     Polisher *polisher = calloc(1, sizeof *polisher);
     if (!polisher) return NULL;
-    const Projector *p = &polish->likelihood.projector;
     Arena *arena = &polisher->arena;
     polisher->polish = polish;
     polisher->pool = pool;
@@ -73,10 +78,10 @@ Polisher *polish_create(const Polish *polish, Pool *pool) {
     for (int i = 0; i < threads && !arena->failed; i++) {
         Workspace *w = &polisher->workspaces[i];
         allocate_group(w, polish, 1, arena);
-        TAKE(arena, w->sums, RUNS * 3 * tiles(p) * PAD);
+        TAKE(arena, w->sums, RUNS * sum_floats(&polish->leftover.whole));
         TAKE(arena, w->strength, polish->site_count);
         TAKE(arena, w->modes, most_seeds(polish));
-        TAKE(arena, w->scratch, projection_floats(p) + filter_floats(p));
+        TAKE(arena, w->scratch, leftover_floats(&polish->leftover));
         TAKE(arena, w->nodes, most_seeds(polish) * polish->likelihood.tuning.nodes + polish->valid_count);
     }
     if (!arena->failed) return polisher;
@@ -84,62 +89,36 @@ Polisher *polish_create(const Polish *polish, Pool *pool) {
     return NULL;
 }
 
-/* Corrects the frames. Returns their RMS. */
-static double load_group(const Projector *p, const float *frames, Workspace *w, Team team) {
-    const size_t symbols = (size_t)w->group.count * p->symbols;
-    const double samples = frame_floats(p) / 2;
-    FOR_SHARED(first, team, p->symbols)
-        for (size_t n = first; n < symbols; n += p->symbols)
-            w->moments[n] = correct_symbol(p, frames + n * symbol_floats(p), w->group.samples + n * symbol_stride(p));
-    barrier(team);
-    double total = 0;
-    for (size_t n = 0; n < symbols; n++) total += w->moments[n].square[0] + w->moments[n].square[1];
-    const double level = fmax(sqrt(total / (samples * w->group.count)), 1e-30);
-    for (size_t frame = 0; team.rank == 0 && frame < (size_t)w->group.count; frame++) {
-        const Moments *m = w->moments + frame * p->symbols;
-        double energy = 0;
-        for (int n = 0; n < p->symbols; n++) energy += m[n].square[0] + m[n].square[1];
-        w->group.energies[frame] = fmax(energy / (level * level), 1e-12 * samples);
-    }
-    return level;
-}
-
-/* Scales one run of a frame's symbols, and sums re^2, im^2 and re im at each site: (tiles, 3, PAD). */
-static void scan_run(const Projector *p, float *frame, int run, float factor, float *sums, float *scratch) {
-    memset(sums, 0, 3 * tiles(p) * sizeof(float[PAD]));
-    for (int n = p->symbols * run / RUNS; n < p->symbols * (run + 1) / RUNS; n++) {
-        float *symbol = frame + (size_t)n * symbol_stride(p);
-        for (int i = 0; i < symbol_stride(p); i += LANES) store(symbol + i, load(symbol + i) * factor);
-        project_symbol(p, symbol, scratch);
-        for (int tile = 0, count = tiles(p); tile < count; tile++)
-            UNROLL for (int c = 0; c < PAD; c += LANES) {
-                vec re = load(scratch + 2 * tile * PAD + c), im = load(scratch + (2 * tile + 1) * PAD + c);
-                vec products[] = {re * re, im * im, re * im};
-                float *sum = sums + 3 * tile * PAD + c;
-                UNROLL for (int k = 0; k < 3; k++) store(sum + k * PAD, load(sum + k * PAD) + products[k]);
-            }
-    }
-}
-
-/* Brings the frames to unit RMS. A site's strength is its energy, plus the part of that which lies along
- * one axis of the complex plane, as BPSK does. The team's first thread is left with the strengths. */
-static void scan(const Polish *polish, Workspace *w, double level, float *scratch, Team team) {
+/* Leaves the team's first thread with each frame's scan, and each site's strength over the group. A scan that the
+ * caller gives is of a frame at its own unit RMS. */
+static void scan(const Polish *polish, const float *given, Workspace *w, float *scratch, Team team) {
     const Projector *p = &polish->likelihood.projector;
-    const int floats = 3 * tiles(p) * PAD;
     for (size_t frame = 0; frame < (size_t)w->group.count; frame++) {
-        if (frame) barrier(team);
-        FOR_SHARED(run, team, RUNS)
-            scan_run(p, w->group.samples + frame * p->symbols * symbol_stride(p), run, 1 / level, w->sums + run * floats, scratch);
-        barrier(team);
-        if (team.rank) continue;
-        for (int run = 1; run < RUNS; run++)
-            for (int i = 0; i < floats; i += LANES) store(w->sums + i, load(w->sums + i) + load(w->sums + run * floats + i));
-        for (int i = 0; i < polish->site_count; i++) {
-            const int row = polish->sites[i] / p->columns, column = polish->sites[i] % p->columns;
-            const float *sum = w->sums + 3 * tile_of(p, row, column) * PAD + column % PAD;
-            float re = sum[0] - sum[PAD], im = 2 * sum[2 * PAD];
-            w->strength[i] = (frame ? w->strength[i] : 0) + sum[0] + sum[PAD] + sqrtf(re * re + im * im);
+        if (frame && !given) barrier(team);
+        if (!given) scan_frame(p, w->group.samples + frame * p->symbols * symbol_stride(p), w->sums, scratch, team);
+        for (int i = 0; team.rank == 0 && i < polish->site_count; i++) {
+            float *site = w->scan + 2 * (frame * polish->site_count + i);
+            if (given) memcpy(site, given + 2 * polish->scan_sites[i], 2 * sizeof *site);
+            else write_scan(site_sums(p, w->sums, polish->sites[i]), 1, site);
+            w->strength[i] = (frame ? w->strength[i] : 0) + site[0] + site[1];
         }
+    }
+}
+
+/* Leaves every thread with the group's leftover, beside its best mode. */
+static void test_leftover(const Polish *polish, Workspace *w, float *scratch, Team team) {
+    const Likelihood *l = &polish->likelihood;
+    const Projector *whole = &polish->leftover.whole;
+    for (size_t frame = 0; frame < (size_t)w->group.count; frame++) {
+        const int weak = w->modes[0].fits[frame].log_evidence < l->tuning.sure_evidence;
+        if (weak) scan_frame(whole, w->group.samples + frame * whole->symbols * symbol_stride(whole), w->sums, scratch, team);
+        if (team.rank == 0) {
+            const Leftover sum = frame ? w->leftover : (Leftover){0};
+            const Leftover new = leftover_of(l, &polish->leftover, &w->group, frame, w->modes, w->scan + 2 * frame * polish->site_count,
+                                             weak ? w->sums : NULL, scratch);
+            w->leftover = (Leftover){sum.explained + new.explained, sum.unexplained + new.unexplained, fmax(sum.blur, new.blur), sum.more || new.more};
+        }
+        barrier(team);
     }
 }
 
@@ -183,8 +162,7 @@ static void write_bits(const Mode *modes, const double *shares, int count, size_
         for (size_t n = frame * symbols; n < (frame + 1) * symbols - 1; n++) {
             double same = 0;
             for (int m = 0; m < count; m++) same += shares[m] * modes[m].signs[n] * modes[m].signs[n + 1];
-            same = clamp(same, -1, 1);
-            *logits++ = log((1 - same + 1e-5) / (1 + same + 1e-5));
+            *logits++ = bit_logit(same);
         }
 }
 
@@ -195,7 +173,8 @@ static void sow_seeds(const Polish *polish, const float *proposal, Workspace *w)
     int count = proposal ? add_peaks(polish, proposal, polish->valid_count, t->proposed_seeds, seeds, 0) : 0;
     w->mode_count = add_peaks(polish, w->strength, polish->site_count, t->scanned_seeds, seeds, count);
     for (int m = 0; m < w->mode_count; m++)
-        w->modes[m] = (Mode){polish->sines[seeds[m]], polish->delays[seeds[m]], .signs = w->signs + m * signs};
+        w->modes[m] = (Mode){polish->sines[seeds[m]], polish->delays[seeds[m]], .signs = w->signs + m * signs,
+                             .fits = w->fits + m * w->group.count};
 }
 
 /* From the modes and their nodes to the results. */
@@ -222,6 +201,10 @@ static void conclude(const Call *call, size_t index, const float *proposal, Work
     for (int m = 1; m < count; m++) likeliest = shares[m] > shares[likeliest] ? m : likeliest;
     const double amplitude = modes[likeliest].amplitude;
     call->snr_db[index] = 10 * log10(amplitude * amplitude / (symbol_floats(&l->projector) / 2));
+    /* A path that no place in the region can give leaves far less evidence than its own. */
+    const int misplaced = call->log_bayes_factor[index] < modes->log_evidence + log(deviation_of(l, modes, 0) * deviation_of(l, modes, 1)) - 9;
+    call->more[index] = w->leftover.more || (misplaced && modes->log_evidence > t->sure_evidence);
+    call->fit[index] = 1 - w->leftover.unexplained / fmax(w->leftover.explained + w->leftover.unexplained, 1e-30);
     write_bits(modes, shares, count, frames, symbols, call->bit_logits + index * frames * (symbols - 1));
 }
 
@@ -229,12 +212,22 @@ static void polish_group(const Call *call, size_t index, Workspace *w, float *sc
     const Polish *polish = call->polisher->polish;
     const Likelihood *l = &polish->likelihood;
     const float *proposal = call->proposals ? call->proposals + index * polish->valid_count : NULL;
-    const double level = load_group(&l->projector, call->frames + index * call->group * frame_floats(&l->projector), w, team);
-    scan(polish, w, level, scratch, team);
+    const Projector *p = &l->projector;
+    const size_t first = index * call->group;
+    double mismatch = 0;
+    for (size_t frame = 0; l->suppressed && frame < (size_t)call->group; frame++) {
+        if (team.rank == team.size - 1)
+            write_fitted_away(l, call->statics + (first + frame) * symbol_floats(p), w->group.removed + 2 * frame * symbol_stride(p));
+        mismatch += call->mismatches[first + frame] / call->group;
+    }
+    const double timing = l->tuning.timing_error * fmax(mismatch - 0.01, 0) / l->pilot_span;
+    const double level = fmax(load_group(p, call->frames + first * frame_floats(p), &w->group, w->moments, team), 1e-37);
+    scan(polish, call->scans && call->group == 1 ? call->scans + 2 * first * polish->scan_size : NULL, w, scratch, team);
     if (team.rank == 0) sow_seeds(polish, proposal, w);
     find_modes(l, &w->group, w->modes, &w->mode_count, scratch, team);
+    test_leftover(polish, w, scratch, team);
     FOR_SHARED(m, team, w->mode_count)
-        lay_nodes(l, &polish->region, &w->modes[m], call->group, level, w->nodes + m * l->tuning.nodes);
+        lay_nodes(l, &polish->region, &w->modes[m], call->group, level, w->leftover.blur, timing, w->nodes + m * l->tuning.nodes);
     barrier(team);
     if (team.rank == 0) conclude(call, index, proposal, w);
 }
@@ -264,9 +257,54 @@ int polish_run(const Call *call) {
     Workspace larger = polisher->workspaces[0];
     if (call->group > 1) allocate_group(&larger, polisher->polish, call->group, &arena);
     Task task = {call, call->group > 1 ? &larger : polisher->workspaces};
-    if (!arena.failed) pool_run(polisher->pool, polish_job, &task);
+    if (!arena.failed) pool_run(polisher->pool, polish_job, &task, call->count);
     arena_free(&arena);
     return arena.failed;
 }
 
-int polish_struct_size(void) { return sizeof(Polish) + sizeof(Call); }
+/* Grid-LS, on the polisher's own lattice and memory. Outputs have a row a frame; `scans` is (frames, scan_size, 2). */
+typedef struct {
+    Polisher *polisher;
+    const float *frames;
+    int count;
+    double *level;
+    int *best;
+    float *bit_logits, *scans;
+} GridCall;
+
+static void grid_frame(const GridCall *call, size_t i, Workspace *w, float *scratch, Team team) {
+    const Polish *polish = call->polisher->polish;
+    const Projector *p = &polish->likelihood.projector;
+    const double level = load_group(p, call->frames + i * frame_floats(p), &w->group, w->moments, team);
+    if (team.rank == 0) call->level[i] = level;
+    if (!isfinite(level)) return;
+    scan(polish, NULL, w, scratch, team);
+    if (team.rank) return;
+    int best = 0;
+    for (int s = 0; s < polish->site_count; s++) {
+        memcpy(call->scans + 2 * (i * polish->scan_size + polish->scan_sites[s]), w->scan + 2 * s, sizeof(float[2]));
+        best = s < polish->valid_count && w->scan[2 * s] > w->scan[2 * best] ? s : best;
+    }
+    double complex matched[FILTERS * p->symbols];
+    build_filters(&polish->likelihood, &(Mode){polish->sines[best], polish->delays[best]}, scratch);
+    apply_filters(p, scratch, w->group.samples, p->symbols, matched);
+    const double noise_power = fmax(1 - w->scan[2 * best] / (frame_floats(p) / 2), 1e-5);
+    for (int n = 1; n < p->symbols; n++)
+        call->bit_logits[i * (p->symbols - 1) + n - 1] = -2 * creal(times(matched[n], conj(matched[n - 1]))) / noise_power;
+    call->best[i] = best;
+}
+
+static void grid_job(void *argument, Team team) {
+    const GridCall *call = argument;
+    Workspace *workspaces = call->polisher->workspaces, *own = &workspaces[team.rank];
+    const int whole = call->count - call->count % team.size;
+    for (int i; (i = take_item(team)) < whole;) grid_frame(call, i, own, own->scratch, ALONE);
+    for (int i = whole; i < call->count; i++) {
+        if (i > 0) barrier(team);
+        grid_frame(call, i, workspaces, own->scratch, team);
+    }
+}
+
+void grid_run(GridCall *call) { pool_run(call->polisher->pool, grid_job, call, call->count); }
+
+int polish_struct_size(void) { return sizeof(Polish) + sizeof(Call) + sizeof(GridCall); }

@@ -14,6 +14,9 @@
 /* A worker stays awake this long after a job. Waking it costs about as much, and the polish follows sooner. */
 #define LINGER_SECONDS 100e-6
 #define MOST_ITEMS 1024 /* in one shared loop: no scene has more symbols, or lattice rows */
+/* A call of fewer frames than this for each thread meets at barriers all the way through. */
+#define FEW_FRAMES 4
+#define STALL_SECONDS 0.6e-3
 
 typedef struct Pool Pool;
 
@@ -30,6 +33,9 @@ struct Pool {
     pthread_cond_t wake;
     pid_t owner;
     int size;
+    /* On a busy host: see `note_stall`. */
+    unsigned calls_since_stall;
+    double alone_until, alone_seconds;
     atomic_uint jobs_posted;
     Job *job; /* NULL tells the workers to leave */
     void *argument;
@@ -102,13 +108,47 @@ static inline void pool_post(Pool *pool, Job *job, void *argument) {
     pthread_cond_broadcast(&pool->wake);
 }
 
-/* Run `job` on every thread. A forked child has no workers, so it works alone. */
-static inline void pool_run(Pool *pool, Job *job, void *argument) {
-    Team team = {pool, 0, pool->owner == getpid() ? pool->size : 1};
+/* The processor time that the pool's threads have had, the caller included. */
+static inline double pool_seconds(const Pool *pool) {
+    double seconds = 0;
+    for (int i = 0; i < pool->size; i++) {
+        clockid_t clock;
+        struct timespec used;
+        if (pthread_getcpuclockid(i ? pool->threads[i] : pthread_self(), &clock) || clock_gettime(clock, &used)) continue;
+        seconds += used.tv_sec + 1e-9 * used.tv_nsec;
+    }
+    return seconds;
+}
+
+/* When another process has one of our cores, every thread waits at a barrier for the one that is not running, and the
+ * caller is faster alone. So after two such calls close together it works alone for a while. It then tries again, and
+ * each time that fails at once it waits twice as long. */
+static inline void note_stall(Pool *pool, double lost_seconds, double now) {
+    const int recent = pool->calls_since_stall++ < 24;
+    if (lost_seconds < STALL_SECONDS) {
+        if (pool->calls_since_stall > 400) pool->alone_seconds = 0;
+        return;
+    }
+    if (recent || pool->alone_seconds) {
+        pool->alone_seconds = fmin(fmax(2 * pool->alone_seconds, 0.5), 8);
+        pool->alone_until = now + pool->alone_seconds;
+    }
+    pool->calls_since_stall = 0;
+}
+
+/* Run `job`, which is of `frames` frames, on every thread. A forked child has no workers, so it works alone. */
+static inline void pool_run(Pool *pool, Job *job, void *argument, int frames) {
+    const double start = seconds_now();
+    const int brief = frames < FEW_FRAMES * pool->size;
+    Team team = {pool, 0, pool->owner != getpid() || (brief && start < pool->alone_until) ? 1 : pool->size};
+    const double used = brief && team.size > 1 ? pool_seconds(pool) : 0;
     uint64_t mode = flush_denormals();
     atomic_store(&pool->next_item, 0);
     if (team.size > 1) pool_post(pool, job, argument);
     job(argument, team);
     barrier(team);
     restore_float_mode(mode);
+    if (!brief || team.size == 1) return;
+    const double end = seconds_now();
+    note_stall(pool, team.size * (end - start) - (pool_seconds(pool) - used) - 0.1 * (end - start), end);
 }

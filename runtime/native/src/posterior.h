@@ -14,16 +14,19 @@ typedef struct {
     double position[2], mass; /* the mass is a logarithm until it is normalised */
 } Node;
 
-/* `level` is what the frames were divided by. Writes tuning.nodes nodes. */
-static void lay_nodes(const Likelihood *l, const Region *r, const Mode *mode, int frames, double level, Node *nodes) {
+/* `level` is what the frames were divided by. The mode's variances are multiplied by `blur`, and `timing` is the
+ * deviation of the frames' own timing. Writes tuning.nodes nodes. */
+static void lay_nodes(const Likelihood *l, const Region *r, const Mode *mode, int frames, double level, double blur,
+                      double timing, Node *nodes) {
     const Tuning *t = &l->tuning;
     const Projector *p = &l->projector;
     const Geometry *g = &r->geometry;
     const double sine = r->middle_sine + remainder(mode->sine - r->middle_sine, 1 / l->spacing);
     const double path = g->unambiguous_path * (r->middle_delay + remainder(mode->delay - r->middle_delay, 1));
-    const double cycle = 2 * M_PI * sqrt(mode->information);
-    const double sine_deviation = 1 / (cycle * l->spacing * sqrt(index_variance(p->antennas)));
-    const double path_deviation = g->unambiguous_path / (cycle * sqrt(index_variance(p->pilots)));
+    const double own[] = {deviation_of(l, mode, 0), deviation_of(l, mode, 1)};
+    const double sine_deviation = own[0] * sqrt(blur), delay_deviation = sqrt(own[1] * own[1] * blur + timing * timing);
+    const double path_deviation = g->unambiguous_path * delay_deviation;
+    const double log_evidence = mode->log_evidence + log(own[0] * own[1] / (sine_deviation * delay_deviation));
     double angles[2], paths[2];
     for (int side = 0; side < 2; side++) {
         double reach = side ? t->reach : -t->reach;
@@ -55,7 +58,7 @@ static void lay_nodes(const Likelihood *l, const Region *r, const Mode *mode, in
             cell *= t->gain_doubt + peak * expf(-fmin(miss * miss / (2 * variance), 50));
         }
         double by_sine = (along - sine) / sine_deviation, by_path = (to_source + range - path) / path_deviation;
-        nodes[i].mass = mode->log_evidence + log(cell) - (by_sine * by_sine + by_path * by_path) / 2 -
+        nodes[i].mass = log_evidence + log(cell) - (by_sine * by_sine + by_path * by_path) / 2 -
                         outside / t->outside_scale_m;
     }
 }

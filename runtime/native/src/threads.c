@@ -35,6 +35,7 @@ Pool *threads_create(int size) {
     pthread_mutex_init(&pool->lock, NULL);
     pthread_cond_init(&pool->wake, NULL);
     pool->owner = getpid();
+    pool->calls_since_stall = 1000;
     pool->ranks_taken = pool->size = 1;
     sigset_t all, before; /* signals belong to the interpreter's threads */
     sigfillset(&all);
