@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -14,6 +14,7 @@ from runtime.backends.choose import GPU_BACKENDS, Request, open_backend
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from runtime.backends.interface import Backend
+from runtime.backends.site import open_site_network
 from runtime.cli.command import positive_int, run_command, say
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
@@ -55,8 +56,8 @@ class Difference(NamedTuple):
     def __str__(self) -> str:
         median, high, worst = 1000 * np.percentile(self.position_m, [50, 99, 100])
         fused = f", fused worst {1000 * self.fused_position_m.max():.3f}" if self.fused_position_m.size else ""
-        flips = f"{self.bits_flipped} of {self.bits} bits differ"
-        return f"mm: median {median:.3f}, 99% {high:.3f}, worst {worst:.3f}{fused}; {flips}"
+        flips = f"; {self.bits_flipped} of {self.bits} bits differ" if self.bits else ""
+        return f"mm: median {median:.3f}, 99% {high:.3f}, worst {worst:.3f}{fused}{flips}"
 
 
 def reference_case(model: Model, groups_per_snr: int, gain_known: bool = True) -> Case:
@@ -90,9 +91,16 @@ def difference(backend: Backend, case: Case) -> Difference:
     return Difference(np.linalg.norm(position - expected["position"], axis=1), fused, int(flipped), logits.size)
 
 
-def _paths(options: argparse.Namespace, weights: Weights) -> Iterator[tuple[str, str, Callable[[], Backend]]]:
+def _site_difference(network: Any, model: Model, count: int) -> Difference:
+    """A site's network gives no bits."""
+    from export.site import site_distances
+
+    return Difference(site_distances(model, network.outputs, count), np.empty(0), 0, 0)
+
+
+def _paths(options: argparse.Namespace, model: Model) -> Iterator[tuple[str, str, Callable[[], Any]]]:
     """Each path's name and precision, and how to open it."""
-    conditioning, threads = Conditioning.neutral(weights.model, not options.gain_unknown), thread_count(options.threads)
+    conditioning, threads = Conditioning.neutral(model, not options.gain_unknown), thread_count(options.threads)
     backends = ["tensorrt"] if options.engine else options.backend
     if not backends:
         try:
@@ -106,6 +114,11 @@ def _paths(options: argparse.Namespace, weights: Weights) -> Iterator[tuple[str,
         from runtime.backends.gpu.opening import precision_of
 
         precisions = [precision_of(options.engine)]
+    if model.site:
+        for name, precision in ((n, p) for n in backends for p in precisions if n != "cpu" or p == "fp32"):
+            yield name, precision, partial(open_site_network, Request(name, precision, options.engine, 1, None), model)
+        return
+    weights = Weights(model)
     for name in backends:
         if name == "cpu" and "fp32" in precisions:
             for kernels in (*usable_builds()[::-1], "onnx", "numpy"):
@@ -132,14 +145,17 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--threads", type=positive_int)
     options = parser.parse_args(arguments)
 
-    weights, passed = Weights(Model.open(options.model)), True
-    if not (paths := list(_paths(options, weights))):
+    model, passed = Model.open(options.model), True
+    if not (paths := list(_paths(options, model))):
         raise BackendError("there is nothing to check: fp16 needs a GPU backend")
-    case = reference_case(weights.model, -(-options.frames // GROUP), not options.gain_unknown)
+    if model.site:
+        compare = partial(_site_difference, model=model, count=options.frames * len(SNRS_DB))
+    else:
+        compare = partial(difference, case=reference_case(model, -(-options.frames // GROUP), not options.gain_unknown))
     for name, precision, start in paths:
         try:
             with closing(start()) as backend:
-                found = difference(backend, case)
+                found = compare(backend)
             good, detail = found.passes(precision), str(found)
         except BackendError as error:
             good, detail = False, str(error)

@@ -37,6 +37,11 @@ def export_model(model: Model) -> Model:
     from export.fusion_graph import fusion_graph
     from export.network_graph import network_graph
 
+    if model.site:
+        from export.site import site_golden, site_graph
+
+        graphs = {graph_name("network", each): site_graph(model, each).SerializeToString() for each in PRECISIONS}
+        return model.save(graphs | {GOLDEN: site_golden(model)})
     weights = Weights(model)
     builders = {"network": network_graph} | ({"fusion": fusion_graph} if FUSION_WEIGHTS in model.files else {})
     graphs = {

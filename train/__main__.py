@@ -1,4 +1,4 @@
-"""Train GeoFrameNet, or resume a run that was stopped, and write a model folder."""
+"""Train GeoFrameNet or a site's network, or resume a run that was stopped, and write a model folder."""
 
 import argparse
 import shlex
@@ -10,8 +10,33 @@ from runtime.cli.command import positive_int, run_command, say
 from runtime.errors import InputError
 from runtime.models.architecture import ARCHITECTURES
 from runtime.models.folder import MANIFEST, WEIGHTS, Model
+from runtime.models.survey import Survey
 from runtime.scene.file import as_scene
-from train.recipes import RECIPES
+from train.recipes import RECIPES, site_recipe
+
+
+def _checkpoint_in(folder: Path) -> Path:
+    checkpoint = folder / "checkpoint.safetensors"
+    if (folder / MANIFEST).exists() and not checkpoint.exists():
+        raise InputError(f"{folder} already holds a model: choose another --output")
+    return checkpoint
+
+
+def _train_site(options: argparse.Namespace, record: dict[str, object]) -> None:
+    if options.architecture or options.start_from or options.recipe != "fast":
+        raise InputError(
+            "--survey has a network and a recipe of its own: leave --architecture, --recipe and --start-from out"
+        )
+    survey = Survey.load(options.survey, options.scene and as_scene(options.scene))
+    folder, recipe = options.output or Path("runs", "site"), site_recipe(len(survey.position))
+    recipe = replace(recipe, steps=options.steps or recipe.steps, batch=options.batch or recipe.batch)
+
+    from train.site_loop import train_site
+    from train.workers import start_worker
+
+    with start_worker(options.threads):
+        train_site(survey, _checkpoint_in(folder), recipe, options.seed, record)
+    say(f"wrote {folder}; next: python -m export.to_onnx --model {shlex.quote(str(folder))}")
 
 
 def main() -> None:
@@ -19,6 +44,7 @@ def main() -> None:
     parser.add_argument("--architecture", choices=ARCHITECTURES, help="default: paper")
     parser.add_argument("--scene", type=Path, metavar="FILE", help="a scene in TOML (default: the paper's)")
     parser.add_argument("--output", type=Path, metavar="FOLDER", help="the model folder (default: runs/ARCHITECTURE)")
+    parser.add_argument("--survey", type=Path, metavar="FILE", help="train a network for the site that was surveyed")
     parser.add_argument("--recipe", choices=RECIPES, default="fast", help="default: fast")
     parser.add_argument("--start-from", metavar="MODEL", help="go on from these weights, scene and architecture")
     parser.add_argument("--steps", type=positive_int, help="default: the recipe's")
@@ -27,6 +53,10 @@ def main() -> None:
     parser.add_argument("--threads", type=positive_int, help="CPU threads (default: all cores)")
     parser.add_argument("--validation-frames", type=positive_int, default=160, help="frames an SNR (default: 160)")
     options = parser.parse_args()
+    record = {"command": shlex.join(["python", "-m", "train", *sys.argv[1:]]), "seed": options.seed}
+    if options.survey:
+        _train_site(options, record)
+        return
 
     from train.loop import Run, Trainer  # after parsing, so that --help works without torch
     from train.store import weights_of
@@ -35,6 +65,8 @@ def main() -> None:
     recipe = RECIPES[options.recipe]
     recipe = replace(recipe, steps=options.steps or recipe.steps, batch=options.batch or recipe.batch)
     start = Model.open(options.start_from) if options.start_from else None
+    if start and start.site:
+        raise InputError(f"{start.folder} is a site's network: train it again from its survey")
     if start and (options.architecture or options.scene or not options.output):
         raise InputError("--start-from needs --output, and brings its own --architecture and --scene")
     architecture = start.architecture if start else ARCHITECTURES[options.architecture or "paper"]
@@ -43,9 +75,7 @@ def main() -> None:
     scene = start.scene if start else as_scene(options.scene)
     run = Run(scene, architecture, recipe, options.seed, start=start.files[WEIGHTS] if start else None)
     folder = options.output or Path("runs", options.architecture or "paper")
-    checkpoint = folder / "checkpoint.safetensors"
-    if (folder / MANIFEST).exists() and not checkpoint.exists():
-        raise InputError(f"{folder} already holds a model: choose another --output")
+    checkpoint = _checkpoint_in(folder)
 
     with start_worker(options.threads) as worker:
         trainer = Trainer(run, worker, checkpoint, start)
@@ -56,7 +86,6 @@ def main() -> None:
             say(f"training on {worker.count} x {worker.device}, from step {trainer.step} of {recipe.steps}")
         network = trainer.train(options.validation_frames)
         if worker.leads:
-            record = {"command": shlex.join(["python", "-m", "train", *sys.argv[1:]]), "seed": run.seed}
             training = {"network": record | ({"started_from": start.training.get("network")} if start else {})}
             model = Model(
                 folder, run.scene, architecture, trainer.scaler, trainer.distribution.level_range(run.seed), training

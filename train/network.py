@@ -82,7 +82,8 @@ class GeoFrameNet(nn.Module):
     def scale(self, frames: Tensor, gain_known: Tensor | None) -> tuple[Tensor, Tensor]:
         """The scaled frames, and the level inputs (batch, 1 or 2): zeta, and whether it is known."""
         scaled = (frames - self.scaler_mean) / self.scaler_deviation
-        power = (2 * scaled.square().mean(dim=(1, 2, 3, 4))).clamp_min(self.architecture.power_floor)
+        floor = max(self.architecture.power_floor, 1e-36)  # the deployed paths sum in double precision, and go lower
+        power = (2 * scaled.square().mean(dim=(1, 2, 3, 4))).clamp_min(floor)
         zeta = 0.5 * torch.log(power)
         if not self.architecture.self_normalising:
             return scaled, zeta[:, None]

@@ -36,3 +36,8 @@ RECIPES = {
     "finish": Recipe(4400, batch=16, rate=1.5e-3, weight_decay=0.02, fast=True, window_share=0.72, emphasis=True),
     "paper": Recipe(steps=100_000, batch=8, rate=2e-4, weight_decay=1e-5, fast=False),
 }
+
+
+def site_recipe(positions: int) -> Recipe:
+    """For a site's network. A larger survey is trained on for longer."""
+    return Recipe(min(max(positions // 2, 600), 8000), batch=256, rate=2e-3, weight_decay=0.05, fast=True)

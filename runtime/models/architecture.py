@@ -36,7 +36,7 @@ class Architecture:
     @property
     def power_floor(self) -> float:
         """The least mean power that a scaled frame is taken to have."""
-        return 1e-36 if self.self_normalising else 1e-12
+        return 1e-66 if self.self_normalising else 1e-12
 
 
 ARCHITECTURES = {

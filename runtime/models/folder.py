@@ -1,6 +1,7 @@
 """A model folder: a versioned manifest, and the files whose hashes it holds."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,16 @@ from runtime.common.arrays import Array
 from runtime.errors import ModelError
 from runtime.files import PathLike, sha256, write_atomically
 from runtime.models.architecture import ARCHITECTURES, Architecture, Scaler
+from runtime.models.fingerprint import Site
 from runtime.scene import Scene
 
-FORMAT_VERSION = 1
+#: Version 2 adds a site's network. A GeoFrameNet is still written as version 1.
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 WEIGHTS = "weights.safetensors"
 FUSION_WEIGHTS = "fusion.safetensors"
 GOLDEN = "golden.safetensors"
+SITE_OUTPUTS = ["position", "weights", "places", "deviation"]
 PRECISIONS = ("fp32", "fp16")
 SHIPPED = Path(__file__).parent
 
@@ -40,6 +44,14 @@ class Model:
     training: dict[str, Any]
     #: File name to SHA-256.
     files: dict[str, str] = field(default_factory=dict)
+    #: Set for a network trained on a survey, which has no use for the architecture, the scaler and the levels.
+    site: Site | None = None
+
+    @classmethod
+    def of_site(
+        cls, folder: Path, scene: Scene, site: Site, training: dict[str, Any], files: dict[str, str]
+    ) -> "Model":
+        return cls(folder, scene, ARCHITECTURES["edge"], Scaler((0, 0), (1, 1)), (0, math.inf), training, files, site)
 
     @classmethod
     def open(cls, model: PathLike) -> "Model":
@@ -68,6 +80,11 @@ class Model:
                 f"{folder} has model format version {manifest['format_version']}, which is newer than this "
                 f"release reads ({FORMAT_VERSION}): upgrade geoframe"
             )
+        if any(Path(name).name != name for name in manifest["files"]):
+            raise ValueError("it lists a file outside the folder")
+        scene, training, files = Scene(**manifest["scene"]), dict(manifest["training"]), dict(manifest["files"])
+        if "site" in manifest:
+            return cls.of_site(folder, scene, Site(**manifest["site"]), training, files)
         scaler = Scaler(tuple(manifest["scaler"]["mean"]), tuple(manifest["scaler"]["deviation"]))
         low, high = manifest["level_range"]
         numbers = (*scaler.mean, *scaler.deviation, low, high)
@@ -77,12 +94,7 @@ class Model:
         sizes = (architecture.channels, architecture.blocks, architecture.candidates)
         if not all(type(size) is int and size > 0 for size in sizes) or architecture.channels % 16:
             raise ValueError(f"{architecture} is not a network")
-        if any(Path(name).name != name for name in manifest["files"]):
-            raise ValueError("it lists a file outside the folder")
-        scene = Scene(**manifest["scene"])
-        return cls(
-            folder, scene, architecture, scaler, (low, high), dict(manifest["training"]), dict(manifest["files"])
-        )
+        return cls(folder, scene, architecture, scaler, (low, high), training, files)
 
     def lacks(self, name: str) -> ModelError:
         """The error for a file that was never made, with the command that makes it."""
@@ -123,6 +135,9 @@ class Model:
         return saved
 
     def _write_manifest(self) -> None:
-        manifest = {"format_version": FORMAT_VERSION} | asdict(self)
-        del manifest["folder"]
+        manifest = (
+            {"format_version": FORMAT_VERSION if self.site else 1} | asdict(self) | {"scene": self.scene.settings()}
+        )
+        for unused in ("folder", *(("architecture", "scaler", "level_range") if self.site else ("site",))):
+            del manifest[unused]
         write_atomically(self.folder / MANIFEST, json.dumps(manifest, indent=2) + "\n")

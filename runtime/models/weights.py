@@ -42,6 +42,8 @@ class Weights:
     """Names are those of the PyTorch modules in `train.network`."""
 
     def __init__(self, model: Model) -> None:
+        if model.site:
+            raise ModelError(f"model {model.folder} is a site's network, and this needs a GeoFrameNet")
         self.model, self.tensors = model, model.tensors()
         self.lattice = Lattice(model.scene, model.architecture.window)
         last_block = self.tensors.get(f"blocks.{model.architecture.blocks - 1}.norm.weight", ())

@@ -1,0 +1,70 @@
+"""Training examples from a survey: its channels, blended with their neighbours' and given fresh noise."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from runtime.common.arrays import Array
+from runtime.estimators.whitening import Whitener
+from runtime.models.fingerprint import Fingerprints, Site
+from runtime.scene import Scene
+
+#: (share, lowest, highest) bands of a tag's energy over a frame, in units of the noise. 330 is the paper's -20 dB.
+_ENERGY_BANDS = ((0.1, 60.0, 200.0), (0.5, 200.0, 800.0), (0.4, 800.0, 5e4))
+_NEIGHBOURS = 6
+#: The share of examples that are blends.
+_BLENDED = 0.8
+
+
+def unit_energy(channels: Array) -> Array:
+    channels = channels / np.abs(channels).max(axis=(1, 2), keepdims=True)
+    return (channels / np.linalg.norm(channels, axis=(1, 2), keepdims=True)).astype(np.complex64)
+
+
+def in_noise(channels: Array, energy: Array | float, rng: np.random.Generator) -> Array:
+    """Channels of unit energy as a frame would show them: at this energy, in unit noise."""
+    noise = rng.standard_normal((*channels.shape, 2), np.float32).view(np.complex64)[..., 0]
+    return channels * np.sqrt(np.reshape(energy, (-1, 1, 1)), dtype=np.float32) + noise * np.float32(math.sqrt(0.5))
+
+
+def random_energies(rng: np.random.Generator, count: int) -> Array:
+    share, low, high = np.array(_ENERGY_BANDS).T
+    band = rng.choice(len(share), count, p=share)
+    return np.exp(rng.uniform(np.log(low[band]), np.log(high[band])))
+
+
+class Examples:
+    """Neighbours have nearly the same paths, at other phases. So a blend of two is like a new position between them."""
+
+    def __init__(self, scene: Scene, position: Array, channel: Array, environment: Array | None) -> None:
+        self._position, self._channel, self._prints = (
+            position.astype(np.float32),
+            unit_energy(channel),
+            Fingerprints(scene),
+        )
+        self._neighbours = KDTree(position).query(position, min(_NEIGHBOURS + 1, len(position)))[1][:, 1:]
+        self._suppress = None
+        if environment is not None:
+            self._suppress = Whitener.after_suppression(scene, environment, np.zeros(scene.antennas, bool))
+
+    def batch(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Features (count, size), and positions (count, 2)."""
+        own = rng.integers(len(self._position), size=count)
+        other = self._neighbours[own, rng.integers(self._neighbours.shape[1], size=count)]
+        share = (rng.uniform(0, 0.5, count) * (rng.random(count) < _BLENDED)).astype(np.float32)
+        weight = (np.sqrt(share) * np.exp(2j * math.pi * rng.random(count))).astype(np.complex64)
+        channels = np.sqrt(1 - share)[:, None, None] * self._channel[own] + weight[:, None, None] * self._channel[other]
+        flat = channels.reshape(count, -1)
+        energy = random_energies(rng, count) / np.maximum(np.einsum("ij,ij->i", *[flat.view(np.float32)] * 2), 0.3)
+        if self._suppress:
+            flat[: count // 4] = self._suppress(flat[: count // 4])
+        position = self._position[own] + share[:, None] * (self._position[other] - self._position[own])
+        return self._prints.features(self._prints.spectra(in_noise(channels, energy, rng))), position
+
+    def mean_spectra(self, scene: Scene, site: Site) -> Array:
+        """For each cell, the fourth root of the mean spectrum of the positions about it, as bytes."""
+        about = max(8, round(1.5 * len(self._position) / math.prod(site.cells)))
+        nearest = KDTree(self._position).query(site.centres(scene), min(about, len(self._position)))[1]
+        roots = np.array([self._prints.spectra(self._channel[rows]).mean(axis=0) for rows in nearest]) ** 0.25
+        return np.round(255 * roots / roots.max(axis=1, keepdims=True)).astype(np.uint8)
