@@ -1,28 +1,64 @@
 """`Receiver`'s arguments: checked, and turned into a model, a scene and a correction."""
 
+import math
 import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
+from runtime.backends.chain import Chain
+from runtime.backends.choose import Request
+from runtime.backends.site import SiteChain
 from runtime.calibration import GAIN_LIMIT_DB, Calibration
 from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one, is_finite_number, one_of
 from runtime.common.stages import Conditioning
 from runtime.errors import InputError
 from runtime.files import PathLike
+from runtime.frontend.suppress import Anchor
+from runtime.models.architecture import ARCHITECTURES
 from runtime.models.folder import Model
 from runtime.scene import Scene
 from runtime.scene.file import as_scene, differences
 
-__all__ = ["DEFAULT_MAX_BATCH", "at_least_one", "conditioning_for", "model_and_scene", "one_of", "thread_count"]
+__all__ = [
+    "DEFAULT_MAX_BATCH",
+    "Options",
+    "at_least_one",
+    "conditioning_for",
+    "model_and_scene",
+    "one_of",
+    "thread_count",
+]
 
 #: One frame has too little work to keep more threads than this busy.
 _MOST_DEFAULT_THREADS = 4
 
 
+def _quota_cores(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
+    """The cores' worth of time that this process's control groups allow, in version 1 or 2 of their files."""
+    cores = math.inf
+    with suppress(OSError):
+        for line in own.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "cpu" not in controllers.split(","):
+                continue
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+            for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+                with suppress(OSError, ValueError):
+                    texts = [(root / (controllers and "cpu") / folder / name).read_text() for name in names]
+                    quota, period = map(int, " ".join(texts).split())
+                    cores = min(cores, quota / period) if quota > 0 else cores
+    return cores
+
+
 def thread_count(threads: int | None) -> int:
     """Never more than there are cores: threads meet at barriers, so a spare one only holds the rest up."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_DEFAULT_THREADS if threads is None else at_least_one("threads", threads))
+    if threads is not None:
+        return min(cores, at_least_one("threads", threads))
+    return max(int(min(cores, _MOST_DEFAULT_THREADS, _quota_cores())), 1)
 
 
 def model_and_scene(model: PathLike, scene: Scene | PathLike | None) -> tuple[Model | None, Scene]:
@@ -33,12 +69,19 @@ def model_and_scene(model: PathLike, scene: Scene | PathLike | None) -> tuple[Mo
     if model == "grid":
         return None, as_scene(scene)
     opened = Model.open(model)
-    if scene is not None and (mismatch := differences(as_scene(scene), opened.scene)):
+    site = opened.scene if scene is None else as_scene(scene)
+    if mismatch := differences(site, opened.scene, ignored=("carrier_hz",)):
         raise InputError(
             f"the scene does not match the one that model '{model}' was trained for: {mismatch}. "
             'Use model="grid" with polish, or train for this scene with `python -m train --scene FILE`'
         )
-    return opened, opened.scene
+    return opened, site
+
+
+def _as_calibration(calibration: Calibration | PathLike) -> Calibration:
+    if not isinstance(calibration, Calibration | str | os.PathLike):
+        raise InputError(f"calibration cannot be {calibration!r}")
+    return calibration if isinstance(calibration, Calibration) else Calibration.load(calibration)
 
 
 def conditioning_for(
@@ -48,10 +91,45 @@ def conditioning_for(
         raise InputError(f"gain_db must be a number within {GAIN_LIMIT_DB:g} of 0, not {gain_db!r}")
     response = np.full(scene.frame_shape[1:], 10 ** ((gain_db or 0.0) / 20), complex)
     if calibration is not None:
-        response *= (calibration if isinstance(calibration, Calibration) else Calibration.load(calibration)).response(
-            scene
-        )
+        response *= _as_calibration(calibration).response(scene)
     assumes_gain = model is not None and not model.architecture.self_normalising
     return Conditioning(
         (1 / response).astype(np.complex64), assumes_gain or gain_db is not None or calibration is not None
     )
+
+
+@dataclass(frozen=True)
+class Options:
+    """`Receiver`'s arguments."""
+
+    model: PathLike
+    backend: str
+    precision: str | None
+    engine: PathLike | None
+    polish: bool
+    gain_db: float | None
+    scene: Scene | PathLike | None
+    calibration: Calibration | PathLike | None
+    threads: int | None
+    max_batch: int | None
+    suppress: bool
+
+    def opened(self) -> tuple["Options", Chain]:
+        """These options in a form that holds in any folder and process, and the receiver's stages."""
+        max_batch = None if self.max_batch is None else at_least_one("max_batch", self.max_batch)
+        request = Request(self.backend, self.precision, self.engine, thread_count(self.threads), max_batch)
+        model, scene = model_and_scene(self.model, self.scene)
+        calibration = None if self.calibration is None else _as_calibration(self.calibration)
+        conditioning, anchor = conditioning_for(model, scene, self.gain_db, calibration), None
+        if self.suppress:
+            # Suppression restores the level, so a stated gain has nothing left to undo.
+            correction = conditioning_for(model, scene, None, calibration).correction
+            conditioning = Conditioning(correction, conditioning.gain_known, suppressed=True)
+            static = calibration.static(scene) if calibration else None
+            anchor = Anchor.direct_path(scene, correction) if static is None else Anchor(static, measured=True)
+        chain = (SiteChain if model and model.site else Chain)(request, model, scene, conditioning, anchor)
+        if self.polish:
+            chain.prepare_polish()
+        name = self.model if model is None or self.model in ARCHITECTURES else model.folder.resolve()
+        engine = self.engine and Path(self.engine).resolve()
+        return replace(self, model=name, engine=engine, scene=scene, calibration=calibration), chain

@@ -2,18 +2,23 @@
 
 import logging
 import warnings
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
+from runtime.backends.grid import NativeGridBackend
 from runtime.backends.interface import Backend
+from runtime.backends.self_test import check_on_cpu
 from runtime.common.arguments import one_of
 from runtime.common.stages import Conditioning
 from runtime.errors import BackendError, GeoframeWarning, InputError
 from runtime.estimators.grid import GridBackend
 from runtime.estimators.polish import ReferencePolish
 from runtime.files import PathLike
-from runtime.models.folder import PRECISIONS
+from runtime.models.folder import GOLDEN, PRECISIONS
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.native.polish import NativePolish
@@ -23,6 +28,9 @@ from runtime.scene.lattice import Lattice
 #: Best first.
 GPU_BACKENDS = ("tensorrt", "cuda")
 BACKENDS = ("auto", "cpu", *GPU_BACKENDS)
+_Opened = TypeVar("_Opened")
+#: The stack level of whoever made the `Receiver`.
+_CALLER = 9
 
 
 @dataclass(frozen=True)
@@ -43,22 +51,12 @@ class Request:
 def open_grid(request: Request, lattice: Lattice, conditioning: Conditioning) -> Backend:
     if request.backend in GPU_BACKENDS or request.engine is not None or request.precision == "fp16":
         raise BackendError('model "grid" has no network, and runs only on backend="cpu" in fp32')
-    return GridBackend(lattice, conditioning)
+    if not (kernels := choose_kernels()).library:
+        return GridBackend(lattice, conditioning)
+    return NativeGridBackend(lattice, conditioning, Threads(kernels.library, request.threads), kernels.name)
 
 
-def _open_gpu(name: str, request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
-    from runtime.backends.gpu.opening import open_gpu_backend  # a CPU receiver starts without it
-
-    return open_gpu_backend(name, weights, conditioning, request.precision, request.engine, request.max_batch)
-
-
-def _open_cpu(request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
-    if request.precision == "fp16":
-        raise BackendError('precision "fp16" needs a GPU backend, and the CPU runs fp32: see `geoframe doctor`')
-    return CpuBackend(weights, conditioning, choose_kernels(), request.threads)
-
-
-def _open_best(request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
+def _open_best(on_cpu: Callable[[], _Opened], on_gpu: Callable[[str], _Opened]) -> _Opened:
     failures = []
     try:
         find_gpu()
@@ -67,36 +65,61 @@ def _open_best(request: Request, weights: Weights, conditioning: Conditioning) -
     else:
         for name in GPU_BACKENDS:
             try:
-                backend = _open_gpu(name, request, weights, conditioning)
+                backend = on_gpu(name)
             except BackendError as error:
                 failures.append(str(error))
                 continue
             if failures:
-                warnings.warn(f"using backend {name}, because {failures[0]}", GeoframeWarning, stacklevel=4)
+                warnings.warn(f"using backend {name}, because {failures[0]}", GeoframeWarning, stacklevel=_CALLER)
             return backend
     if failures:
         message = f"a GPU is present but unusable, so the CPU runs instead: {'; '.join(failures)}"
-        warnings.warn(message, GeoframeWarning, stacklevel=4)
-    return _open_cpu(request, weights, conditioning)
+        warnings.warn(message, GeoframeWarning, stacklevel=_CALLER)
+    return on_cpu()
 
 
-def open_backend(request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
+def open_any(request: Request, on_cpu: Callable[[], _Opened], on_gpu: Callable[[str], _Opened]) -> _Opened:
+    """Whichever of the two the request asks for, or for "auto" the best that works."""
+
+    def checked_cpu() -> _Opened:
+        if request.precision == "fp16":
+            raise BackendError('precision "fp16" needs a GPU backend, and the CPU runs fp32: see `geoframe doctor`')
+        return on_cpu()
+
     name = request.backend if request.engine is None else "tensorrt"
-    if name == "cpu":
-        return _open_cpu(request, weights, conditioning)
     if name != "auto":
-        return _open_gpu(name, request, weights, conditioning)
-    backend = _open_best(request, weights, conditioning)
+        return checked_cpu() if name == "cpu" else on_gpu(name)
+    backend: Any = _open_best(checked_cpu, on_gpu)
     logging.getLogger("geoframe").info("backend: %s (%s)", backend.name, backend.description)
     return backend
 
 
+def open_backend(request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
+    def on_cpu() -> Backend:
+        kernels, model = choose_kernels(), weights.model
+        if GOLDEN in model.files:
+            with closing(CpuBackend(weights, Conditioning.neutral(model), kernels, threads=1)) as neutral:
+                check_on_cpu(neutral, model)
+        return CpuBackend(weights, conditioning, kernels, request.threads)
+
+    def on_gpu(name: str) -> Backend:
+        from runtime.backends.gpu.opening import open_gpu_backend  # a CPU receiver starts without it
+
+        return open_gpu_backend(name, weights, conditioning, request.precision, request.engine, request.max_batch)
+
+    return open_any(request, on_cpu, on_gpu)
+
+
+def threads_for(request: Request, backend: Backend | None) -> Threads | None:
+    """The backend's own workers if it has some, or else new ones. None where there are no native kernels."""
+    if isinstance(backend, CpuBackend | GridBackend):
+        return getattr(backend, "threads", None)
+    return Threads(library, request.threads) if (library := choose_kernels().library) else None
+
+
 def open_polish(
-    request: Request, backend: Backend, lattice: Lattice, conditioning: Conditioning
+    request: Request, backend: Backend, lattice: Lattice, conditioning: Conditioning, threads: Threads | None = None
 ) -> NativePolish | ReferencePolish:
-    """Polish runs on the CPU behind any backend, on that backend's threads if it has some."""
-    if isinstance(backend, CpuBackend):
-        threads = backend.threads
-    else:
-        threads = Threads(library, request.threads) if (library := choose_kernels().library) else None
+    """Polish runs on the CPU behind any backend."""
+    threads = threads or threads_for(request, backend)
     return NativePolish(lattice, conditioning, threads) if threads else ReferencePolish(lattice, conditioning)

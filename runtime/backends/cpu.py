@@ -58,6 +58,10 @@ class CpuBackend:
     def run(self, frames: Array, bits: bool = True) -> Outputs:
         return self._network.run(frames, bits)
 
+    def propose(self, frames: Array) -> tuple[Outputs, Array | None]:
+        """`run` with no bits, and the scans that spare the polish a projection, where there are any."""
+        return self.native.propose(frames) if self._network is self.native else (self.run(frames, bits=False), None)
+
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:
         return self._network.summarise(frames, bits)
 

@@ -1,10 +1,14 @@
-"""Golden frames through a GPU backend as it loads. An engine can build, run, and still be wrong."""
+"""Golden frames through a backend as it loads. An engine can run and still be wrong, and a manifest can be edited."""
+
+import json
+from collections.abc import Callable
 
 import numpy as np
 
 from runtime.backends.interface import Backend
 from runtime.common.arrays import Array
-from runtime.errors import BackendError
+from runtime.errors import BackendError, ModelError
+from runtime.models.fingerprint import Fingerprints
 from runtime.models.folder import GOLDEN, Model
 
 #: The position error in metres, and the logit error relative to max(1, |logit|), that each precision may have.
@@ -46,3 +50,37 @@ def check_fusion(backend: Backend, model: Model, precision: str) -> None:
     fused = backend.fuse(iter(frames[:, None]), len(frames))
     wanted = {"position": golden["fused_position"], "bit_logits": golden["bit_logits"][golden["group"]]}
     _compare("of fusion", precision, fused._asdict(), wanted)
+
+
+def check_on_cpu(backend: Backend, model: Model) -> None:
+    """The CPU kernels are held to PyTorch by the tests, so here a failure is the model folder's."""
+    golden = model.tensors(GOLDEN)
+    try:
+        if golden["samples"].shape[1:4] != model.scene.frame_shape:
+            raise SelfTestError("has golden frames of another shape than its scene's")
+        wanted = {name: golden[name] for name in ("position", "bit_logits")}
+        _compare("on the CPU", "fp32", backend.run(golden_frames(golden))._asdict(), wanted)
+    except SelfTestError as error:
+        raise ModelError(
+            f"model {model.folder} {error}. Its manifest no longer fits its weights: if it was edited by hand, put it "
+            "back. A model for another scene must be trained for it"
+        ) from error
+
+
+def check_site(run: Callable[[Array], dict[str, Array]], model: Model, precision: str, max_batch: int) -> None:
+    """A site's network, from golden channels to positions, at batch 1 and at the largest batch."""
+    golden, prints = model.tensors(GOLDEN), Fingerprints(model.scene)
+    channels = golden["channels"].view(np.complex64)[..., 0]
+    edited = channels.shape[1:] != model.scene.frame_shape[1:] or json.loads(golden["scene"].tobytes()) != json.loads(
+        json.dumps(model.scene.settings())
+    )
+    if edited:
+        raise ModelError(f"the scene in the manifest of {model.folder} is not the one that it was surveyed in")
+    features = prints.features(prints.spectra(channels))
+    for size in sorted({1, max_batch}):
+        rows = (np.arange(size) + size) % len(features)
+        error = np.abs(run(features[rows])["position"] - golden["position"][rows]).max()
+        if not error <= (limit := TOLERANCES[precision][0]):
+            raise SelfTestError(
+                f"failed its self-test at batch {size}: position is off by {error:.3g}, and {limit:g} is allowed"
+            )

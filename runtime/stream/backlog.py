@@ -1,15 +1,18 @@
-"""A bounded queue of frames, filled from a source by a thread of its own."""
+"""The frames that wait their turn: a bounded queue that a thread fills, or frames that are all there already."""
 
+import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 from runtime.common.stages import Numbered
+from runtime.errors import GeoframeError
 
 
 class Backlog:
-    """`keep` turns each of the source's frames into what is queued; it must copy, as sources reuse buffers."""
+    """`keep` turns each of the source's frames into what is queued."""
 
     def __init__(self, source: Iterable[Any], keep: Callable[[Any], Any], capacity: int, drop: bool) -> None:
         self._waiting: deque[Numbered] = deque()
@@ -17,7 +20,7 @@ class Backlog:
         self._capacity, self._drop = capacity, drop
         self._ended = False
         self._error: BaseException | None = None
-        self.dropped = 0
+        self._process, self.dropped = os.getpid(), 0
         threading.Thread(target=self._read, args=(iter(source), keep), name="geoframe-reader", daemon=True).start()
 
     def _read(self, source: Iterable[Any], keep: Callable[[Any], Any]) -> None:
@@ -44,6 +47,8 @@ class Backlog:
 
     def take(self, most: int) -> list[Numbered]:
         """Wait for one frame, and return up to `most`. An empty list is the end."""
+        if os.getpid() != self._process:
+            raise GeoframeError("a stream's reader does not survive a fork: start the stream in the child")
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._ended)
             taken = [self._waiting.popleft() for _ in range(min(most, len(self._waiting)))]
@@ -58,3 +63,21 @@ class Backlog:
         with self._changed:
             self._ended = True
             self._changed.notify_all()
+
+
+class Ready:
+    """Frames that are in memory already, and so need neither a thread nor a queue."""
+
+    dropped = 0
+
+    def __init__(self, items: Iterator[Numbered]) -> None:
+        self._items = items
+
+    def take(self, most: int) -> list[Numbered]:
+        return list(islice(self._items, most))
+
+    def finish(self) -> None:
+        self._items = iter(())
+
+
+Waiting = Backlog | Ready

@@ -1,6 +1,6 @@
-"""How a stream's waiting frames become calls: in batches that fit a latency bound, or in groups to fuse.
+"""How a stream's waiting frames become calls: in batches that fit a latency bound, in groups to fuse, or one by one.
 
-A waiting frame is a batch of one, or else a string that says what is wrong with it.
+A waiting frame is a `Slot` or a batch of one, or else a string that says what is wrong with it.
 """
 
 import time
@@ -14,25 +14,33 @@ from runtime.common.arguments import is_finite_number
 from runtime.common.stages import Numbered
 from runtime.errors import InputError
 from runtime.frontend.checks import FrameError
-from runtime.result import Result, row
-from runtime.stream.backlog import Backlog
+from runtime.result import Result, rows
+from runtime.stream.backlog import Waiting
+from runtime.stream.intake import Block, Slot, runs
 
 DEFAULT_LATENCY_S = 0.05
-Outcome = Result | FrameError
+#: A list holds the tags of one frame.
+Outcome = Result | FrameError | list[Result]
 
 
-def _outcomes(items: list[Numbered], receive: Callable[[Any], Result], split: Callable[..., Result]) -> list[Outcome]:
+def _slot(waiting: Any) -> Slot:
+    return waiting if isinstance(waiting, Slot) else Slot(Block(waiting), 0)
+
+
+def _outcomes(items: list[Numbered], receive: Callable[[list[Any], list[int]], list[Any]]) -> list[Outcome]:
     """One call for all the good frames, and an error in the place of each bad one."""
     outcomes: dict[int, Outcome] = {item.number: FrameError(*item) for item in items if isinstance(item.frame, str)}
     while good := [item for item in items if item.number not in outcomes]:
+        numbers = [item.number for item in good]
         try:
-            result = receive(good[0].frame if len(good) == 1 else np.concatenate([item.frame for item in good]))
+            outcomes |= zip(numbers, receive(runs([_slot(item.frame) for item in good]), numbers), strict=True)
         except FrameError as error:
-            number = good[error.frame].number
-            outcomes[number] = FrameError(number, error.cause)
-        else:
-            outcomes |= {item.number: split(result, index, item.number) for index, item in enumerate(good)}
+            outcomes[numbers[error.frame]] = FrameError(numbers[error.frame], error.cause)
     return [outcomes[item.number] for item in items]
+
+
+def _as_one(batches: list[Any]) -> Any:
+    return batches[0] if len(batches) == 1 else np.concatenate(batches)
 
 
 class Batches:
@@ -41,11 +49,22 @@ class Batches:
             raise InputError(f"max_latency_s must be a number of seconds, not {max_latency_s!r}")
         self._receive, self._max_latency_s, self._max_batch, self._size = receive, max_latency_s, max_batch, 1
 
-    def __call__(self, backlog: Backlog) -> list[Outcome]:
+    def _rows(self, batches: list[Any], numbers: list[int]) -> list[Result]:
+        if len(batches) != 2 or len(numbers) < 8:
+            return rows(self._receive(_as_one(batches)), numbers)
+        # Frames that straddle two blocks are worth two calls, to spare the copy.
+        cut = len(batches[0])
+        results = rows(self._receive(batches[0]), numbers[:cut])
+        try:
+            return results + rows(self._receive(batches[1]), numbers[cut:])
+        except FrameError as error:
+            raise FrameError(cut + error.frame, error.cause) from None
+
+    def __call__(self, backlog: Waiting) -> list[Outcome]:
         """The next outcomes, or none at the end."""
         waiting = backlog.take(self._size)
         start = time.perf_counter()
-        outcomes = _outcomes(waiting, self._receive, row)
+        outcomes = _outcomes(waiting, self._rows)
         fits = self._max_latency_s * len(waiting) / max(time.perf_counter() - start, 1e-9)
         self._size = max(1, int(min(fits, self._max_batch)))
         return outcomes
@@ -65,14 +84,14 @@ class Groups:
         self._ahead: list[Numbered] = []
         self._error: Exception | None = None
 
-    def _take(self, backlog: Backlog) -> list[Numbered]:
+    def _take(self, backlog: Waiting) -> list[Numbered]:
         try:
             return backlog.take(1)
         except Exception as error:  # the short group before a source's failure is still received
             self._error = error
             return []
 
-    def __call__(self, backlog: Backlog) -> list[Outcome]:
+    def __call__(self, backlog: Waiting) -> list[Outcome]:
         group, self._ahead = self._ahead or self._take(backlog), []
         while group and (group[-1].number + 1) % self._size and (following := self._take(backlog)):
             if following[0].number // self._size != group[0].number // self._size:
@@ -82,4 +101,19 @@ class Groups:
         if not group and self._error:
             error, self._error = self._error, None
             raise error
-        return _outcomes(group, self._fuse, _member)
+        return _outcomes(group, self._members)
+
+    def _members(self, batches: list[Any], numbers: list[int]) -> list[Result]:
+        fused = self._fuse(_as_one(batches))
+        return [_member(fused, index, number) for index, number in enumerate(numbers)]
+
+
+class EveryTag:
+    def __init__(self, tags: Callable[[Any], list[Result]]) -> None:
+        self._tags = tags
+
+    def __call__(self, backlog: Waiting) -> list[Outcome]:
+        return _outcomes(
+            backlog.take(1),
+            lambda frames, numbers: [[replace(each, frame=numbers[0]) for each in self._tags(frames[0])]],
+        )

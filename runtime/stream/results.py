@@ -4,25 +4,29 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from runtime.common.arguments import at_least_one
-from runtime.errors import GeoframeWarning, InputError
+from runtime.common.stages import Numbered
+from runtime.errors import GeoframeWarning
 from runtime.result import Result
-from runtime.stream.backlog import Backlog
+from runtime.stream.backlog import Backlog, Ready, Waiting
 from runtime.stream.batching import Outcome
+from runtime.stream.intake import Intake, Slot
 
 DEFAULT_QUEUE = 256
 
 
-def _own_copy(admit: Callable[[Any], tuple[Any, bool]], frame: Any) -> Any:
-    """A batch of one, or the reason that there is none."""
-    try:
-        batch, single = admit(frame)
-    except InputError as error:
-        return f"is not usable: {error}"
-    return batch.copy() if single else f"is a batch of shape {batch.shape}, but a stream takes one frame at a time"
+def _waiting(source: Any, intake: Intake, queue: int, drop: bool) -> Waiting:
+    if not drop and (block := intake.whole(source)):
+        return Ready(Numbered(index, Slot(block, index)) for index in range(len(source)))
+    if not drop and isinstance(source, list | tuple) and not any(isinstance(each, Numbered) for each in source):
+        return Ready(Numbered(index, intake.borrow(frame)) for index, frame in enumerate(source))
+    if hasattr(source, "numbered"):  # a capture, whose frames are ours to keep
+        return Backlog(source.numbered(), intake.copy if intake.is_pinned else intake.borrow, queue, drop)
+    return Backlog(source, intake.copy, queue, drop)
 
 
 class Stream:
@@ -30,8 +34,8 @@ class Stream:
 
     def __init__(
         self,
-        next_outcomes: Callable[[Backlog], list[Outcome]],
-        admit: Callable[[Any], tuple[Any, bool]],
+        next_outcomes: Callable[[Waiting], list[Outcome]],
+        intake: Intake,
         source: Iterable[Any],
         queue: int,
         drop: bool | None,
@@ -39,9 +43,10 @@ class Stream:
     ) -> None:
         self._next_outcomes, self._on_error = next_outcomes, on_error
         self._ready: deque[Outcome] = deque()
+        self._tags: deque[Result] = deque()
         self._warned = False
         drop = getattr(source, "live", False) if drop is None else drop
-        self._backlog = Backlog(source, partial(_own_copy, admit), at_least_one("queue", queue), drop)
+        self._backlog = _waiting(source, intake, at_least_one("queue", queue), bool(drop))
         weakref.finalize(self, self._backlog.finish)
         #: Frames that gave a result, and frames that gave an error.
         self.received = self.failed = 0
@@ -51,6 +56,11 @@ class Stream:
         """Frames lost to a full queue, or missing from a source that numbers its frames."""
         return self._backlog.dropped
 
+    @property
+    def caught_up(self) -> bool:
+        """Whether every result that is ready has been taken, so that the next may have to be waited for."""
+        return not self._ready and not self._tags
+
     def finish(self) -> None:
         """Stop reading. The iteration ends once the frames that are waiting have been received."""
         self._backlog.finish()
@@ -59,11 +69,17 @@ class Stream:
         return self
 
     def __next__(self) -> Result:
-        while self._ready or self._fill():
+        while self._tags or self._ready or self._fill():
+            if self._tags:
+                return self._tags.popleft()
             outcome = self._ready.popleft()
             if isinstance(outcome, Result):
                 self.received += 1
                 return outcome
+            if isinstance(outcome, list):
+                self.received += 1
+                self._tags.extend(outcome)
+                continue
             self.failed += 1
             if not self._on_error:
                 raise outcome
@@ -74,6 +90,6 @@ class Stream:
         self._ready.extend(self._next_outcomes(self._backlog))
         if self.dropped and not self._warned:
             self._warned = True
-            message = "frames are being dropped: they come faster than they are received, or are lost on the way"
+            message = "frames are being dropped: they come faster than they are received, or were lost on the way"
             warnings.warn(message, GeoframeWarning, stacklevel=3)
         return bool(self._ready)
