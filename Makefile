@@ -6,6 +6,8 @@ SOURCES := pyproject.toml setup.py $(wildcard runtime/native/src/*)
 
 demo: .venv/ready
 	.venv/bin/geoframe demo
+	@echo
+	.venv/bin/geoframe demo --model edge --polish --suppress
 
 test: .venv-test/ready
 	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest --numprocesses 2 --dist loadfile

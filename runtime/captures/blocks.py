@@ -1,16 +1,19 @@
 """What every file format yields: frames, a bounded block at a time."""
 
+import logging
 import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from runtime.captures.layout import Layout, Shape, parse_axes, possible_layouts
+from runtime.captures.layout import Layout, Shape, infer_layout
 from runtime.common.arrays import Array
 from runtime.errors import InputError
+from runtime.scene import Scene
 
 _BLOCK_SAMPLES = 1 << 20
 #: For the formats that must be loaded whole: .npz and MATLAB v5.
@@ -24,26 +27,35 @@ class Wanted:
     frame_shape: Shape
     axes: str | None = None
     variable: str | None = None
+    datatype: str | None = None
+    #: Samples of a file that has no axes, or packets of a run, before the first frame.
+    skip: int | None = None
+    scene: Scene | None = None
+    chip: str | None = None
 
 
 class Blocks(NamedTuple):
-    """Arrays of (frames, symbols, antennas, pilots), and how many frames there are, if that is known."""
+    """Arrays of (frames, symbols, antennas, pilots), and how many frames there are, if that is known.
 
-    arrays: Iterator[Array]
+    After a gap, an array comes as `Numbered`, with the number of its first frame.
+    """
+
+    arrays: Iterator[Any]
     frames: int | None
+    #: For samples with no axes of their own, how they were taken, so that other ways can be tried.
+    flat: "Flat | None" = None
 
 
-def sample_layout(wanted: Wanted, default: str = "symbol,antenna,pilot") -> Layout:
-    """The layout of one frame of a flat run of complex samples."""
-    roles = parse_axes(wanted.axes or default)
-    roles = roles[1:] if roles[0] == "frame" else roles
-    lengths = dict(zip(("symbol", "antenna", "pilot"), wanted.frame_shape, strict=True))
-    if set(roles) != set(lengths):
-        raise InputError("for a run of samples, --axes gives the order of symbol, antenna and pilot within each frame")
-    return Layout((1, *(lengths[role] for role in roles)), ("frame", *roles))
+class Flat(NamedTuple):
+    datatype: str
+    layout: Layout
+    #: The samples that were passed over before the first frame.
+    skipped: int
+    #: Holds the bytes of the first frame, once that has been read.
+    opening: bytearray
 
 
-def _read_up_to(read: Callable[[int], bytes], size: int) -> bytes:
+def read_up_to(read: Callable[[int], bytes], size: int) -> bytes:
     """A pipe gives what it has, which may be less than was asked for."""
     parts = []
     while size and (part := read(size)):
@@ -52,47 +64,92 @@ def _read_up_to(read: Callable[[int], bytes], size: int) -> bytes:
     return b"".join(parts)
 
 
-def in_sequence(read: Callable[[int], bytes], dtype: Any, layout: Layout, promised: int | None) -> Iterator[Array]:
-    """Frames that follow one another in the bytes: `promised` of them, or as many as there are."""
+def in_sequence(read: Callable[[int], bytes], dtype: Any, layout: Layout, promised: int) -> Iterator[Array]:
+    """The `promised` frames that follow one another in the bytes."""
     shape = tuple(1 if role == "frame" else size for role, size in zip(layout.roles, layout.shape, strict=True))
-    size, count = math.prod(shape) * np.dtype(dtype).itemsize, 0
-    while count != promised and len(content := _read_up_to(read, size)) == size:
-        yield layout.arrange(np.frombuffer(content, dtype).reshape(shape))
-        count += 1
-    if count == promised:
-        if read(1):
-            raise InputError(f"it goes on after the {count} frames that its header promises, and the rest was not read")
-    elif content or promised:
-        whole = f"{count} whole frames" + (f" of the {promised} that its header promises" if promised else "")
-        raise InputError(f"it is cut short: after {whole}, {len(content)} bytes were left over (a frame has {size})")
-    elif not count:
-        raise InputError("it is empty")
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    for count in range(promised):
+        if len(content := read_up_to(read, size)) < size:
+            raise InputError(
+                f"it is cut short: after {count} whole frames of the {promised} that its header promises, "
+                f"{len(content)} bytes were left over (a frame has {size})"
+            )
+        yield checked_parts(layout.arrange(np.frombuffer(content, dtype).reshape(shape)), layout, count)
 
 
-def in_slices(take: Callable[[tuple[slice, ...]], Array], layout: Layout) -> Blocks:
+def checked_parts(frames: Array, layout: Layout, first: int) -> Array:
+    """The frames, unless they open the capture and what was taken for their real and imaginary parts is not."""
+    real, imaginary = frames[0].real, frames[0].imag
+    if first or "reim" not in layout.roles or real.size < 64 or not real.min() >= 0 or not real.max() > 0:
+        return frames
+    if imaginary.min() >= 0 and imaginary.max() > 0:
+        raise InputError(
+            "its values are never negative, so they are magnitudes, and not real and imaginary parts. A tag's bits and "
+            "position are in the phase: save the complex values"
+        )
+    if any(0.9 * half < np.abs(imaginary).max() <= 1.0001 * half for half in (math.pi, 180)):
+        raise InputError("it holds magnitudes and phases, and not real and imaginary parts: save the complex values")
+    return frames
+
+
+def note_leftover(packets: int, symbols: int) -> None:
+    if packets:
+        logging.getLogger("geoframe").warning("the last %d packets are left out: a frame has %d", packets, symbols)
+
+
+def in_slices(take: Callable[[tuple[slice, ...]], Array], layout: Layout, skip: int | None = None) -> Blocks:
     """Frames from an array that can be sliced along any axis."""
-    step = max(1, _BLOCK_SAMPLES * layout.frames // math.prod(layout.shape))
+    if skip and not layout.run:
+        raise InputError("it has an axis of frames, so --skip does not apply")
+    axis, each, start = layout.frame_axis, layout.run or 1, skip or 0
+    count, left = (1, 0) if axis is None else divmod(max(layout.shape[axis] - start, 0), each)
+    step = max(1, _BLOCK_SAMPLES * count // math.prod(layout.shape))
+    if not count:
+        raise InputError(f"after --skip {skip} it has fewer packets than the {each} of one frame")
 
     def arrays() -> Iterator[Array]:
-        for first in range(0, layout.frames, step):
-            frames = slice(first, min(first + step, layout.frames))
-            yield layout.arrange(take(tuple(frames if role == "frame" else slice(None) for role in layout.roles)))
+        for first in range(0, count, step):
+            span = slice(start + first * each, start + min(first + step, count) * each)
+            block = take(tuple(span if index == axis else slice(None) for index in range(len(layout.shape))))
+            yield checked_parts(layout.arrange(block), layout, first)
+        note_leftover(left, each)
 
-    return Blocks(arrays(), layout.frames)
+    return Blocks(arrays(), count)
 
 
-def strided(descriptor: int, offset: int, dtype: Any, layout: Layout) -> Blocks:
+def strided(descriptor: int, offset: int, dtype: Any, layout: Layout, skip: int | None) -> Blocks:
     """Frames that are interleaved in a C-ordered file. It is read, not mapped, to keep memory flat."""
-    axis = layout.roles.index("frame")
+    axis = layout.frame_axis or 0
     lines, width = math.prod(layout.shape[:axis]), math.prod(layout.shape[axis + 1 :]) * np.dtype(dtype).itemsize
+    line = layout.shape[axis] * width
 
     def take(index: tuple[slice, ...]) -> Array:
         first, count = index[axis].start, index[axis].stop - index[axis].start
-        starts = range(offset + first * width, offset + lines * layout.frames * width, layout.frames * width)
+        starts = range(offset + first * width, offset + lines * line, line)
         content = b"".join([os.pread(descriptor, count * width, start) for start in starts])
         return np.frombuffer(content, dtype).reshape(*layout.shape[:axis], count, *layout.shape[axis + 1 :])
 
-    return in_slices(take, layout)
+    return in_slices(take, layout, skip)
+
+
+def is_packet(shape: Shape, is_complex: bool, frame_shape: Shape) -> bool:
+    """Whether an array is one symbol: antennas and pilots, and nothing else."""
+    return sorted(size for size in shape if size != 1) == sorted([*frame_shape[1:], *[2] * (not is_complex)])
+
+
+def from_packets(packets: Iterator[Array], wanted: Wanted) -> Iterator[Array]:
+    """Frames from arrays that hold a packet each."""
+    packets, symbols, count = islice(packets, wanted.skip or 0, None), wanted.frame_shape[0], 0
+    while len(run := list(islice(packets, symbols))) == symbols:
+        if len({packet.shape for packet in run}) > 1:
+            raise InputError(f"the packets of frame {count} are not all of one shape")
+        stacked = np.stack(run)
+        layout = infer_layout(stacked.shape, stacked.dtype.kind == "c", wanted.frame_shape, wanted.axes)
+        yield checked_parts(layout.arrange(stacked), layout, count)
+        count += 1
+    if not count:
+        raise InputError(f"it has {len(run)} packets, and a frame needs {symbols}")
+    note_leftover(len(run), symbols)
 
 
 def check_whole(name: str, size: int) -> None:
@@ -101,24 +158,3 @@ def check_whole(name: str, size: int) -> None:
             f"variable {name!r} takes {size / 2**30:.1f} GiB, and this format is loaded whole, up to "
             f"{WHOLE_LIMIT_BYTES >> 30} GiB: save it as .npy, HDF5 or MATLAB v7.3, which are read in blocks"
         )
-
-
-def choose_variable(variables: dict[str, tuple[Shape, bool]], wanted: Wanted) -> str:
-    """From each numeric variable's shape and whether it is complex, the one that is the capture."""
-    listing = ", ".join(f"{name!r} {shape}" for name, (shape, _) in list(variables.items())[:20]) or "no numeric array"
-    if wanted.variable is not None:
-        if (name := wanted.variable.strip("/")) not in variables:
-            raise InputError(f"it has no numeric variable {wanted.variable!r}: it holds {listing}")
-        return name
-    fitting = [name for name, kind in variables.items() if possible_layouts(*kind, wanted.frame_shape)]
-    if len(fitting) > 1 and wanted.axes:
-        fitting = [
-            name for name in fitting if possible_layouts(*variables[name], wanted.frame_shape, wanted.axes)
-        ] or fitting
-    if len(fitting) > 1:
-        raise InputError(f"{' and '.join(map(repr, fitting))} could each be the capture: choose one with --variable")
-    if not fitting and len(variables) != 1:
-        raise InputError(
-            f"no variable has complex frames of (symbols, antennas, pilots) = {wanted.frame_shape}: it holds {listing}"
-        )
-    return (fitting or list(variables))[0]

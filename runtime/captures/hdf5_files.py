@@ -1,17 +1,21 @@
 """HDF5, as h5py, MATLAB v7.3 and Octave's `save -hdf5` write it."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from runtime.captures.blocks import Blocks, Wanted, choose_variable, in_slices
-from runtime.captures.layout import as_complex, infer_layout
+from runtime.captures.blocks import Blocks, Wanted, check_whole
+from runtime.captures.carried import SCENE_KEY, check_scene
+from runtime.captures.cells import DEEPEST, stacked
+from runtime.captures.layout import as_complex
+from runtime.captures.variables import Variable, read_variable
 from runtime.common.arrays import Array
 from runtime.errors import InputError
 
-_PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"))
+_PART_NAMES = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 
 
 def _parts(dataset: Any) -> tuple[str, str] | None:
@@ -24,41 +28,75 @@ def _from_octave(dataset: Any) -> bool:
     return "OCTAVE_NEW_FORMAT" in dataset.parent.attrs
 
 
-def read_hdf5(path: Path, wanted: Wanted, resources: ExitStack, matlab: bool) -> Blocks:
-    file = resources.enter_context(h5py.File(path, "r"))
-    datasets = {}
+def _is_numeric(item: Any) -> bool:
+    is_array = isinstance(item, h5py.Dataset) and bool(item.shape) and "MATLAB_empty" not in item.attrs
+    return is_array and (item.dtype.kind in "cfi" or bool(_parts(item)))
 
-    def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and (item.dtype.kind in "cfi" or _parts(item)):
-            datasets[name.removesuffix("/value") if _from_octave(item) else name] = item
 
-    def is_reversed(dataset: Any) -> bool:
-        """Column-major tools store their axes last to first. --axes names them as the user saw them."""
-        return matlab or "MATLAB_class" in dataset.attrs or _from_octave(dataset)
+def _check_written(name: str, dataset: Any) -> None:
+    """HDF5 reads what was never written as zeros, which would pass for frames."""
+    if dataset.is_virtual:
+        folder = Path(dataset.file.filename).parent
+        for source in dataset.virtual_sources():
+            if not (source.file_name == "." or (folder / source.file_name).exists() or Path(source.file_name).exists()):
+                raise InputError(f"the samples of {name!r} are in {source.file_name}, which is missing")
+        return
+    needed = 1
+    for size, chunk in zip(dataset.shape, dataset.chunks or dataset.shape, strict=True):
+        needed *= -(-size // max(chunk, 1))
+    if not (
+        dataset.id.get_num_chunks() >= needed if dataset.chunks else dataset.id.get_storage_size() >= dataset.nbytes
+    ):
+        raise InputError(
+            f"the header of {name!r} promises shape {dataset.shape}, which is more than the file holds: some of it was "
+            "never written, and would read as all zero"
+        )
 
-    file.visititems(collect)
-    kinds = {
-        name: (each.shape[:: -1 if is_reversed(each) else 1], each.dtype.kind in "cV")
-        for name, each in datasets.items()
-    }
-    name = choose_variable(kinds, wanted)
-    dataset, layout = datasets[name], infer_layout(*kinds[name], wanted.frame_shape, wanted.axes)
-    if not dataset.is_virtual and not _is_written(dataset):
-        raise InputError(f"the header of {name!r} promises shape {layout.shape}, which is more than the file holds")
-    parts = _parts(dataset)
+
+def _variable(name: str, dataset: Any, matlab: bool) -> Variable:
+    """Column-major tools store their axes last to first. They are turned back, to be as the user saw them."""
+    parts, step = _parts(dataset), -1 if matlab or "MATLAB_class" in dataset.attrs or _from_octave(dataset) else 1
 
     def take(index: tuple[slice, ...]) -> Array:
-        block = dataset[index]
-        return as_complex(block[parts[0]], block[parts[1]]) if parts else block
+        block = dataset[index[::step]]
+        block = as_complex(block[parts[0]], block[parts[1]]) if parts else block
+        return block.T if step < 0 else block
 
-    return in_slices(take, layout.reversed() if is_reversed(dataset) else layout)
+    def opened() -> Callable[[tuple[slice, ...]], Array]:
+        _check_written(name, dataset)
+        return take
+
+    return Variable(dataset.shape[::step], dataset.dtype.kind in "cV", opened)
 
 
-def _is_written(dataset: Any) -> bool:
-    """HDF5 reads what was never written as zeros, which would pass for frames."""
-    if dataset.chunks is None:
-        return bool(dataset.id.get_storage_size() >= dataset.nbytes)
-    needed = 1
-    for size, chunk in zip(dataset.shape, dataset.chunks, strict=True):
-        needed *= -(-size // chunk)
-    return bool(dataset.id.get_num_chunks() >= needed)
+def _arrays(item: Any, depth: int = 0) -> dict[str, Array]:
+    """The numeric arrays in one element of a MATLAB cell array, by their paths within it."""
+    if _is_numeric(item):
+        check_whole(item.name, item.nbytes)
+        return {"": _variable(item.name, item, matlab=True).open()((slice(None),) * item.ndim)}
+    members = item.items() if isinstance(item, h5py.Group) and depth < DEEPEST else ()
+    return {f".{key}{path}": array for key, member in members for path, array in _arrays(member, depth + 1).items()}
+
+
+def _close(file: Any) -> None:
+    with suppress(Exception):  # a damaged file can fail again as it closes, and the first error says more
+        file.close()
+
+
+def read_hdf5(path: Path, wanted: Wanted, resources: ExitStack, matlab: bool) -> Blocks:
+    resources.callback(_close, file := h5py.File(path, "r"))
+    if SCENE_KEY in file.attrs:
+        check_scene(file.attrs[SCENE_KEY], wanted)
+    variables = {}
+
+    def collect(name: str, item: Any) -> None:
+        if not isinstance(name, str) or name.startswith("#"):  # MATLAB keeps the elements of cells under #refs#
+            return
+        if _is_numeric(item):
+            variables[name.removesuffix("/value") if _from_octave(item) else name] = _variable(name, item, matlab)
+        elif isinstance(item, h5py.Dataset) and item.shape and h5py.check_ref_dtype(item.dtype):
+            _check_written(name, item)
+            variables.update(stacked(name, (_arrays(file[each]) if each else {} for each in item[()].ravel())))
+
+    file.visititems(collect)
+    return read_variable(variables, wanted)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 
@@ -14,26 +14,29 @@ Shape = tuple[int, ...]
 ROLES = ("frame", "symbol", "antenna", "pilot", "reim")
 #: The role of an axis of length 1.
 UNUSED = "_"
-_SYNONYMS = {"batch": "frame", "time": "symbol", "subcarrier": "pilot", "iq": "reim", "1": UNUSED}
+_SYNONYMS = {"batch": "frame", "time": "symbol", "subcarrier": "pilot", "iq": "reim", "1": UNUSED, "packet": "symbol"}
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A role for each axis of `shape`. With no "frame" axis the array is one frame."""
+    """A role for each axis of `shape`. With no "frame" axis the array is one frame, or a run of packets."""
 
     shape: Shape
     roles: tuple[str, ...]
+    #: For a long run of packets on the "symbol" axis, how many make a frame.
+    run: int = 0
 
     @property
     def frame_axis(self) -> int | None:
-        return self.roles.index("frame") if "frame" in self.roles else None
+        """The axis along which frames follow one another."""
+        return self.roles.index("frame") if "frame" in self.roles else self.roles.index("symbol") if self.run else None
 
     @property
     def frames(self) -> int:
-        return 1 if self.frame_axis is None else self.shape[self.frame_axis]
+        return 1 if self.frame_axis is None else self.shape[self.frame_axis] // (self.run or 1)
 
     def reversed(self) -> "Layout":
-        return Layout(self.shape[::-1], self.roles[::-1])
+        return Layout(self.shape[::-1], self.roles[::-1], self.run)
 
     def arrange(self, block: Array) -> Array:
         """Some frames of the stored array, as complex (frames, symbols, antennas, pilots)."""
@@ -42,6 +45,8 @@ class Layout:
         block = block.transpose(unused + used)[(0,) * len(unused)]
         if "reim" in self.roles:
             block = as_complex(block[..., 0], block[..., 1])
+        if self.run:
+            return block.reshape(-1, self.run, *block.shape[1:])
         return block[None] if self.frame_axis is None else block
 
     def __str__(self) -> str:
@@ -70,26 +75,36 @@ def parse_axes(text: str) -> list[str]:
     return roles
 
 
-def _fits(layout: Layout, is_complex: bool, frame_shape: Shape) -> bool:
+def _sized(shape: Shape, roles: tuple[str, ...], frame_shape: Shape) -> Layout | None:
     lengths = dict(zip(ROLES[1:4], frame_shape, strict=True)) | {"reim": 2, UNUSED: 1}
-    sized = all(role == "frame" or lengths[role] == size for role, size in zip(layout.roles, layout.shape, strict=True))
-    return sized and is_complex != ("reim" in layout.roles)
+    sizes = dict(zip(roles, shape, strict=True))
+    run = frame_shape[0] if "frame" not in roles and sizes["symbol"] > frame_shape[0] else 0
+    free = "symbol" if run else "frame"
+    fits = all(role == free or lengths[role] == size for role, size in zip(roles, shape, strict=True))
+    return Layout(shape, roles, run) if fits else None
 
 
 def possible_layouts(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str | None = None) -> list[Layout]:
-    """Every reading of the shape that agrees with `axes`. The order of `ROLES` comes first, if it is one."""
+    """Every reading of the shape that agrees with `axes`. The order of `ROLES` comes first, if it is one.
+
+    Real and imaginary parts are on the last axis if they can be, and frames are preferred to a run of packets.
+    """
     long_axes = [axis for axis, size in enumerate(shape) if size != 1]
     roles = list(ROLES[:4]) if axes is None else [role for role in parse_axes(axes) if role != UNUSED]
     parts = [] if is_complex or "reim" in roles else ["reim"]
     if len(long_axes) < len(roles + parts):
         roles = [role for role in roles if role != "frame"]
-    if len(long_axes) != len(roles + parts):
+    if len(long_axes) != len(roles + parts) or (is_complex and "reim" in roles):
         return []
-    layouts = []
-    for order in permutations(roles) if axes is None else [tuple(roles)]:
-        role_of = dict(zip(long_axes, [*order, *parts], strict=True))
-        layouts.append(Layout(shape, tuple(role_of.get(axis, UNUSED) for axis in range(len(shape)))))
-    return [layout for layout in layouts if _fits(layout, is_complex, frame_shape)]
+    orders = list(permutations(roles)) if axes is None else [tuple(roles)]
+    for places in ([len(roles)], range(len(roles) * len(parts))):
+        layouts = []
+        for order, place in product(orders, places):
+            role_of = dict(zip(long_axes, [*order[:place], *parts, *order[place:]], strict=True))
+            layouts.append(_sized(shape, tuple(role_of.get(axis, UNUSED) for axis in range(len(shape))), frame_shape))
+        if found := [layout for layout in layouts if layout]:
+            return found
+    return []
 
 
 def infer_layout(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str | None = None) -> Layout:
@@ -97,7 +112,12 @@ def infer_layout(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str |
         raise InputError(f"it holds no frames: its array has shape {shape}")
     layouts = possible_layouts(shape, is_complex, frame_shape, axes)
     if not layouts:
-        kind = "complex" if is_complex else "real-valued (so it needs a last axis of 2, for real and imaginary parts)"
+        if not is_complex and possible_layouts(shape, True, frame_shape):
+            raise InputError(
+                f"its array of shape {shape} is real-valued, so it holds magnitudes or only one part of each sample. "
+                "A tag's bits and position are in the phase: save the complex values"
+            )
+        kind = "complex" if is_complex else "real-valued (so it needs an axis of 2, for real and imaginary parts)"
         raise InputError(
             f"its array is {kind} of shape {shape}, which does not fit {f'--axes {axes} and ' if axes else ''}"
             f"frames of (symbols, antennas, pilots) = {frame_shape}"
@@ -108,7 +128,7 @@ def infer_layout(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str |
         choices = " or ".join(f"--axes {layout}" for layout in layouts[:4])
         usual = str(first).removeprefix("frame,").startswith("symbol,antenna,pilot")
         # Frames and symbols are swapped so often, and with so little sign of it, that this is never guessed.
-        if not usual or first.frames == frame_shape[0]:
+        if not usual or (first.frames == frame_shape[0] and not first.run):
             raise InputError(f"{cause}: settle it with {choices}")
         warnings.warn(f"{cause}, and it is read as {first}. To be sure, pass {choices}", GeoframeWarning, stacklevel=2)
     return first

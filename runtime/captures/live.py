@@ -1,20 +1,23 @@
-"""Frames from a GNU Radio ZeroMQ PUB or PUSH sink, across restarts of the sender."""
+"""Frames from a GNU Radio ZeroMQ PUB, PUSH or REP sink, across restarts of the sender."""
 
 import logging
 import math
+import struct
 import threading
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import zmq
+from typing_extensions import Self
 from zmq.utils.monitor import recv_monitor_message
 
 from runtime.captures.layout import Layout
 from runtime.captures.reassembler import SAMPLE_BYTES, ItemStream, Reassembler
+from runtime.captures.samples import decode
 from runtime.captures.tag_header import split_message
 from runtime.common.stages import Numbered
 from runtime.errors import GeoframeWarning, InputError
@@ -25,6 +28,10 @@ _POLL_MS = 50
 _NEVER_MS = 1 << 29
 _HANDSHAKE_S = 3.0
 _ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | zmq.EVENT_CONNECT_RETRIED
+#: The socket that reads each kind of sink.
+_SINKS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.REQ: "REP"}
+#: A REP sink is asked for up to this many items at a time.
+_REQUEST = struct.pack("<I", 1 << 16)
 _log = logging.getLogger("geoframe")
 
 
@@ -68,8 +75,8 @@ class LiveSource:
 
     def __init__(self, address: str, layout: Layout, vector_length: int | None) -> None:
         self._address, self._layout, self._vector_length = address, layout, vector_length
-        self._stopped = threading.Event()
-        self._reassembler = Reassembler(math.prod(layout.shape) * SAMPLE_BYTES)
+        self._stopped, self._samples = threading.Event(), math.prod(layout.shape) // (1 + ("reim" in layout.roles))
+        self._reassembler = Reassembler(self._samples * SAMPLE_BYTES)
 
     def __enter__(self) -> Self:
         return self
@@ -78,9 +85,9 @@ class LiveSource:
         self._stopped.set()
 
     def _join(self, context: Any, resources: ExitStack) -> _Link | None:
-        """A sink does not say which kind it is, so both kinds of socket try, and the handshake decides."""
+        """A sink does not say which kind it is, so every kind of socket tries, and the handshake decides."""
         links, deadline = [], time.monotonic() + _HANDSHAKE_S
-        for kind in (zmq.SUB, zmq.PULL):
+        for kind in _SINKS:
             links.append(link := _Link(context, kind, self._address))
             resources.callback(link.close)
         while not self._stopped.is_set() and time.monotonic() < deadline and not all(link.ended for link in links):
@@ -91,10 +98,17 @@ class LiveSource:
                     return link
         return None
 
-    def _messages(self, link: _Link) -> Iterator[bytes]:
+    def _messages(self, link: _Link) -> Iterator[memoryview]:
+        must_ask = asks = link.socket.type == zmq.REQ
         while not self._stopped.is_set():
             try:
-                yield link.socket.recv_multipart(zmq.NOBLOCK)[-1]  # a topic key comes as a part before it
+                if must_ask:
+                    link.socket.send(_REQUEST, zmq.NOBLOCK)
+                    must_ask = False
+                part = link.socket.recv(zmq.NOBLOCK, copy=False)
+                if not part.more:  # a topic key comes as a part before the samples
+                    must_ask = asks
+                    yield part.buffer
             except zmq.Again:
                 if link.ended and not link.socket.poll(_POLL_MS):
                     return
@@ -102,7 +116,7 @@ class LiveSource:
                 link.update()
 
     def _frames(self, link: _Link) -> Iterator[Numbered]:
-        items = ItemStream(self._reassembler, math.prod(self._layout.shape), self._vector_length)
+        items = ItemStream(self._reassembler, self._samples, self._vector_length)
         tagged = None
         for message in filter(None, self._messages(link)):
             try:
@@ -117,19 +131,17 @@ class LiveSource:
                 )
             tagged = offset is not None
             for number, frame in self._reassembler.feed(content) if offset is None else items.feed(offset, content):
-                yield Numbered(
-                    number, self._layout.arrange(np.frombuffer(frame, np.complex64).reshape(self._layout.shape))[0]
-                )
+                yield Numbered(number, decode(frame, np.dtype("<f4"), self._layout)[0])
 
     def __iter__(self) -> Iterator[Numbered]:
         with zmq.Context() as context:
-            _log.info("waiting for a ZeroMQ PUB or PUSH sink at %s", self._address)
+            _log.info("waiting for a ZeroMQ PUB, PUSH or REP sink at %s", self._address)
             while not self._stopped.is_set():
                 with ExitStack() as resources:
                     if not (link := self._join(context, resources)):
                         self._stopped.wait(_POLL_MS / 1000)
                         continue
-                    _log.info("connected to a %s sink", "PUB" if link.socket.type == zmq.SUB else "PUSH")
+                    _log.info("connected to a %s sink", _SINKS[link.socket.type])
                     yield from self._frames(link)
                 self._reassembler.restart()
                 if not self._stopped.is_set():

@@ -5,10 +5,15 @@ import os
 import struct
 from typing import IO
 
+import numpy as np
 import scipy.io
 
-from runtime.captures.blocks import Blocks, Wanted, check_whole, choose_variable, in_slices
-from runtime.captures.layout import infer_layout, possible_layouts
+from runtime.captures.blocks import Blocks, Wanted, check_whole
+from runtime.captures.carried import SCENE_KEY, check_scene
+from runtime.captures.cells import DEEPEST, stacked
+from runtime.captures.layout import Shape, possible_layouts
+from runtime.captures.variables import Variable, in_memory, read_variable
+from runtime.common.arrays import Array
 from runtime.errors import InputError
 
 _HEADER_BYTES = 128
@@ -25,19 +30,60 @@ def _check_lengths(file: IO[bytes]) -> None:
         raise InputError(f"its header promises {at} bytes, but it holds {size}: it is cut short")
 
 
+def _arrays(value: Array, depth: int = 0) -> dict[str, Array]:
+    """The numeric arrays in a value that is one of them, or a single struct or cell, by their paths within it."""
+    if not isinstance(value, np.ndarray) or depth > DEEPEST:
+        return {}
+    if value.dtype.kind in "cfi":
+        return {"": value}
+    if value.size != 1:
+        return {}
+    if value.dtype.hasobject and not value.dtype.names:
+        return _arrays(value.item(), depth + 1)
+    fields = ((field, _arrays(value[field].item(), depth + 1)) for field in value.dtype.names or ())
+    return {f".{field}{path}": array for field, arrays in fields for path, array in arrays.items()}
+
+
+def _variables(name: str, value: Array, depth: int = 0) -> dict[str, Variable]:
+    if not isinstance(value, np.ndarray) or not value.size or depth > DEEPEST:
+        return {}
+    if not value.dtype.hasobject:
+        return {name: in_memory(value)} if value.dtype.kind in "cfi" else {}
+    if value.size > 1:
+        elements = value.ravel(order="F")
+        return stacked(name, (_arrays(elements[index : index + 1]) for index in range(len(elements))))
+    members = {f"{name}.{field}": value[field].item() for field in value.dtype.names or ()} or {name: value.item()}
+    return {
+        path: each for inner, member in members.items() for path, each in _variables(inner, member, depth + 1).items()
+    }
+
+
+def _not_loaded(name: str, shape: Shape) -> Variable:
+    def refuse() -> None:
+        raise InputError(f"{name!r} has shape {shape}, which does not fit the scene")
+
+    return Variable(shape, True, refuse)  # type: ignore[arg-type]
+
+
 def read_mat(file: IO[bytes], wanted: Wanted) -> Blocks:
     _check_lengths(file)
-    listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file) if kind in _COMPLEX_BYTES}
+    listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+    numeric = {name: each for name, each in listed.items() if each[1] in _COMPLEX_BYTES}
+    asked = {part.strip().replace("/", ".").split(".")[0] for part in (wanted.variable or "").split(",")} - {""}
     # Only loading a variable shows whether it is complex, so those of a likely shape are loaded.
     likely = [
         name
-        for name, (shape, _) in listed.items()
-        if wanted.variable in (None, name)
-        and any(possible_layouts(shape, c, wanted.frame_shape) for c in (True, False))
+        for name, (shape, _) in numeric.items()
+        if (not asked or name in asked) and any(possible_layouts(shape, c, wanted.frame_shape) for c in (True, False))
     ]
     check_whole(", ".join(likely), sum(math.prod(listed[name][0]) * _COMPLEX_BYTES[listed[name][1]] for name in likely))
-    loaded = scipy.io.loadmat(file, variable_names=likely) if likely else {}
-    kinds = {name: (shape, name not in likely or loaded[name].dtype.kind == "c") for name, (shape, _) in listed.items()}
-    name = choose_variable(kinds, wanted)
-    layout = infer_layout(*kinds[name], wanted.frame_shape, wanted.axes)
-    return in_slices(loaded[name].__getitem__, layout)
+    likely += [
+        name for name, (_, kind) in listed.items() if kind in ("struct", "cell") and (not asked or name in asked)
+    ]
+    loaded = scipy.io.loadmat(file, variable_names=[*likely, SCENE_KEY])
+    if SCENE_KEY in loaded:
+        check_scene(str(loaded[SCENE_KEY].item()), wanted)
+    variables = {name: _not_loaded(name, shape) for name, (shape, _) in numeric.items()}
+    for name in likely:
+        variables |= _variables(name, loaded[name])
+    return read_variable(variables, wanted)

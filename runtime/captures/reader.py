@@ -1,29 +1,57 @@
 """The public reader: any source, as frames in the receiver's own layout and convention."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import islice
+from numbers import Integral
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from typing_extensions import Self
 
-from runtime.captures.blocks import Wanted, sample_layout
-from runtime.captures.formats import FORMATS, read_file, read_pipe
+from runtime.captures.blocks import Blocks, Flat, Wanted
+from runtime.captures.formats import READ_FORMATS, read_file, read_pipe
+from runtime.captures.plausible import MOST_FRAMES, Doubt, Plausibility
+from runtime.captures.samples import part_type, sample_layout
+from runtime.captures.wifi_logs import CHIPS
 from runtime.common.arguments import at_least_one, one_of
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered
-from runtime.errors import GeoframeError, InputError
+from runtime.common.stages import Numbered, Unusable
+from runtime.errors import GeoframeError, GeoframeWarning, InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import contiguous
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
 
+_ALL_ZERO = "is all zero: it was never written, or the radio gave nothing"
+
+
+def _numbered(blocks: Blocks) -> Iterator[Numbered]:
+    number = 0
+    for block in blocks.arrays:
+        number, frames = block if isinstance(block, Numbered) else (number, block)
+        yield from map(Numbered, range(number, number + len(frames)), frames)
+        number += len(frames)
+
+
+def _insist(doubt: Doubt, flat: Flat | None) -> str:
+    """The flag that states the reading which was doubted."""
+    if not flat or doubt.option == "fft_order":
+        return "pass --no-fft-order"
+    value = {"datatype": flat.datatype, "axes": str(flat.layout).removeprefix("frame,"), "skip": flat.skipped}[
+        doubt.option
+    ]
+    return f"pass --{doubt.option} {value}"
+
 
 class CaptureReader:
     """Iterate once over complex64 frames of (symbols, antennas, pilots). Made by `open_capture`.
 
-    A live source yields (number, frame) pairs instead, since it can lose frames. `Receiver.stream` takes either.
+    A live source yields (number, frame) pairs instead, since it can lose frames. `Receiver.stream` takes either, and
+    gives each frame its true number where a recording shows that some were lost.
     """
 
     def __init__(
@@ -34,28 +62,34 @@ class CaptureReader:
         conjugate: bool,
         reverse: bool,
         vector_length: int | None,
+        fft_order: bool | None = None,
     ) -> None:
         self._name = "standard input" if source == "-" else os.fspath(source)
-        self._conjugate, self._reverse, self._resources = conjugate, reverse, ExitStack()
+        self._conjugate, self._reverse, self._fft_order, self._resources = conjugate, reverse, fft_order, ExitStack()
         #: Whether the source has a pace of its own, and never ends.
         self.live = isinstance(source, str) and "://" in source
         #: The number of whole frames, where that is known in advance.
         self.count: int | None = None
-        self._items: Iterator[Any]
+        #: `Receiver.stream` reads no more frames than this, if it is set.
+        self.limit: int | None = None
+        self._items: Iterator[Numbered]
         with self._explained(), ExitStack() as resources:
             if self.live:
                 from runtime.captures.live import LiveSource
 
+                if wanted.datatype or wanted.skip:
+                    raise InputError(
+                        "a ZeroMQ sink sends complex64 from its first sample: leave --datatype and --skip out"
+                    )
                 self._items = iter(
                     resources.enter_context(LiveSource(self._name, sample_layout(wanted), vector_length))
                 )
             else:
                 path = None if source == "-" else Path(source)
-                if path and (path.is_file() or path.is_dir() or not path.exists()):
-                    blocks, self.count = read_file(path, format, wanted, resources)
-                else:
-                    blocks, self.count = read_pipe(path, format, wanted, resources)
-                self._items = (frame for block in blocks for frame in block)
+                on_disk = path is not None and (path.is_file() or path.is_dir() or not path.exists())
+                blocks = (read_file if on_disk else read_pipe)(path, format, wanted, resources)  # type: ignore[arg-type]
+                self.count = blocks.frames
+                self._items = self._judged(_numbered(blocks), blocks.flat, wanted, MOST_FRAMES if on_disk else 1)
             self._resources = resources.pop_all()
 
     @contextmanager
@@ -64,30 +98,81 @@ class CaptureReader:
             yield
         except GeoframeError as error:
             raise InputError(f"cannot read {self._name}: {error}") from None
+        except (ModuleNotFoundError, GeoframeWarning) as error:
+            if getattr(error, "name", None) != "csiread":
+                raise
+            raise InputError(
+                f'{self._name} is a Wi-Fi log, which needs csiread: run `pip install ".[wifi]"`'
+            ) from error
+        except MemoryError as error:
+            raise InputError(f"cannot read {self._name}: it needs more memory than there is") from error
         except Exception as error:  # each library reports a damaged file with classes of its own
             if isinstance(error, OSError) and error.filename:
                 raise InputError(f"cannot read {error.filename}: {error.strerror}") from error
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
             raise InputError(f"cannot read {self._name}: it is damaged or cut short ({cause})") from error
 
+    def _judged(self, items: Iterator[Numbered], flat: Flat | None, wanted: Wanted, ahead: int) -> Iterator[Numbered]:
+        """The frames, once the first few have passed for plausible. What the user stated is only warned of."""
+        opening: list[Numbered] = []
+        failure = None
+        try:
+            opening.extend(islice(items, ahead if flat else 1))
+        except Exception as error:  # the frames before a fault are still given
+            failure = error
+        frames = [each.frame for at, each in enumerate(opening) if each.number == opening[0].number + at]
+        if frames and wanted.scene:
+            frames = [np.fft.fftshift(frame, axes=-1) for frame in frames[:1]] if self._fft_order else frames
+            flat = None if self._fft_order else flat
+            doubt = Plausibility(wanted.scene)(frames, flat, bytes(flat.opening) if flat else b"")
+            stated = vars(wanted) | {"fft_order": self._fft_order}
+            if doubt and self._fft_order:
+                warnings.warn("the pilots fit far better without --fft-order", GeoframeWarning, stacklevel=2)
+            elif doubt and stated[doubt.option] is None:
+                raise InputError(
+                    f"its samples are doubtful, as {doubt.message}. To read them as they are, {_insist(doubt, flat)}"
+                )
+            elif doubt:
+                warnings.warn(
+                    f"the samples of {self._name} are doubtful, as {doubt.message}", GeoframeWarning, stacklevel=2
+                )
+        yield from opening
+        if failure:
+            raise failure
+        yield from items
+
     def _conventional(self, frame: Array) -> Array:
         frame = frame[:, ::-1] if self._reverse else frame
+        frame = np.fft.fftshift(frame, axes=-1) if self._fft_order else frame
         return contiguous(frame.conj() if self._conjugate else frame)
 
-    def __iter__(self) -> Iterator[Any]:
+    def numbered(self) -> Iterator[Numbered]:
+        """(number, frame) pairs. In the place of a frame that was never written is an `Unusable`, which says so."""
         with self._explained():
-            for item in self._items:
-                yield Numbered(item[0], self._conventional(item[1])) if self.live else self._conventional(item)
+            for number, frame in islice(self._items, self.limit):
+                blank = not frame[0, 0, 0] and not frame.any()
+                yield Numbered(number, Unusable(_ALL_ZERO) if blank else self._conventional(frame))
+
+    def __iter__(self) -> Iterator[Any]:
+        expected, warned = None, False
+        with self._explained():
+            for number, frame in self._items:
+                if (
+                    not self.live
+                    and not warned
+                    and (expected not in (None, number) or not (frame[0, 0, 0] or frame.any()))
+                ):
+                    cause = _ALL_ZERO if expected in (None, number) else "follows a gap: frames were lost before it"
+                    warnings.warn(f"frame {number} of {self._name} {cause}", GeoframeWarning, stacklevel=2)
+                    warned = True
+                expected = number + 1
+                yield Numbered(number, self._conventional(frame)) if self.live else self._conventional(frame)
 
     def read(self, count: int | None = None) -> Array:
         """The next `count` frames, or all that are left, as one array."""
         if self.live and count is None:
             raise InputError("a live source never ends: say how many frames to read")
-        frames = []
-        for item in self:
-            frames.append(item[1] if self.live else item)
-            if len(frames) == count:
-                break
+        frames = [item[1] if self.live else item for item in islice(self, count or None)]
         if not frames:
             raise InputError(f"{self._name} has no frames left")
         return np.stack(frames)
@@ -112,20 +197,36 @@ def open_capture(
     conjugate: bool = False,
     reverse_antennas: bool = False,
     vector_length: int | None = None,
+    datatype: str | None = None,
+    skip: int | None = None,
+    fft_order: bool | None = None,
+    chip: str | None = None,
 ) -> CaptureReader:
-    """Open a file, "-" for standard input, or a ZeroMQ address such as "tcp://127.0.0.1:5555".
+    """Open a file, a folder with a file a frame, "-" for standard input, or a ZeroMQ address such as "tcp://127.0.0.1:5555".
 
     Args:
         scene: Gives the shape of a frame. By default the paper's.
         variable: The array to read, where a file has several that could be the capture.
         axes: The stored axes in order, as in "antenna,pilot,symbol,frame". By default they are told by their lengths.
-        format: One of npy, npz, mat, mat73, hdf5, sigmf, sigmf-pair and raw. By default it is detected.
+        format: One of npy, npz, mat, mat73, hdf5, sigmf, sigmf-pair, raw, gnuradio-meta, intel, atheros, nexmon and
+            esp32. By default it is detected.
         conjugate: The capture has the opposite sign of phase, so that a delay advances it.
         reverse_antennas: The capture numbers its antennas against the scene's `array_axis`.
         vector_length: Samples in each item of a ZeroMQ sink. By default it is inferred from the stream's offsets.
+        datatype: The type of headerless samples, by its SigMF name, as in "cf64_le" or "ci16_be".
+        skip: The samples of a file with no axes, or the packets of a long run, that come before its first frame.
+        fft_order: Whether the pilots are stored as an FFT gives them, with the upper half of the band first.
+        chip: The Broadcom chip of a Nexmon log, if the log does not say.
     """
     if format is not None:
-        one_of("format", format, FORMATS)
+        one_of("format", format, READ_FORMATS)
     length = None if vector_length is None else at_least_one("vector_length", vector_length)
-    wanted = Wanted(as_scene(scene).frame_shape, axes, variable)
-    return CaptureReader(source, wanted, format, conjugate, reverse_antennas, length)
+    if datatype is not None:
+        part_type(datatype)
+    if chip is not None:
+        one_of("chip", chip, CHIPS)
+    if skip is not None and (not isinstance(skip, Integral) or skip < 0):
+        raise InputError(f"skip must be a whole number of at least 0, not {skip!r}")
+    site = as_scene(scene)
+    wanted = Wanted(site.frame_shape, axes, variable, datatype, skip, site, chip)
+    return CaptureReader(source, wanted, format, conjugate, reverse_antennas, length, fft_order)

@@ -5,10 +5,10 @@ import warnings
 from collections import deque
 
 from runtime.common.stages import Numbered
-from runtime.errors import GeoframeWarning
+from runtime.errors import GeoframeWarning, InputError
 
 SAMPLE_BYTES = 8
-_MOST_HELD = 16
+_MOST_HELD, _MOST_DENIALS = 16, 8
 
 
 class Reassembler:
@@ -33,14 +33,17 @@ class Reassembler:
                 self.restart()
             self._partial.clear()
             self._position = position
-        skip = 0 if self._partial else -self._position % size
-        self._partial += content[skip:]
+        content, frames = memoryview(content), []
+        at = -self._position % size  # where the next frame starts
+        number = self._first_number + (self._position + at) // size
         self._position += len(content)
-        first = self._first_number + (self._position - len(self._partial)) // size
-        frames = [
-            Numbered(first + i, self._partial[i * size : (i + 1) * size]) for i in range(len(self._partial) // size)
-        ]
-        del self._partial[: len(frames) * size]
+        if self._partial:
+            self._partial += content[:at]
+            if len(self._partial) == size:
+                frames, self._partial = [Numbered(number - 1, self._partial)], bytearray()
+        whole = max(len(content) - at, 0) // size  # these are not copied
+        frames += [Numbered(number + i, content[at + i * size : at + (i + 1) * size]) for i in range(whole)]
+        self._partial += content[at + whole * size :]
         return frames
 
 
@@ -54,6 +57,7 @@ class ItemStream:
         self._reassembler, self._frame_samples = reassembler, frame_samples
         self._stated = vector_length is not None
         self._length = vector_length or 0
+        self._denials = 0
         self._common = 0  # every message is a whole number of items, so the length divides this
         self._previous: tuple[int, int] | None = None
         self._held: deque[tuple[int, memoryview]] = deque(maxlen=_MOST_HELD)
@@ -70,16 +74,25 @@ class ItemStream:
             warnings.warn(f"{message}: pass --vector-length", GeoframeWarning, stacklevel=2)
         self._length = max(self._length, shown)
 
+    def _check(self, offset: int, samples: int) -> None:
+        """A stated length is wrong if it splits an item, or if messages overlap or all follow a gap."""
+        before, self._previous = self._previous, (offset, samples)
+        items = offset - before[0] if before else 0
+        shown = before[1] // items if before and items > 0 and before[1] % items == 0 else 0
+        self._denials = self._denials + 1 if 0 < shown < self._length else 0
+        if samples % self._length or shown > self._length or self._denials > _MOST_DENIALS:
+            seen = f"offsets show that it is {shown}" if shown else f"message of {samples} samples does not fit it"
+            raise InputError(f"--vector-length is {self._length}, but the sink's {seen}: correct it, or leave it out")
+
     def feed(self, offset: int, content: memoryview) -> list[Numbered]:
-        if not self._stated:
-            self._learn(offset, len(content) // SAMPLE_BYTES)
+        (self._check if self._stated else self._learn)(offset, len(content) // SAMPLE_BYTES)
         self._held.append((offset, content))
         if len(self._held) == _MOST_HELD:
             message = "so many messages are lost that the sink's vector length cannot be told: pass --vector-length"
             warnings.warn(message, GeoframeWarning, stacklevel=2)
         frames = []
         # An offset of a whole number of frames starts a frame whatever the length.
-        while self._held and (self._length or self._held[0][0] % self._frame_samples == 0):
+        while self._held and ((self._length and self._denials < 3) or self._held[0][0] % self._frame_samples == 0):
             offset, content = self._held.popleft()
             frames += self._reassembler.feed(content, offset * (self._length or 1) * SAMPLE_BYTES)
         return frames

@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--count", type=positive_int, default=MOST_FRAMES, help="frames to use (default and most: %(default)s)"
     )
     flags.add_scene(parser)
+    flags.add_suppress(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -28,12 +29,12 @@ def run(options: argparse.Namespace) -> None:
     with flags.capture_from(options, scene) as capture:
         flags.check_outputs([options.output], [*flags.source_files(options.source), options.scene])
         frames = capture.read(min(options.count, MOST_FRAMES))
-    fitted = calibrate(frames, options.position, scene)
+    fitted = calibrate(frames, options.position, scene, suppress=options.suppress)
     fitted.save(options.output)
     say(
         f"from {len(frames)} frames: gain {fitted.gain_db:+.1f} dB, "
         f"timing offset {fitted.timing_offset_s * 1e9:+.1f} ns, "
         f"antenna gains within {np.abs(fitted.antenna_gain_db).max():.1f} dB, "
         f"phases within {np.abs(fitted.antenna_phase_rad).max():.2f} rad\n"
-        f"wrote {options.output}: pass it to `geoframe receive` with --calibration"
+        f"wrote {options.output}: receive with --calibration {options.output}" + " --suppress" * options.suppress
     )

@@ -1,4 +1,4 @@
-"""Simulate a capture, receive it, and print the truth beside each estimate."""
+"""Simulate a capture, receive it, and print the truth beside each estimate. With --suppress, a real radio's."""
 
 import argparse
 import time
@@ -22,11 +22,17 @@ def run(options: argparse.Namespace) -> None:
     with flags.receiver_from(options) as receiver:
         scene = receiver.scene
         for index in range(options.frames):
-            truth = simulate_frame(index, options.snr_db, options.seed, scene, None, options.gain_db or 0.0)
+            truth = simulate_frame(
+                index, options.snr_db, options.seed, scene, None, options.gain_db or 0.0, options.suppress
+            )
             if not index:
                 receiver(truth.frames[0])  # the first call also pages its memory in
-                print(f"model {options.model}{' with polish' * options.polish}, SNR {options.snr_db:g} dB\n")
-                print("frame    true x, y (m)    estimate (m)   error (m)  bit errors  first bits")
+                print(f"model {options.model}{' with polish' * options.polish}, SNR {options.snr_db:g} dB")
+                print("as a radio gives it: the direct path is in, and the clocks are not locked\n" * options.suppress)
+                print(
+                    "frame    true x, y (m)    estimate (m)   error (m)  bit errors  first bits"
+                    + "        radius95 (m)" * options.polish
+                )
             start = time.perf_counter()
             out = receiver(truth.frames[0])
             seconds.append(time.perf_counter() - start)
@@ -34,7 +40,8 @@ def run(options: argparse.Namespace) -> None:
             flips.append(np.count_nonzero(out.bits != truth.bits[0]))
             places = "   ".join(f"{x:6.2f} {y:6.2f}" for x, y in (truth.position[0], out.position))
             bits = "".join(map(str, out.bits[:16]))
-            print(f"{index:5d}    {places}   {errors[-1]:9.2f}  {flips[-1]:4d} of {len(out.bits):<3d} {bits}")
+            radius = f"  {out.radius95:7.2f}{'' if out.detected else '  not detected'}" if options.polish else ""
+            print(f"{index:5d}    {places}   {errors[-1]:9.2f}  {flips[-1]:4d} of {len(out.bits):<3d} {bits}{radius}")
         print(
             f"\nmedian error {np.median(errors):.2f} m, {sum(flips)} of {len(flips) * (scene.symbols - 1)} bits wrong"
         )

@@ -6,24 +6,47 @@ from pathlib import Path
 
 from runtime.backends.choose import BACKENDS
 from runtime.captures import CaptureReader, open_capture
-from runtime.captures.formats import FORMATS
-from runtime.cli.command import positive_int
+from runtime.captures.formats import READ_FORMATS, files_of
+from runtime.captures.samples import DATATYPES
+from runtime.captures.sigmf_files import metadata_of, pair_of
+from runtime.captures.wifi_logs import CHIPS
+from runtime.cli.command import positive_int, whole_number
 from runtime.errors import InputError
 from runtime.models.folder import PRECISIONS
 from runtime.receiver import Receiver
 from runtime.scene import Scene
 
-_RECEIVER = ("backend", "precision", "engine", "polish", "gain_db", "scene", "calibration", "threads", "max_batch")
+_RECEIVER = (
+    "backend",
+    "precision",
+    "engine",
+    "polish",
+    "gain_db",
+    "scene",
+    "calibration",
+    "threads",
+    "max_batch",
+    "suppress",
+)
 
 
 def add_scene(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--scene", type=Path, metavar="FILE", help="a scene in TOML (default: the paper's)")
 
 
+def add_suppress(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--suppress",
+        action="store_true",
+        help="the frames still hold the direct path and the room, as a radio gives them",
+    )
+
+
 def add_receiver(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("receiver")
     group.add_argument("--model", default="paper", help="paper (default), edge, grid, or a model folder")
-    group.add_argument("--polish", action="store_true", help="refine, and add snr_db, detected and radius95")
+    group.add_argument("--polish", action="store_true", help="refine, and add snr_db, detected, radius95 and fit")
+    add_suppress(group)
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: auto")
     group.add_argument("--precision", choices=PRECISIONS, help="default: the engine's, or fp32")
     group.add_argument("--engine", type=Path, metavar="FILE", help="a plan from export.build_engine")
@@ -39,29 +62,57 @@ def receiver_from(options: argparse.Namespace) -> Receiver:
 
 
 def add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SOURCE", help="a capture file, - for standard input, or tcp://HOST:PORT")
+    parser.add_argument(
+        "source", metavar="SOURCE", help="a capture file or folder, - for standard input, or tcp://HOST:PORT"
+    )
+    add_capture(parser)
+
+
+def add_capture(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("capture")
     group.add_argument("--variable", metavar="NAME", help="the array to read, if several could be the capture")
     group.add_argument("--axes", metavar="ORDER", help="the stored axes, as in antenna,pilot,symbol,frame")
-    group.add_argument("--input-format", choices=FORMATS, help="default: detected")
+    group.add_argument("--input-format", choices=READ_FORMATS, help="default: detected")
+    group.add_argument("--datatype", metavar="TYPE", help=f"of headerless samples: {', '.join(DATATYPES)}")
+    group.add_argument(
+        "--skip", type=whole_number, metavar="N", help="samples, or packets of a long run, before the first frame"
+    )
+    group.add_argument(
+        "--fft-order", action=argparse.BooleanOptionalAction, help="the upper half of the band is stored first"
+    )
+    group.add_argument("--chip", choices=CHIPS, help="of a Nexmon log (default: as the log says)")
     group.add_argument("--conjugate", action="store_true", help="the capture has the opposite sign of phase")
     group.add_argument("--reverse-antennas", action="store_true", help="the capture numbers its antennas backwards")
     group.add_argument("--vector-length", type=positive_int, metavar="N", help="of a ZeroMQ sink (default: inferred)")
 
 
-def capture_from(options: argparse.Namespace, scene: Scene) -> CaptureReader:
-    names = ("variable", "axes", "conjugate", "reverse_antennas", "vector_length")
+def capture_from(options: argparse.Namespace, scene: Scene, source: Path | None = None) -> CaptureReader:
+    names = (
+        "variable",
+        "axes",
+        "conjugate",
+        "reverse_antennas",
+        "vector_length",
+        "datatype",
+        "skip",
+        "fft_order",
+        "chip",
+    )
     settings = {name: getattr(options, name) for name in names}
-    return open_capture(options.source, scene=scene, format=options.input_format, **settings)
+    return open_capture(source or options.source, scene=scene, format=options.input_format, **settings)
 
 
 def source_files(source: str) -> list[Path]:
     """Every file that reading `source` opens."""
-    if source.endswith((".sigmf-meta", ".sigmf-data")):
-        from runtime.captures.sigmf_files import pair_of
-
-        return list(pair_of(Path(source)))
-    return [Path("/dev/stdin" if source == "-" else source)]
+    path = Path("/dev/stdin" if source == "-" else source)
+    if path.is_dir():
+        return files_of(path)
+    files = [path, path.with_name(f"{path.name}.hdr"), *([path.with_suffix("")] if path.suffix == ".hdr" else [])]
+    if path.suffix.lower() == ".sigmf-collection":
+        files += [each for each in path.parent.iterdir() if each.suffix.lower().startswith(".sigmf")]
+    elif path.is_file() and (path.suffix.lower() == ".sigmf-meta" or metadata_of(path)):
+        files += pair_of(path)
+    return files
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:

@@ -3,10 +3,17 @@
 import argparse
 from typing import NoReturn
 
-from runtime.cli import calibrate, demo, doctor, receive, simulate
+from runtime.cli import calibrate, demo, doctor, receive, simulate, survey
 from runtime.cli.command import run_command
 
-_COMMANDS = {"demo": demo, "receive": receive, "simulate": simulate, "calibrate": calibrate, "doctor": doctor}
+_COMMANDS = {
+    "demo": demo,
+    "receive": receive,
+    "simulate": simulate,
+    "calibrate": calibrate,
+    "survey": survey,
+    "doctor": doctor,
+}
 
 
 def main(arguments: list[str] | None = None) -> int | None:

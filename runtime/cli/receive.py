@@ -5,8 +5,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import islice
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +17,6 @@ from runtime.cli.command import positive_int, say
 from runtime.cli.records import FORMATS, Records
 from runtime.errors import GeoframeError
 from runtime.files import atomic_path
-from runtime.result import Result
 from runtime.stream import DEFAULT_QUEUE, Stream
 from runtime.stream.batching import DEFAULT_LATENCY_S
 
@@ -30,6 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_source(parser)
     flags.add_receiver(parser)
     parser.add_argument("--fuse", type=positive_int, default=1, metavar="F", help="one position for each F frames")
+    parser.add_argument("--track", action="store_true", help="follow one tag from frame to frame, at the air's rate")
+    parser.add_argument("--tags", type=positive_int, metavar="N", help="a record for each of up to N tags in a frame")
     parser.add_argument("--count", type=positive_int, metavar="N", help="stop after N frames")
     parser.add_argument("--format", choices=FORMATS, help="default: a table on a terminal, csv for a .csv, else jsonl")
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def _on_interrupt(action: Callable[[], None]) -> Iterator[list[int]]:
-    """The first Ctrl-C or SIGTERM calls `action`, and is noted in the list. A second one has its usual effect."""
+    """The first Ctrl-C, SIGTERM or SIGHUP calls `action`, and is noted in the list. A second acts as usual."""
     caught: list[int] = []
 
     def restore() -> None:
@@ -58,10 +58,16 @@ def _on_interrupt(action: Callable[[], None]) -> Iterator[list[int]]:
 
     def handle(number: int, _: Any) -> None:
         caught.append(number)
-        restore()
+        if number != signal.SIGHUP:  # a terminal that closes sends that more than once
+            restore()
         action()
 
-    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    numbers = [
+        each
+        for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        if each == signal.SIGINT or signal.getsignal(each) != signal.SIG_IGN
+    ]
+    before = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield caught
     finally:
@@ -75,21 +81,23 @@ def _open_records(options: argparse.Namespace, resources: ExitStack) -> tuple[Re
     default = (
         "csv" if options.output and options.output.suffix.lower() == ".csv" else "table" if file.isatty() else "jsonl"
     )
-    return Records(file, options.format or default, options.fuse, options.polish), file
+    polished = options.polish or options.track or bool(options.tags)
+    return Records(file, options.format or default, options.fuse, polished, bool(options.tags)), file
 
 
-def _drain(
-    stream: Stream, capture: CaptureReader, sinks: list[Callable[[Result], None]], bar: Any
-) -> GeoframeError | None:
+def _drain(stream: Stream, capture: CaptureReader, records: Records, plot: Any, bar: Any) -> GeoframeError | None:
     """Returns the error that ended the source part-way, so that the records before it are kept."""
     try:
         for result in stream:
-            if capture.live and stream.received == 1 and result.frame:
+            if capture.live and stream.received == 1 and result.frame and not result.tag:
                 say(f"joined the stream at frame {result.frame}")
-            for sink in sinks:
-                sink(result)
-            bar.set_postfix_str(f"{stream.dropped} dropped" if capture.live else "", refresh=False)
-            bar.update()
+            records.result(result, hold=not stream.caught_up)
+            if plot:
+                plot.add(result)
+            if stream.caught_up:
+                with suppress(OSError):  # a terminal that has hung up
+                    bar.set_postfix_str(f"{stream.dropped} dropped" if capture.live else "", refresh=False)
+                    bar.update(stream.received - bar.n)
     except GeoframeError as error:
         if not stream.received + stream.failed:
             raise
@@ -110,8 +118,11 @@ def run(options: argparse.Namespace) -> int:
 
             plot = SitePlot(options.plot, receiver.scene, options.source if capture.live else Path(options.source).name)
         records, file = _open_records(options, resources)
+        capture.limit = options.count
         stream = receiver.stream(
-            islice(capture, options.count),
+            capture,
+            track=options.track,
+            tags=options.tags,
             fuse=options.fuse,
             max_latency_s=options.max_latency_ms / 1000,
             queue=options.queue or (DEFAULT_QUEUE if capture.live else _FILE_QUEUE),
@@ -121,7 +132,7 @@ def run(options: argparse.Namespace) -> int:
         total = min(filter(None, (capture.count, options.count)), default=None)
         quiet, start = file.isatty() or not sys.stderr.isatty(), time.monotonic()
         with _on_interrupt(stream.finish) as caught, tqdm(total=total, unit="frame", delay=1, disable=quiet) as bar:
-            error = _drain(stream, capture, [records.result, *([plot.add] if plot else [])], bar)
+            error = _drain(stream, capture, records, plot, bar)
     seconds = time.monotonic() - start
     say(f"received {stream.received}, failed {stream.failed}, dropped {stream.dropped}, in {seconds:.1f} s")
     if plot:

@@ -31,19 +31,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--gain-db", type=float, default=0.0, metavar="DB", help="above the path-loss model (default: 0)"
     )
+    parser.add_argument("--radio", action="store_true", help="as a radio gives it: direct path in, clocks not locked")
+    parser.add_argument(
+        "--tags", type=positive_int, default=1, metavar="N", help="in each frame; --snr-db is the weakest's"
+    )
     parser.add_argument("--seed", type=int, default=0)
     flags.add_scene(parser)
     parser.add_argument("--format", choices=FORMATS, help="default: by the name's ending")
-    parser.add_argument("--datatype", choices=SIGMF_DATATYPES, help="of a SigMF recording (default: cf32_le)")
+    parser.add_argument("--datatype", choices=SIGMF_DATATYPES, help="of SigMF or raw samples (default: cf32_le)")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="JSON Lines (default: OUTPUT.truth.jsonl)")
 
 
 def _frames(options: argparse.Namespace, scene: Scene, truth: Records | None) -> Iterator[Array]:
     for index in trange(options.frames, unit="frame", delay=1, disable=None):
-        capture = simulate_frame(index, options.snr_db, options.seed, scene, options.position, options.gain_db)
-        if truth:
-            x, y = capture.position[0].tolist()
-            truth.write({"frame": index, "x": x, "y": y, "bits": bit_string(capture.bits[0])})
+        capture = simulate_frame(
+            index, options.snr_db, options.seed, scene, options.position, options.gain_db, options.radio, options.tags
+        )
+        tags = zip(capture.position.reshape(-1, 2).tolist(), capture.bits.reshape(options.tags, -1), strict=True)
+        for tag, ((x, y), bits) in enumerate(tags):
+            if truth:
+                truth.write(
+                    {"frame": index}
+                    | ({"tag": tag} if options.tags > 1 else {})
+                    | {"x": x, "y": y, "bits": bit_string(bits)}
+                )
         yield capture.frames[0]
 
 
@@ -54,8 +65,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"cannot tell the format from the name {path}: end it with .npy, say, or pass --format")
     if not path and (format not in ("raw", "npy") or sys.stdout.isatty()):
         raise InputError("standard output must be a pipe or a file, and takes only --format raw or npy")
-    if options.datatype and not format.startswith("sigmf"):
-        raise InputError("--datatype applies only to SigMF")
+    if options.datatype and not (path and format.startswith(("sigmf", "raw"))):
+        raise InputError("--datatype applies only to SigMF and to a raw file")
     truth_path = options.truth or (path and path.with_name(f"{path.name}.truth.jsonl"))
     flags.check_outputs([path, truth_path], [options.scene])
     with ExitStack() as resources:
@@ -66,7 +77,7 @@ def run(options: argparse.Namespace) -> None:
             )
         frames, shape = _frames(options, scene, truth), (options.frames, *scene.frame_shape)
         if path:
-            write_capture(path, format, frames, shape, options.datatype or "cf32_le")
+            write_capture(path, format, frames, shape, options.datatype or "cf32_le", scene)
         else:
             write_stream(sys.stdout.buffer, format, frames, shape)
     if path:

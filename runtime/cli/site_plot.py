@@ -35,12 +35,12 @@ class SitePlot:
         if path.suffix[1:].lower() not in self._figure.canvas.get_supported_filetypes():
             raise InputError(f"cannot tell the picture's format from {path}: end its name with .png, .svg or .pdf")
         self._total, self._count = np.zeros(self._lattice.full_shape), 0
-        self._estimates: deque[tuple[float, float, bool]] = deque(maxlen=MOST_ESTIMATES)
+        self._estimates: deque[tuple[float, float, bool, int]] = deque(maxlen=MOST_ESTIMATES)
 
     def add(self, result: Result) -> None:
         self._total += result.posterior
-        self._count += 1
-        self._estimates.append((result.position[0], result.position[1], result.detected is not False))
+        self._count += not result.tag
+        self._estimates.append((result.position[0], result.position[1], result.detected is not False, result.tag or 0))
 
     def save(self) -> None:
         lattice, scene, axes = self._lattice, self._lattice.scene, self._figure.subplots()
@@ -55,9 +55,15 @@ class SitePlot:
         cells.set_clip_path(outline)
         self._figure.colorbar(cells, ax=axes, shrink=0.8, label="posterior of each lattice cell, mean over frames")
 
-        x, y, detected = np.array(self._estimates).reshape(-1, 3).T
+        x, y, detected, rank = np.array(self._estimates).reshape(-1, 4).T
         found = detected > 0
-        axes.scatter(x[found], y[found], s=16, c="#d95f02", edgecolors="white", lw=0.4, label="estimate", zorder=3)
+        kinds = (
+            {"strongest tag": (rank == 0, "#d95f02"), "other tags": (rank > 0, "#7570b3")}
+            if rank.any()
+            else {"estimate": (found, "#d95f02")}
+        )
+        for label, (chosen, colour) in kinds.items():
+            axes.scatter(x[chosen], y[chosen], s=16, c=colour, edgecolors="white", lw=0.4, label=label, zorder=3)
         if not found.all():
             axes.scatter(x[~found], y[~found], s=14, c="0.4", marker="x", lw=0.8, label="no tag detected")
         axes.plot(*scene.source, "k^", markersize=10, label="source")

@@ -58,8 +58,8 @@ def test_the_file_round_trips_and_is_checked(tmp_path):
     assert Calibration.load(path) == RADIO
     stored = json.loads(path.read_text())
     for changes, cause in (
-        ({"format_version": 2}, "upgrade"),
-        ({"gain_db": "3"}, "finite number"),
+        ({"format_version": 3}, "upgrade"),
+        ({"gain_db": "3 dB"}, "finite number"),
         ({"gain": 1}, "damaged"),
     ):
         path.write_text(json.dumps(stored | changes))

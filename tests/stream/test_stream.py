@@ -65,7 +65,7 @@ def test_batches_take_what_waits_within_the_latency_bound(edge, tags, bound, lar
     assert (sum(sizes), max(sizes)) == (8, largest)
 
 
-@pytest.mark.filterwarnings("ignore:frames are being dropped")
+@pytest.mark.filterwarnings("ignore:frames are being dropped", "ignore:the model explains only")
 def test_groups_follow_frame_numbers_and_survive_a_failing_source(edge, tags):
     frames, results = tags.at(-20), []
 

@@ -1,0 +1,113 @@
+"""Samples with no axes of their own: their types, their order within a frame, and frames across the gaps in them."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from runtime.captures.blocks import Blocks, Flat, Wanted, read_up_to
+from runtime.captures.layout import Layout, parse_axes
+from runtime.common.arrays import Array
+from runtime.common.stages import Numbered
+from runtime.errors import InputError
+
+DATATYPES = (*(f"c{kind}_{end}e" for kind in ("f32", "f64", "i16", "i32") for end in "lb"), "ci8", "cu8")
+_OTHER_NAMES = {
+    "cf32": ("complex64", "c64", "fc32", "float32", "float", "single", "gr_complex"),
+    "cf64": ("complex128", "c128", "fc64", "float64", "double"),
+    "ci16": ("sc16", "cs16", "int16", "short"),
+    "ci32": ("sc32", "int32"),
+    "ci8": ("sc8", "cs8", "int8"),
+    "cu8": ("uint8",),
+}
+_SKIP_BYTES = 1 << 20
+
+
+def part_type(datatype: str) -> Any:
+    """The NumPy type of a sample's real or imaginary part, from SigMF's name for the sample's, or a common one."""
+    name, _, order = (
+        datatype.lower().partition("_") if datatype.lower().endswith(("_le", "_be")) else (datatype.lower(), "", "")
+    )
+    name = next((ours for ours, others in _OTHER_NAMES.items() if name in others), name)
+    if not (match := re.fullmatch(r"c(f(?:32|64)|[iu](?:8|16|32))", name)):
+        raise InputError(f"--datatype must be one of {', '.join(DATATYPES)}, not {datatype!r}")
+    return np.dtype(f"{'>' if order == 'be' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
+
+
+def sample_layout(wanted: Wanted, default: str = "symbol,antenna,pilot") -> Layout:
+    """The layout of one frame of a flat run of samples, slowest axis first.
+
+    Frames follow one another, so `axes` that end with the frame are a column-major tool's, fastest first.
+    """
+    roles = [role for role in parse_axes(wanted.axes or default) if role != "_"]
+    roles = roles[:-1][::-1] if roles[-1] == "frame" else roles[1:] if roles[0] == "frame" else roles
+    if "frame" in roles:
+        raise InputError(
+            "for a run of samples, frame must be first in --axes, as NumPy writes, or last, as MATLAB does"
+        )
+    lengths = dict(zip(("symbol", "antenna", "pilot"), wanted.frame_shape, strict=True)) | {"reim": 2}
+    roles = roles[:-1] if roles[-1] == "reim" else roles
+    return Layout((1, *(lengths[role] for role in roles)), ("frame", *roles))
+
+
+def decode(content: Any, part: Any, layout: Layout) -> Array:
+    """Whole frames' bytes as complex (frames, symbols, antennas, pilots). Integers are scaled to +-1, as SigMF does."""
+    values = np.frombuffer(content, part)
+    if part.kind != "f":
+        half = 2.0 ** (8 * part.itemsize - 1)
+        values = (values.astype(np.float32 if part.itemsize < 4 else float) - (part.kind == "u") * half) / half
+    if "reim" not in layout.roles:
+        values = values.view(f"{values.dtype.str[0]}c{2 * values.dtype.itemsize}")
+    return layout.arrange(values.reshape(-1, *layout.shape[1:]))
+
+
+class Segment(NamedTuple):
+    """Samples with none lost between them."""
+
+    #: The place of the first in the whole stream, whose frame n starts at n times a frame's samples.
+    start: int
+    #: In bytes, or None for all that there is.
+    size: int | None
+
+
+def pass_over(read: Callable[[int], bytes], size: int) -> None:
+    while size > 0 and (part := read(min(size, _SKIP_BYTES))):
+        size -= len(part)
+
+
+def in_segments(read: Callable[[int], bytes], segments: Iterable[Segment], flat: Flat) -> Iterator[Numbered]:
+    """Every whole frame, with its number. `segments` may read what lies between them, as each is asked for."""
+    part, layout = part_type(flat.datatype), flat.layout
+    samples = math.prod(size for size, role in zip(layout.shape, layout.roles, strict=True) if role != "reim")
+    width, count, held = 2 * part.itemsize, 0, b""
+    size, position = samples * width, 0  # in bytes of the whole stream
+    for start, left in segments:
+        if start * width != position:
+            held, position = b"", start * width
+        remaining = math.inf if left is None else left
+        if not held:
+            pass_over(read, unaligned := int(min(-position % size, remaining)))
+            position, remaining = position + unaligned, remaining - unaligned
+        while remaining and (content := read_up_to(read, int(min(size - len(held), remaining)))):
+            held, position, remaining = held + content, position + len(content), remaining - len(content)
+            if len(held) == size:
+                flat.opening.extend(b"" if count else held)
+                yield Numbered(position // size - 1, decode(held, part, layout))
+                held, count = b"", count + 1
+    if held:
+        raise InputError(
+            f"it is cut short: after {count} whole frames, {len(held)} bytes were left over (a frame has {size})"
+        )
+    if not count:
+        raise InputError("it is empty" if position <= 0 else "it holds no whole frame")
+
+
+def read_raw(read: Callable[[int], bytes], size: int | None, wanted: Wanted) -> Blocks:
+    """Headerless samples. `size` is in bytes, where it is known."""
+    flat = Flat(wanted.datatype or "cf32_le", sample_layout(wanted), skip := wanted.skip or 0, bytearray())
+    width = 2 * part_type(flat.datatype).itemsize
+    pass_over(read, skip * width)
+    count = None if size is None else max(size // width - skip, 0) // math.prod(wanted.frame_shape)
+    return Blocks(in_segments(read, [Segment(0, None)], flat), count, flat)
