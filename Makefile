@@ -9,8 +9,9 @@ demo: .venv/ready
 	@echo
 	.venv/bin/geoframe demo --model edge --polish --suppress
 
+# The tests hide any GPU, since their environment has none of its packages. `make gpu-check` is for that.
 test: .venv-test/ready
-	OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest --numprocesses 2 --dist loadfile
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -m 'not gpu' --numprocesses 2 --dist loadfile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -18,12 +19,11 @@ lint: .venv-test/ready
 	.venv-test/bin/mypy
 
 install-cuda12 install-cuda13: install-%: .venv/ready
-	.venv/bin/pip uninstall --yes onnxruntime onnxruntime-gpu
-	.venv/bin/pip install -r requirements/$*.txt
+	.venv/bin/python -m export.install_sets install $*
 	.venv/bin/geoframe doctor
 
 gpu-check: .venv/ready
-	.venv/bin/pip install --quiet -r requirements/test.txt
+	.venv/bin/python -m export.install_sets install gpu-check
 	.venv/bin/python -m benchmarks.gpu_check
 
 # Where onnxruntime-gpu is in place, the CPU wheel must not be installed over it.

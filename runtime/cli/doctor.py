@@ -37,12 +37,11 @@ def run(options: argparse.Namespace) -> int:
     working = []
     for name in (*GPU_BACKENDS, "cpu"):  # each is really opened, so a GPU backend takes its self-test
         try:
-            with (
-                warnings.catch_warnings(action="ignore", category=GeoframeWarning),
-                Receiver(options.model, backend=name) as rx,
-            ):
-                _line(f"backend {name}", f"works: {rx.description}")
-                working.append(name)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GeoframeWarning)
+                with Receiver(options.model, backend=name) as receiver:
+                    _line(f"backend {name}", f"works: {receiver.description}")
+            working.append(name)
         except BackendError as error:
             _line(
                 f"backend {name}",

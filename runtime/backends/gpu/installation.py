@@ -14,6 +14,7 @@ from runtime.errors import BackendError
 INSTALL = "in the checkout, run `make install-cuda12` or `make install-cuda13`"
 #: onnxruntime-gpu is built for CUDA 13 from this version on, and for CUDA 12 before it.
 _FIRST_ONNXRUNTIME_FOR_CUDA_13 = (1, 27)
+_FIRST_TARGET_FOR_CUDA_13 = 100
 _DEVICE_FILES = ("/dev/nvidia0", "/dev/nvgpu", "/dev/nvhost-gpu")  # desktop, then Jetson
 _CAPABILITY_ATTRIBUTES = (75, 76)  # CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR and _MINOR
 _NO_DEVICE = 100  # CUDA_ERROR_NO_DEVICE
@@ -62,13 +63,17 @@ def find_gpu(index: int = 0) -> Gpu:
 def installed_packages() -> dict[str, str]:
     """Name to version, for the packages that decide which backends can run."""
     found = {(each.metadata["Name"] or "").lower().replace("_", "-"): each.version for each in metadata.distributions()}
-    wanted = r"numpy|cupy(-cuda\d+x)?|onnxruntime(-gpu)?|tensorrt(-rtx)?(-cu\d+)?"
+    wanted = (
+        r"numpy|cupy(-cuda\d+x)?|onnxruntime(-gpu)?|tensorrt(-rtx)?(-cu\d+)?|cuda-bindings|nvidia-cudnn-cu\d+|torch"
+    )
     return {name: found[name] for name in sorted(found) if re.fullmatch(wanted, name)}
 
 
 def _cuda_major(name: str, version: str) -> int | None:
     if name == "onnxruntime-gpu":
         return 13 if tuple(map(int, re.findall(r"\d+", version)[:2])) >= _FIRST_ONNXRUNTIME_FOR_CUDA_13 else 12
+    if name == "cuda-bindings":
+        return int(version.split(".")[0])
     match = re.search(r"-cu(?:da)?(\d+)x?$", name)
     return int(match[1]) if match else None
 
@@ -79,12 +84,22 @@ def conflicts(packages: dict[str, str], gpu: Gpu | None) -> list[str]:
     if {"onnxruntime", "onnxruntime-gpu"} <= packages.keys():
         found.append(
             "onnxruntime and onnxruntime-gpu are both installed, and overwrite each other's files: "
-            "run `pip uninstall onnxruntime onnxruntime-gpu`, then install only one"
+            f"run `pip uninstall onnxruntime onnxruntime-gpu`, then install only one, or {INSTALL}"
         )
     majors = {name: major for name, version in packages.items() if (major := _cuda_major(name, version))}
+    ours = {
+        name for name in majors if name != "cuda-bindings" and "cudnn" not in name
+    }  # torch alone clashes with nothing
+    majors = majors if ours else {}
     if len(set(majors.values())) > 1:
         listing = ", ".join(f"{name} is for CUDA {major}" for name, major in majors.items())
-        found.append(f"CUDA versions are mixed ({listing}): uninstall them, then {INSTALL}")
+        cause = " PyPI's torch brings its own, so it needs another environment." if "torch" in packages else ""
+        found.append(f"CUDA versions are mixed ({listing}).{cause} Uninstall them, then {INSTALL}")
+    if gpu and majors.get("onnxruntime-gpu") == 12 and int(gpu.target[2:]) >= _FIRST_TARGET_FOR_CUDA_13:
+        found.append(
+            f"onnxruntime-gpu for CUDA 12 has no code of its own for {gpu.target}, so backend cuda may fail or start "
+            "slowly: run `make install-cuda13`"
+        )
     if gpu and (too_new := [name for name, major in majors.items() if major > gpu.driver_cuda]):
         found.append(
             f"the driver runs CUDA {gpu.driver_cuda} at most, which is too old for {', '.join(too_new)}: "
