@@ -5,7 +5,7 @@ import re
 import time
 from pathlib import Path
 
-from runtime.backends.gpu.builder import build_plan, label_for
+from runtime.backends.gpu.builder import TARGETS, build_plan, label_for
 from runtime.backends.gpu.cache import plan_path, timing_path
 from runtime.backends.gpu.installation import NoGpuError, find_gpu, import_tensorrt
 from runtime.cli.command import positive_int, run_command, say
@@ -26,7 +26,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--precision", choices=PRECISIONS, help="default: both, or fp32 with --output")
     parser.add_argument("--max-batch", type=positive_int, default=DEFAULT_MAX_BATCH, help="default: %(default)s")
     parser.add_argument("--output", type=Path, metavar="FILE", help="default: the cache, where Receiver looks")
-    parser.add_argument("--target", type=_target, metavar="smNN", help="build for this GPU, with TensorRT-RTX")
+    parser.add_argument(
+        "--target", type=_target, metavar="smNN", help=f"build with TensorRT-RTX for {', '.join(TARGETS)}"
+    )
     options = parser.parse_args(arguments)
 
     model = Model.open(options.model)

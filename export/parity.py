@@ -20,7 +20,7 @@ from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning
 from runtime.errors import BackendError
-from runtime.models.folder import PRECISIONS, Model
+from runtime.models.folder import FUSION_WEIGHTS, PRECISIONS, Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels, usable_builds
 from runtime.options import thread_count
@@ -60,14 +60,41 @@ class Difference(NamedTuple):
         return f"mm: median {median:.3f}, 99% {high:.3f}, worst {worst:.3f}{fused}{flips}"
 
 
-def reference_case(model: Model, groups_per_snr: int, gain_known: bool = True) -> Case:
-    from export.reference import Reference  # here, so that --help works without torch
+def _pytorch_reference(model: Model) -> Callable[[Array, bool], dict[str, Array]]:
+    from export.reference import Reference  # here, so that --help and --no-torch work without torch
+
+    return Reference(model)
+
+
+def _native_reference(model: Model) -> Callable[[Array, bool], dict[str, Array]]:
+    weights = Weights(model)
+    backends = {
+        known: CpuBackend(weights, Conditioning.neutral(model, known), choose_kernels(), 1) for known in (False, True)
+    }
+
+    def reference(frames: Array, gain_known: bool) -> dict[str, Array]:
+        out = backends[gain_known].run(frames)
+        fused = (
+            {"fused_position": backends[gain_known].fuse(iter([frames]), len(frames)).position}
+            if FUSION_WEIGHTS in model.files
+            else {}
+        )
+        return {"position": out.position, "bit_logits": out.bit_logits} | fused
+
+    return reference
+
+
+def reference_case(model: Model, groups_per_snr: int, gain_known: bool = True, native: bool = False) -> Case:
+    """With `native`, the CPU path stands in for PyTorch, to which the tests hold it."""
     from train.data import snr_shift_db
 
     scene, rng = model.scene, generator("test", 0, _STREAM)
     snrs = np.repeat(SNRS_DB, groups_per_snr * GROUP) + snr_shift_db(scene)
     frames = draw_frames(scene, rng, random_positions(scene, rng, len(snrs) // GROUP).repeat(GROUP, axis=0)).at(snrs)
-    groups, reference = frames.reshape(-1, GROUP, *scene.frame_shape), Reference(model)
+    groups, reference = (
+        frames.reshape(-1, GROUP, *scene.frame_shape),
+        (_native_reference if native else _pytorch_reference)(model),
+    )
     outputs = [reference(group, gain_known) for group in tqdm(groups, "reference", unit="group", disable=None)]
     return Case(groups, {name: np.concatenate([each[name] for each in outputs]) for name in outputs[0]})
 
@@ -142,16 +169,22 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--engine", metavar="FILE", help="check this plan")
     parser.add_argument("--frames", type=positive_int, default=32, help="at each of ten SNRs (default: 32)")
     parser.add_argument("--gain-unknown", action="store_true", help="for a model that normalises each frame itself")
+    parser.add_argument("--no-torch", action="store_true", help="compare with the CPU path, in place of PyTorch")
     parser.add_argument("--threads", type=positive_int)
     options = parser.parse_args(arguments)
 
     model, passed = Model.open(options.model), True
     if not (paths := list(_paths(options, model))):
         raise BackendError("there is nothing to check: fp16 needs a GPU backend")
+    if model.site and options.no_torch:
+        raise BackendError("a site's network is compared only with PyTorch: leave --no-torch out")
     if model.site:
         compare = partial(_site_difference, model=model, count=options.frames * len(SNRS_DB))
     else:
-        compare = partial(difference, case=reference_case(model, -(-options.frames // GROUP), not options.gain_unknown))
+        compare = partial(
+            difference,
+            case=reference_case(model, -(-options.frames // GROUP), not options.gain_unknown, options.no_torch),
+        )
     for name, precision, start in paths:
         try:
             with closing(start()) as backend:

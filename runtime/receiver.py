@@ -137,7 +137,8 @@ class Receiver:
             track: Follow one tag from frame to frame, and search only when it is lost. Results are polished ones.
             tags: Give a result for each of up to this many tags in a frame, and none for a frame with no tag.
         """
-        pace: Any = Batches(self, max_latency_s, self._chain.max_batch)
+        memory = self._run(Chain.intake_memory)
+        pace: Any = Batches(self, max_latency_s, memory.frames)
         if (at_least_one("fuse", fuse) > 1) + bool(track) + (tags is not None) > 1:
             raise InputError("fuse, track and tags are three ways to read a stream: choose one")
         if fuse > 1:
@@ -146,7 +147,7 @@ class Receiver:
             pace = Tracker(self._run)
         elif tags is not None:
             pace = EveryTag(partial(self.tags, most=at_least_one("tags", tags)))
-        intake = Intake(self._admit, self.scene.frame_shape, self._chain.max_batch, self._chain.backend)
+        intake = Intake(self._admit, self.scene.frame_shape, memory)
         return Stream(pace, intake, frames, queue, drop, on_error)
 
     def close(self) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from runtime.backends.choose import Request, open_backend, open_grid, open_polis
 from runtime.backends.interface import Backend
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array, Frames
-from runtime.common.stages import Conditioning, Outputs, Room
+from runtime.common.stages import Conditioning, Memory, Outputs, Room
 from runtime.estimators.follow import ReferenceFollow
 from runtime.estimators.locate import Fix
 from runtime.estimators.polish import Polished, ReferencePolish
@@ -34,6 +34,8 @@ from runtime.scene.lattice import Lattice
 
 #: A second tag is warned of above this log Bayes factor, and a changed room above this share of its static response.
 _SURE_SECOND_TAG, _CHANGED_ROOM = 14.0, 0.05
+#: A stream gives a GPU this many batches at a time, so that the upload of one overlaps the compute of another.
+_BATCHES_IN_FLIGHT = 4
 _DETECTED = math.log(TUNING.detection_factor)
 
 
@@ -46,13 +48,15 @@ class Chain:
         self, request: Request, model: Model | None, scene: Scene, conditioning: Conditioning, anchor: Anchor | None
     ) -> None:
         self.scene, self.conditioning, self.notices = scene, conditioning, notices.Notices()
-        self._request, self._anchor, self._proposes = request, anchor, model is not None
+        self._request, self.anchor, self._proposes = request, anchor, model is not None
         self.lattice, self.backend = self._open(model)
         self.max_batch = self.backend.max_batch or request.max_batch or DEFAULT_MAX_BATCH
-        self._levels = LevelCheck(model.level_range if model and conditioning.gain_known else None)
+        self.levels = LevelCheck(model.level_range if model and conditioning.gain_known else None)
         self._looked_at_level = 0.0
         #: What the full search saw in the last frame or group that needed it.
         self.last_seen: list[Seen] = []
+        if hasattr(self.backend, "ring") and self._threads:
+            self.backend.ring.copy = self._threads.copy
 
     def _open(self, model: Model | None) -> tuple[Lattice, Backend]:
         if model is None:
@@ -71,23 +75,39 @@ class Chain:
 
     @cached_property
     def suppress(self) -> ReferenceSuppress | None:
-        if not self._anchor or not self._threads:
-            return self._anchor and ReferenceSuppress(self.scene, self._anchor)
-        return NativeSuppress(self.scene, self._anchor, self._threads)
+        if not self.anchor or not self._threads:
+            return self.anchor and ReferenceSuppress(self.scene, self.anchor)
+        return NativeSuppress(self.scene, self.anchor, self._threads)
 
     @cached_property
     def follow(self) -> NativeFollow | ReferenceFollow:
         if self._threads:
-            return NativeFollow(self.scene, self._anchor, self._threads)
+            return NativeFollow(self.scene, self.anchor, self._threads)
         return ReferenceFollow(self.scene, self.suppress)
 
     @cached_property
     def resolver(self) -> Resolver:
         return Resolver(self.scene, self.conditioning)
 
+    def intake_memory(self) -> Memory:
+        """Where a stream should keep its frames. Call it on the thread that starts the stream."""
+        backend: Any = self.backend
+        if not hasattr(backend, "ring"):
+            return Memory(self.max_batch)
+        copy = partial(self._threads.copy, alone=True) if self._threads else np.copyto
+        return Memory(
+            _BATCHES_IN_FLIGHT * self.max_batch,
+            backend.host_buffer,
+            copy,
+            backend.device_buffer,
+            backend.device_copier(),
+        )
+
     def prepare_polish(self) -> None:
         """Build now what a first call would otherwise build."""
         self.polish, self.suppress, self.resolver  # noqa: B018
+        if hasattr(self.backend, "prepare_search") and self._searches_on_device():
+            self.backend.prepare_search(self.anchor)
 
     def close(self) -> None:
         if (
@@ -109,9 +129,12 @@ class Chain:
             frames, room = self.suppress(on_host(frames))
         except FrameError as error:
             raise FrameError(first + error.frame, error.cause) from None
-        if self._anchor and self._anchor.measured and (worst := max(room.mismatch.tolist())) > _CHANGED_ROOM:
-            self.notices.add(notices.ROOM_CHANGED, share=1 - worst)
+        self.note_mismatch(room.mismatch)
         return frames, room
+
+    def note_mismatch(self, mismatch: Array) -> None:
+        if self.anchor and self.anchor.measured and (worst := max(mismatch.tolist())) > _CHANGED_ROOM:
+            self.notices.add(notices.ROOM_CHANGED, share=1 - worst)
 
     def search(self, frames: Array, room: Room | None, most: int = USUAL_TAGS) -> list[Seen]:
         """The full search, on each of some finite frames."""
@@ -138,10 +161,10 @@ class Chain:
             if may_hold_the_room(frame[0]):
                 self.search(frame, None)
 
-    def _finish(
+    def finish(
         self, frames: Frames, room: Room | None, out: Outputs, scans: Array | None, first: int, group: int, polish: bool
     ) -> Result:
-        complaint, polished = self._levels.complaint(out.level, first), None
+        complaint, polished = self.levels.complaint(out.level, first), None
         if polish:
             frames = on_host(frames)
             polished = self.polish(frames, out.posterior if self._proposes else None, group, room, scans)  # type: ignore[arg-type]
@@ -151,17 +174,16 @@ class Chain:
                 if more or self.scene.carrier_hz or (room and self._is_awkward(room.rows(rows))):
                     self._resolve(frames[rows], room and room.rows(rows), polished, index, rows)
             if room:
-                self._allow_for_hidden_tags(polished)
+                self.allow_for_hidden_tags(polished)
         elif not room:
             self._look_for_the_room(frames, out.level)
-        if complaint and notices.ROOM not in self.notices:
-            self.notices.add(complaint)
+        self.notices.add_unless(complaint, notices.ROOM)
         return self.result(out.posterior, polished or out)
 
     def _is_awkward(self, room: Room) -> bool:
         return self.scene.antennas < FEW_ANTENNAS or bool(room.own_gains.any())
 
-    def _allow_for_hidden_tags(self, polished: Polished) -> None:
+    def allow_for_hidden_tags(self, polished: Polished) -> None:
         """A tag that is not detected may be anywhere along the direct path, and have been suppressed with it."""
         for index, evidence in enumerate(polished.log_bayes_factor.tolist()):
             if evidence <= _DETECTED + 2:
@@ -199,7 +221,8 @@ class Chain:
             self.notices.add(self.poor_fit, fit=fix.fit)
         return fix
 
-    def _receive(self, part: Frames, first: int, polish: bool) -> Result:
+    def on_host(self, part: Frames, first: int, polish: bool) -> Result:
+        """Up to `max_batch` frames, with every stage but the network on the host."""
         frames, room = self.suppressed(part, first)
         if room and not polish:
             self._clean(frames, room)
@@ -207,12 +230,21 @@ class Chain:
             out, scans = self.backend.propose(frames)
         else:
             out, scans = self.backend.run(frames, bits=not polish), None
-        return self._finish(frames, room, out, scans, first, 1, polish)
+        return self.finish(frames, room, out, scans, first, 1, polish)
+
+    def _searches_on_device(self) -> bool:
+        """Not where every frame needs the full search, nor with no native kernels to finish the polish."""
+        small = self.anchor is not None and self.scene.antennas < FEW_ANTENNAS
+        return bool(self._threads) and not small and not self.scene.carrier_hz
 
     def receive(self, batch: Any, polish: bool) -> Result:
         """A result for each frame."""
+        if hasattr(self.backend, "submit") and (self._searches_on_device() or not (polish or self.anchor)):
+            from runtime.backends.gpu import pipeline  # a CPU receiver starts without it
+
+            return pipeline.receive(self, batch, polish)
         starts = range(0, len(batch), self.max_batch)
-        return joined([self._receive(contiguous(batch[at : at + self.max_batch]), at, polish) for at in starts])
+        return joined([self.on_host(contiguous(batch[at : at + self.max_batch]), at, polish) for at in starts])
 
     def fuse(self, group: Any, polish: bool) -> Result:
         """One position from all the frames, as a batch of one, with a row of bits for each frame."""
@@ -222,7 +254,7 @@ class Chain:
         if room and not polish:
             self._clean(group, room)
         out = self.backend.fuse((part for _, part in self._parts(group)), len(group))
-        return self._finish(group, room, out, None, 0, len(group), polish)
+        return self.finish(group, room, out, None, 0, len(group), polish)
 
     def checked(self, batch: Any, first: int = 0) -> tuple[Array, Room | None]:
         """The frames on the host, suppressed if they are to be, and known to be finite."""

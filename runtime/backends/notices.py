@@ -25,6 +25,7 @@ class Notices:
     def __init__(self) -> None:
         self._given: set[str] = set()
         self._waiting: list[str] = []
+        self._unless: dict[str, str] = {}
 
     def __contains__(self, notice: str) -> bool:
         return notice in self._given
@@ -34,6 +35,12 @@ class Notices:
             self._given.add(notice)
             self._waiting.append(notice.format(**values) if values else notice)
 
+    def add_unless(self, notice: str | None, cause: str) -> None:
+        """A notice that is dropped if `cause`, which would explain it, has been given by the end of the call."""
+        if notice:
+            self._unless[notice] = cause
+            self.add(notice)
+
     def take(self) -> list[str]:
         waiting, self._waiting = self._waiting, []
-        return waiting
+        return [notice for notice in waiting if self._unless.get(notice) not in self._given]

@@ -1,18 +1,26 @@
 """Open ONNX Runtime sessions that neither fall back in silence nor spin while idle."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 from runtime.backends.gpu.installation import import_onnxruntime
 from runtime.errors import BackendError
 
+_CPU = "CPUExecutionProvider"
 
-def open_session(graph: bytes, threads: int, provider: str = "CPUExecutionProvider", **settings: str) -> Any:
+
+def open_session(graph: bytes, threads: int, provider: str = _CPU, **settings: str) -> Any:
     onnxruntime = import_onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
     options.add_session_config_entry("session.force_spinning_stop", "1")  # spin within a run, never between runs
     options.add_session_config_entry("session.set_denormal_as_zero", "1")
-    session = onnxruntime.InferenceSession(graph, options, providers=[(provider, settings)])
+    # That setting also changes the arithmetic of the thread that opens the session, so another thread opens it. A
+    # provider that fails is reported on standard output, which belongs to the records.
+    with ThreadPoolExecutor(1) as opener, redirect_stdout(sys.stderr) if provider != _CPU else nullcontext():
+        session = opener.submit(onnxruntime.InferenceSession, graph, options, providers=[(provider, settings)]).result()
     session.disable_fallback()
     if session.get_providers()[0] != provider:
         raise BackendError(

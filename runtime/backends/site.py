@@ -49,9 +49,9 @@ def open_site_network(request: Request, model: Model) -> SiteNetwork:
         return SiteNetwork("cpu", "a site's network on ONNX Runtime", run, lambda: None)
 
     def on_gpu(name: str) -> SiteNetwork:
-        from runtime.backends.gpu.opening import open_gpu_site  # a CPU receiver starts without it
+        from runtime.backends.gpu.opening import open_on_gpu  # a CPU receiver starts without it
 
-        engine = open_gpu_site(name, model, request.precision, request.engine, request.max_batch)
+        engine = open_on_gpu(name, model, request.precision, request.engine, request.max_batch)
         return SiteNetwork(name, engine.description, engine.run, engine.close)
 
     return open_any(request, on_cpu, on_gpu)
@@ -100,7 +100,7 @@ class SiteChain(Chain):
     def prepare_polish(self) -> None:
         self.resolver  # noqa: B018
 
-    def _receive(self, part: Frames, first: int, polish: bool) -> Result:
+    def on_host(self, part: Frames, first: int, polish: bool) -> Result:
         self.last_seen = self.search(*self.checked(part, first))
         return self.result_of([self.strongest([seen]) for seen in self.last_seen], polish)
 

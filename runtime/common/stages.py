@@ -1,5 +1,6 @@
 """What one stage of the receiver hands to the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,3 +62,14 @@ class Numbered(NamedTuple):
 
 class Unusable(str):
     """In the place of a source's frame: why there is none, in words that follow "frame 7"."""
+
+
+class Memory(NamedTuple):
+    """How a stream keeps waiting frames: in blocks of `frames`, on the host or, if they come so, on the device."""
+
+    frames: int
+    #: From a shape and a type to an array, which a GPU backend pins; and a copy into it from complex64.
+    host: Callable[..., Array] = np.empty
+    copy: Callable[[Array, Array], Any] = np.copyto
+    device: Callable[..., Any] | None = None
+    device_copy: Callable[[Any, Any], Any] | None = None

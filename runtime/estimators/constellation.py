@@ -1,4 +1,4 @@
-"""Whether a matched filter's output is a tag's: two points, four points for two tags, or something that is no tag."""
+"""Whether a matched filter's output is a tag's: two points, with reversals between them."""
 
 import math
 
@@ -25,29 +25,3 @@ def never_reverses(fit: Symbols, matched: Array) -> bool:
 def reversals(fit: Symbols) -> float:
     """The share of the bits that are 1."""
     return float(np.mean(fit.signs[1:] * fit.signs[:-1] < 0))
-
-
-def two_tags(matched: Array, mean_removed: bool) -> Array | None:
-    """The signs (2, symbols) of two tags that share a beam, if the symbols lie at four points +-a +-b."""
-    pairs, count = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]), len(matched)
-    turn = np.exp(0.5j * np.angle(np.sum(matched**2)))
-    along, across = np.abs((matched / turn).real), np.abs((matched / turn).imag).mean()
-    starts = turn * np.array([
-        [along.mean(), 1j * across],
-        [along.mean(), along.std() + 0.7j * across],
-        [along.mean(), along.std() - 0.7j * across],
-        [along.mean() + 1j * across, along.mean() - 1j * across],
-    ]) * [[1], [1], [1], [0.7]]  # fmt: skip
-    best, least = None, math.inf
-    for amplitudes in starts:
-        shift = 0j
-        for _ in range(6):
-            signs = pairs[np.abs((matched - shift)[:, None] - pairs @ amplitudes).argmin(axis=1)]
-            design = np.column_stack([signs, np.full(count, float(mean_removed))])
-            *pair, shift = np.linalg.solve(design.T @ design + 1e-6 * np.eye(3), design.T @ matched)
-            amplitudes = np.array(pair)
-        misfit, weaker = np.mean(np.abs(matched - shift - signs @ amplitudes) ** 2), np.abs(amplitudes).min() ** 2
-        distinct = abs(signs[:, 0] @ signs[:, 1]) < 0.7 * count and weaker > 1
-        if distinct and misfit < min(least, 1 + 4.5 / math.sqrt(count) + 0.12 * weaker):
-            best, least = signs.T.astype(float), misfit
-    return best

@@ -21,8 +21,9 @@ from runtime.scene import Scene
 from runtime.scene.response import centred, centred_pilots
 
 #: A row of these is `Track.state`: the tag's usual amplitude and carrier offset; how many frames the running channel
-#: averages; the noise power in each of its entries; and how far it has been lagging, over antennas and over pilots.
-STATE = ("amplitude", "offset", "memory", "variance", "antenna_lag", "pilot_lag")
+#: averages; the noise power in each of its entries; how far it has been lagging, over antennas and over pilots; and how
+#: many times as long the filter averages.
+STATE = ("amplitude", "offset", "memory", "variance", "antenna_lag", "pilot_lag", "patience")
 
 
 @dataclass
@@ -31,7 +32,7 @@ class Track:
 
     state: Array
     channel: Array
-    #: A slower average that starts from a channel with no noise, which makes it the better filter early on.
+    #: A slower average, which starts from a channel with no noise.
     filter: Array
     #: The direct path, when the position was last solved for.
     template: Array
@@ -81,7 +82,7 @@ class ReferenceFollow:
 
     def _follow(self, track: Track, frame: Array) -> tuple[Array, Array] | None:
         frame, suppressed = frame.reshape(len(frame), -1).astype(complex), bool(self._suppress)
-        (count, entries), (amplitude, offset, memory, variance, *lag) = frame.shape, track.state
+        (count, entries), (amplitude, offset, memory, variance, *lag, patience) = frame.shape, track.state
         norm, energy = np.linalg.norm(track.filter), np.vdot(frame, frame).real
         if not 1e-25 < energy < 1e30:
             return None
@@ -99,7 +100,7 @@ class ReferenceFollow:
         own_variance = 1 / (weight * fit.amplitude**2)
         shift, information = shifts(self._indices, track.filter, fresh)
         score = shift * np.sqrt(information / norm**2 / (own_variance + variance))
-        # Long enough for the filter's own noise to cost a fortieth of the SNR, and no longer.
+        # Long enough to bring each entry of the channel 16 dB above its noise, and no longer.
         longest = min(max(20 * own_variance * entries, 1), 128)
         if score @ score > 40 and longest > 2:
             return None
@@ -107,10 +108,10 @@ class ReferenceFollow:
         trend = lag + (score - lag) / 8
         memory = max(memory / 2, 1) if trend @ trend > 1.6 else min(memory + 1, longest)
         track.channel += (fresh - track.channel) / memory
-        track.filter += (fresh - track.filter) / min(memory + 6, longest)
+        track.filter += (fresh - track.filter) / (patience * min(memory + 4, longest))
         variance = (1 - 1 / memory) ** 2 * variance + own_variance / memory**2
         offset += (fit.offset - offset) / 8
-        track.state[:] = amplitude + (fit.amplitude - amplitude) / 8, offset, memory, variance, *trend
+        track.state[:] = amplitude + (fit.amplitude - amplitude) / 8, offset, memory, variance, *trend, patience
         measures = [fit.amplitude, variance, *shifts(self._indices, track.template, track.channel)[0]]
         return bit_logits(fit.signs[1:] * fit.signs[:-1]), np.array(measures)
 

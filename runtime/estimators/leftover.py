@@ -93,9 +93,6 @@ class LeftoverTest:
             or rest > 4.5 * math.sqrt(entries) + 10 * TUNING.slight_path * explained
             or others.max() / noise > energy_threshold(count, len(others)) + 1e-4 * explained
             or outside > strength_threshold(count, self._whole.size)
-            or (
-                self._suppressed and TUNING.faint_evidence < fit.log_evidence < TUNING.sure_evidence
-            )  # it could be coloured noise
             or is_odd(fit, restored(frame @ match, u, v) / math.sqrt(noise), self._suppressed)
         )
         blur = 1 + max(peak - path_threshold(scene), 0)

@@ -47,6 +47,11 @@ class SearchArea:
         self.valid_positions = window.position[valid]
         self.prior = _area_shares(scene, window.spatial_sine[valid], window.delay[valid])
 
+    def whole_lattice_order(self) -> Array:
+        """Every site of the whole lattice, as it numbers them: these sites in their order, and then the rest."""
+        searched = self.window.full_index[self.sites]
+        return np.concatenate([searched, np.setdiff1d(np.arange(math.prod(self.window.full_shape)), searched)])
+
     def peaks(self, values: Array, count: int, seeds: list[int]) -> list[int]:
         """`seeds`, and up to `count` more: the best sites that are not next to an earlier choice."""
         row, column = np.divmod(self.sites[: len(values)], self.window.shape[1])

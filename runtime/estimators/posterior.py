@@ -95,7 +95,7 @@ class Quadrature:
         """How much likelier the fitted amplitude is under the path-loss law than with the gain unknown."""
         scene, slope = self._scene, log_slope(level.amplitude)
         expected = channel * math.sqrt(scene.antennas * scene.pilots) / level.noise_rms
-        variance = 1 / (2 * scene.symbols * level.frames) + (TUNING.gain_error * slope) ** 2
-        misfit = (stabilised(expected) - stabilised(level.amplitude)) ** 2 / variance
-        density = np.exp(-np.minimum(misfit / 2, 50)) / math.sqrt(2 * math.pi * variance)
+        variances = 1 / (2 * scene.symbols * level.frames) + (np.array([[0], [TUNING.gain_error]]) * slope) ** 2
+        misfit = (stabilised(expected) - stabilised(level.amplitude)) ** 2 / variances
+        density = np.mean(np.exp(-np.minimum(misfit / 2, 50)) / np.sqrt(2 * math.pi * variances), axis=0)
         return TUNING.gain_doubt + (1 - TUNING.gain_doubt) * density * slope * TUNING.log_amplitude_span

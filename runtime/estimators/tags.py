@@ -12,8 +12,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.estimators import crowd
 from runtime.estimators.beams import Beams
-from runtime.estimators.constellation import is_two_points, never_reverses, two_tags
+from runtime.estimators.constellation import is_two_points, never_reverses
 from runtime.estimators.leftover import energy_threshold
 from runtime.estimators.paths import PathFinder
 from runtime.estimators.symbols import SymbolFit, Symbols
@@ -27,7 +28,7 @@ _FURTHER_TAG, _CERTAIN = 6.0, 50.0
 _WHOLE_CHANNEL_COST, _OUTSIDE_COST = 25.0, 3.0
 #: Waveforms that correlate by more than this are of one tag.
 _SAME_TAG = 0.75
-_MOST_FAILURES = 4
+_MOST_FAILURES, _MOST_PASSES = 3, 4
 
 
 @dataclass
@@ -77,6 +78,10 @@ def _noise_power(residual: Array, frame: Array, spent: int) -> float:
     return float(energy / (frame.shape[1] * max(len(frame) - spent, 1)))
 
 
+def _likeness(first: Array, second: Array) -> float:
+    return float(abs(np.vdot(first, second)) / max(float(np.linalg.norm(first) * np.linalg.norm(second)), 1e-60))
+
+
 class TagFinder:
     def __init__(self, beams: Beams, paths: PathFinder, suppressed: bool) -> None:
         self._beams, self._paths, self._suppressed, scene = beams, paths, suppressed, beams.waves.scene
@@ -102,12 +107,14 @@ class TagFinder:
             tag.channel = channel.astype(complex) / tag.scale
         return residual, weights
 
-    def refit(self, frame: Array, whitener: Whitener, tags: list[Tag], spread: Array | float = 1.0) -> None:
+    def refit(
+        self, frame: Array, whitener: Whitener, tags: list[Tag], spread: Array | float = 1.0, one_path: bool = False
+    ) -> None:
         """One round: channels from the signs, then signs from the channels. `spread` is each symbol's noise power."""
         weights, models, kept = self.separate(frame, tags)[1], [], []
         for tag in tags:
             main = self._paths.refine(tag.channel, whitener, tag.start, steps=1)
-            rest, noise_kept = self._paths.denoised(tag.channel - main.parts[0])
+            rest, noise_kept = (0, 0.0) if one_path else self._paths.denoised(tag.channel - main.parts[0])
             tag.start, tag.whitener = main.values, whitener
             models.append(tag.scale * (main.parts[0] + rest))
             kept.append(noise_kept + 2)
@@ -154,6 +161,9 @@ class TagFinder:
 
     def _grown(self, tag: Tag, residual: Array) -> Tag:
         """The tag, refitted with its whole channel until its signs stay as they are."""
+        # On a strong path alone first, since with a few wrong signs another tag passes for a reflection of this one.
+        if tag.symbols.amplitude > 2 and tag.matched.size:
+            self.refit(residual, tag.whitener, [tag], one_path=True)
         for _ in range(5):
             before = tag.symbols.signs
             self.refit(residual, tag.whitener, [tag])
@@ -189,55 +199,102 @@ class TagFinder:
                 break
         return best if best and best.log_evidence > (-5 if first else _FURTHER_TAG) else None
 
-    def _pair(self, tag: Tag) -> list[Tag]:
-        signs = two_tags(tag.matched, self._suppressed)
-        return [] if signs is None else [replace(tag, symbols=self.with_signs(each)) for each in signs]
-
     def _distinct(self, tags: list[Tag]) -> list[Tag]:
+        """Strongest first, without copies of a stronger tag's signs, or what only patches its wrong ones."""
         kept: list[Tag] = []
         for tag in sorted(tags, key=lambda each: -each.power):
-            wave = tag.symbols.waveform
-            alike = (
-                abs(np.vdot(wave, other.symbols.waveform))
-                > _SAME_TAG * np.linalg.norm(wave) * np.linalg.norm(other.symbols.waveform)
-                for other in kept
+            unsure = np.mean(1 - np.abs(tag.symbols.signs)) > 0.02
+            copies = any(_likeness(tag.symbols.waveform, other.symbols.waveform) > _SAME_TAG for other in kept)
+            patches = unsure and any(
+                tag.power < 0.4 * other.power and _likeness(tag.channel, other.channel) > 0.15 for other in kept
             )
-            if not kept or (tag.symbols.log_evidence > self._search_cost + _FURTHER_TAG and not any(alike)):
+            if not kept or (tag.symbols.log_evidence > self._search_cost + _FURTHER_TAG and not copies and not patches):
                 kept.append(tag)
+        return kept
+
+    def _nearby(self, frame: Array, tags: list[Tag]) -> Array:
+        """The frame on the beams at and about some tags' main paths, as real samples with noise of variance 1/2."""
+        beams = tags[0].whitener(self._paths.responses(np.vstack([tag.start for tag in tags]))[:, :3])
+        beams = beams.reshape(-1, frame.shape[1])
+        _, sizes, basis = np.linalg.svd(
+            beams / np.maximum(np.linalg.norm(beams, axis=1, keepdims=True), 1e-30), full_matrices=False
+        )
+        return crowd.real_samples(frame @ basis[sizes > 0.1].conj().T / tags[0].noise_rms)
+
+    def _from_signs(self, signs: Array, frame: Array, like: Tag) -> list[Tag]:
+        tags = [replace(like, symbols=self.with_signs(each)) for each in signs]
+        self.separate(frame, tags)
+        for tag in tags:
+            tag.start = self._paths.strongest(tag.channel, tag.whitener)
+        self.refit(frame, like.whitener, tags)
+        return tags
+
+    def _as_tags(self, tag: Tag, residual: Array) -> list[Tag]:
+        """What the symbols about a tag's beam show: that one tag, several that share the beam, or none."""
+        alone, samples = is_two_points(tag.symbols, tag.matched), self._nearby(residual, [tag])
+        if alone and (tag.symbols.offset or crowd.strong_directions(samples).shape[1] < 2):
+            return [tag]
+        split = crowd.split(samples, self._suppressed)
+        if split and split.fits and split.cost < self._cost([tag], samples):
+            return self._from_signs(split.signs, residual, tag)
+        return [tag] if alone else []
+
+    def _cost(self, tags: list[Tag], samples: Array) -> float:
+        return crowd.judged(np.sign([tag.symbols.signs for tag in tags]).T[None], samples, self._suppressed).cost
+
+    def _gather(self, frame: Array, whitener: Whitener, found: Findings, most: int) -> None:
+        """Add tags until none is left. A beam that holds something else is noted, and set aside for this pass."""
+        tags, settled, set_aside = found.tags, max(len(found.tags), 1), np.zeros((0, frame.shape[1]), np.complex64)
+        found.steady = found.irregular = 0.0
+        while len(tags) < most and len(set_aside) < _MOST_FAILURES + len(tags) // 2:
+            residual = found.residual - (found.residual @ set_aside.conj().T) @ set_aside
+            tag = self._next(residual, frame, whitener, len(tags) + self._suppressed, not tags and not len(set_aside))
+            if tag is None:
+                return
+            steady = not self._suppressed and never_reverses(tag.symbols, tag.matched)
+            if new := [] if steady else self._as_tags(tag, residual):
+                tags += new
+                if len(new) > 1 or len(tags) >= 1.5 * settled:
+                    self.refit(frame, whitener, tags)
+                    settled = len(tags)
+                found.residual = self.separate(frame, tags)[0]
+                continue
+            found.steady, found.irregular = max(found.steady, steady * tag.power), max(found.irregular, tag.power)
+            direction = (tag.matched.conj() @ residual).astype(np.complex64)
+            set_aside = np.vstack([set_aside, direction / max(float(np.linalg.norm(direction)), 1e-30)])
+            if self._suppressed and not tags:  # the noise is not white, and is left to `interference`
+                return
+
+    def _untangled(self, frame: Array, tags: list[Tag]) -> list[Tag]:
+        """The tags, with each group of like channels split afresh, where that explains its beams better."""
+        residual = self.separate(frame, tags)[0]
+        channels = np.array([tag.channel / np.linalg.norm(tag.channel) for tag in tags])
+        linked, kept = np.abs(channels.conj() @ channels.T) > 0.3, []
+        for _ in range(len(tags).bit_length()):
+            linked = linked @ linked
+        for members in np.unique(linked, axis=0):
+            group = [tags[index] for index in np.flatnonzero(members)]
+            if len(group) > 1 and not any(tag.symbols.offset for tag in group):
+                parts = [np.outer(tag.symbols.waveform, tag.channel * tag.scale) for tag in group]
+                own = residual + np.sum(parts, axis=0, dtype=np.complex64)
+                split = crowd.split(samples := self._nearby(own, group), self._suppressed)
+                if split and split.cost < self._cost(group, samples) - 5:
+                    group = self._from_signs(split.signs, own, group[0])
+            kept += group
         return kept
 
     def __call__(self, frame: Array, whitener: Whitener, most: int) -> Findings:
         """Up to about `most` tags, strongest first, in a whitened frame (symbols, entries) of about unit power."""
-        found, failures, settled = Findings([], frame), 0, 1
-        while len(found.tags) < min(most, len(frame) // 2) and failures < _MOST_FAILURES:
-            tags = found.tags
-            tag = self._next(found.residual, frame, whitener, len(tags) + self._suppressed, not tags and not failures)
-            if tag is None:
+        found, most = Findings([], frame), min(most, len(frame) * 5 // 8)
+        for _ in range(_MOST_PASSES):
+            before = len(found.tags)
+            self._gather(frame, whitener, found, most)
+            if len(found.tags) <= max(before, 1) and not (found.irregular and found.tags and not before):
                 break
-            steady = not self._suppressed and never_reverses(tag.symbols, tag.matched)
-            new = [] if steady else [tag] if is_two_points(tag.symbols, tag.matched) else self._pair(tag)
-            if not new and len(tags) > settled:  # it may be no more than the wrong signs of those found so far
-                self.refit(frame, whitener, tags)
-                settled = len(tags)
-            elif not new:
-                failures += 1
-                found.steady = max(found.steady, steady * tag.power)
-                found.irregular = max(found.irregular, tag.power)
-                direction = (tag.matched.conj() @ found.residual).astype(np.complex64)
-                direction /= max(float(np.linalg.norm(direction)), 1e-30)
-                frame = frame - np.outer(frame @ direction.conj(), direction)
-            tags += new
-            if len(new) > 1 or (new and len(tags) >= 1.5 * settled):
-                self.refit(frame, whitener, tags)
-                settled = len(tags)
-            found.residual = self.separate(frame, tags)[0] if tags else frame
-            if (
-                self._suppressed and failures
-            ):  # the noise is not white, and is left to `runtime.estimators.interference`
-                return found
-        for _ in range(3 if len(found.tags) > 1 else 0):
-            self.refit(frame, whitener, found.tags)
-            found.tags = self._distinct(found.tags)
-        if found.tags:
+            for step in range(3):
+                self.refit(frame, whitener, found.tags)
+                found.tags = self._distinct(found.tags)
+                if step == 1 and len(found.tags) > 1:
+                    found.tags = self._untangled(frame, found.tags)
             found.residual = self.separate(frame, found.tags)[0]
         return found

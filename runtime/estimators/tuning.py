@@ -29,7 +29,7 @@ class Tuning:
     offset_limit: float = math.pi / 4
     #: The prior on the amplitude is uniform in its logarithm, over this span (55 dB).
     log_amplitude_span: float = 6.3
-    #: A stated gain is trusted to this relative error, and is wrong altogether with this probability.
+    #: A stated gain is as likely exact as off by this relative error, and is wrong altogether with this probability.
     gain_error: float = 0.06
     gain_doubt: float = 0.01
     #: The prior density outside the region, relative to inside, and the distance over which it falls by e.

@@ -1,9 +1,8 @@
 // Scaling, projection and evidence statistics on a GPU. reference.py is the reference.
 //
-// Sizes and the scaler are macros, which cuda.py defines. Every launch is one-dimensional, with THREADS
-// threads a block. No header is included, so NVRTC needs none.
+// Sizes and the scaler are macros, which cuda.py defines. common.cu goes before this file.
 
-#define ENTRIES (ANTENNAS * PILOTS)
+#define PAIRS ((ANTENNAS + 1) / 2)
 #define SITES (ROWS * COLUMNS)
 #define KNOTS (INTERVALS + 1)
 #define ENCODER_INPUTS (SELF_NORMALISING ? 4 : 3)
@@ -16,16 +15,6 @@ struct Scale {
     float factor;  // 0 for a frame that is not finite
     float top;     // no |r| of the frame exceeds this
 };
-
-__device__ inline long long thread_number() { return (long long)blockIdx.x * THREADS + threadIdx.x; }
-
-__device__ inline float2 multiply_add(float2 a, float2 b, float2 sum) {
-    sum.x += a.x * b.x - a.y * b.y;
-    sum.y += a.x * b.y + a.y * b.x;
-    return sum;
-}
-
-__device__ inline float2 multiply(float2 a, float2 b) { return multiply_add(a, b, float2{0, 0}); }
 
 // A block for each symbol of each frame.
 extern "C" __global__ void measure(const float2 *frames, const float2 *correction, Energy *energies) {
@@ -89,33 +78,43 @@ extern "C" __global__ void tabulate(const Energy *energies, const float *encoder
     dense<HIDDEN, CHANNELS, false>(encoder, second, table + thread * CHANNELS);
 }
 
-// A thread for each of (batch, symbols, antennas, columns). `filters` is (pilots, columns).
+// A thread for each of (batch, symbols, pairs of antennas, columns). `filters` is (pilots, columns). Antennas that mirror
+// each other have conjugate weights, so their sum and their difference are written: (batch, symbols, pairs, 2, columns).
 extern "C" __global__ void project_delay(const float2 *frames, const float2 *correction, const Scale *scales,
-                                         const float2 *filters, float2 *by_delay, int batch) {
-    long long thread = thread_number(), line = thread / COLUMNS, frame = line / (SYMBOLS * ANTENNAS);
+                                         const float2 *filters, float2 *folded, int batch) {
+    long long thread = thread_number(), line = thread / COLUMNS, symbol = line / PAIRS, frame = symbol / SYMBOLS;
     if (frame >= batch) return;
-    int column = thread % COLUMNS, antenna = line % ANTENNAS;
+    int column = thread % COLUMNS, pair = line % PAIRS;
     float factor = scales[frame].factor;
-    float by_re = factor * (float)(1 / DEVIATION_RE), by_im = factor * (float)(1 / DEVIATION_IM);
-    float2 sum = {0, 0};
-    for (int k = 0; k < PILOTS && factor > 0; k++) {
-        float2 x = multiply(frames[line * PILOTS + k], correction[antenna * PILOTS + k]);
-        float2 scaled = {(x.x - (float)MEAN_RE) * by_re, (x.y - (float)MEAN_IM) * by_im};
-        sum = multiply_add(scaled, filters[k * COLUMNS + column], sum);
-    }
-    by_delay[thread] = sum;
+    float by_re = fminf(factor * (float)(1 / DEVIATION_RE), 1e38f), by_im = fminf(factor * (float)(1 / DEVIATION_IM), 1e38f);
+    float2 sums[2] = {{0, 0}, {0, 0}};
+    for (int side = 0; side < 2; side++)
+        for (int k = 0, row = (side ? ANTENNAS - 1 - pair : pair) * PILOTS; k < PILOTS && factor > 0; k++) {
+            float2 x = multiply(frames[symbol * ENTRIES + row + k], correction[row + k]);
+            float2 scaled = {(x.x - (float)MEAN_RE) * by_re, (x.y - (float)MEAN_IM) * by_im};
+            sums[side] = multiply_add(scaled, filters[k * COLUMNS + column], sums[side]);
+        }
+    folded[2 * line * COLUMNS + column] = plus(sums[0], sums[1]);
+    folded[(2 * line + 1) * COLUMNS + column] = minus(sums[0], sums[1]);
 }
 
-// A thread for each of (batch, symbols, sites). `filters` is (rows, antennas). `valid_rank` is a site's
-// place among the valid sites, or -1. Writes where each |r| falls in the table, and r at the valid sites.
-extern "C" __global__ void project_sine(const float2 *by_delay, const float2 *filters, const Scale *scales,
-                                        const int *valid_rank, float *places, float2 *projections, int batch) {
+// A thread for each of (batch, symbols, sites). `filters` is (rows, pairs), about the array's middle, and `phases` is
+// (rows). `valid_rank` is a site's place among the valid sites, or -1. Writes where each |r| falls in the table, and r at
+// the valid sites.
+extern "C" __global__ void project_sine(const float2 *folded, const float2 *filters, const float2 *phases,
+                                        const Scale *scales, const int *valid_rank, float *places, float2 *projections,
+                                        int batch) {
     long long thread = thread_number(), symbol = thread / SITES, frame = symbol / SYMBOLS;
     if (frame >= batch) return;
     int site = thread % SITES, row = site / COLUMNS, column = site % COLUMNS;
     float2 r = {0, 0};
-    for (int m = 0; m < ANTENNAS; m++)
-        r = multiply_add(filters[row * ANTENNAS + m], by_delay[(symbol * ANTENNAS + m) * COLUMNS + column], r);
+    folded += symbol * PAIRS * 2 * COLUMNS + column;
+    for (int pair = 0; pair < PAIRS; pair++, folded += 2 * COLUMNS) {
+        float2 weight = filters[row * PAIRS + pair], sum = folded[0], difference = folded[COLUMNS];
+        r.x += weight.x * sum.x - weight.y * difference.y;
+        r.y += weight.x * sum.y + weight.y * difference.x;
+    }
+    r = multiply(r, phases[row]);
     float place = sqrtf(sqrtf(r.x * r.x + r.y * r.y) / scales[frame].top) * INTERVALS;
     places[thread] = fminf(place, INTERVALS - 1e-3f);  // fminf also turns a NaN into a place inside the table
     if (valid_rank[site] >= 0) projections[(frame * VALID + valid_rank[site]) * SYMBOLS + symbol % SYMBOLS] = r;

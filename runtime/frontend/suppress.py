@@ -33,6 +33,10 @@ class Anchor(NamedTuple):
     #: Whether it was measured, room and all. If not, it is the direct path alone.
     measured: bool
 
+    @property
+    def rms(self) -> float:
+        return math.sqrt(np.mean(np.abs(self.response) ** 2))
+
     @classmethod
     def direct_path(cls, scene: Scene, correction: Array) -> "Anchor":
         return cls(Waves(scene).source_channel() / correction, measured=False)

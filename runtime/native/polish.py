@@ -7,7 +7,7 @@ from dataclasses import astuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Conditioning, Room
+from runtime.common.stages import Conditioning, Outputs, Room
 from runtime.errors import BackendError
 from runtime.estimators.leftover import energy_threshold, path_threshold, strength_threshold
 from runtime.estimators.polish import Polished, SearchArea
@@ -53,11 +53,18 @@ _Call = struct(
     "Call", polisher=c_void_p, frames=c_void_p, proposals=c_void_p, scans=c_void_p, statics=c_void_p,
     mismatches=c_void_p, count=c_int, group=c_int, **dict.fromkeys(Polished._fields, c_void_p),
 )
+_Found = struct(
+    "Found", call=_Call, levels=c_void_p, modes=c_void_p, leftovers=c_void_p, signs=c_void_p, mode_doubles=c_int,
+)
 _GridCall = struct(
     "GridCall", polisher=c_void_p, frames=c_void_p, count=c_int, level=c_void_p, best=c_void_p, bit_logits=c_void_p,
     scans=c_void_p,
 )
 # fmt: on
+
+
+def _empty(groups: int, frames: int, symbols: int) -> Polished:
+    return Polished(*(np.empty(shape, np.float32) for shape in ((groups, 2), (frames, symbols - 1), *[groups] * 5)))
 
 
 class NativePolish:
@@ -95,7 +102,7 @@ class NativePolish:
         whole, searched = Lattice(scene), area.window.full_index[area.sites]
         leftover = _LeftoverTest(
             whole=pack.projector(whole, conditioning.correction),
-            sites=pack.array(np.concatenate([searched, np.setdiff1d(np.arange(whole.size), searched)]), np.int32),
+            sites=pack.array(area.whole_lattice_order(), np.int32),
             site_count=len(searched),
             path_threshold=path_threshold(scene),
             window_threshold=energy_threshold(scene.symbols, len(searched)),
@@ -116,7 +123,7 @@ class NativePolish:
             valid_positions=pack.array(area.valid_positions, np.float64),
             prior=pack.array(area.prior),
         )
-        self._handle = threads.prepare("polish", self._settings, (_Polish, _Call, _GridCall))
+        self._handle = threads.prepare("polish", self._settings, (_Polish, _Call, _GridCall, _Found))
 
     def __call__(
         self,
@@ -127,15 +134,32 @@ class NativePolish:
         scans: Array | None = None,
     ) -> Polished:
         """`scans` (frames, lattice sites, 2) is what a backend has already projected, which is then not done again."""
-        count, groups = len(frames), len(frames) // group
-        shapes = ((groups, 2), (count, frames.shape[1] - 1), *[groups] * 5)
-        out = Polished(*(np.empty(shape, np.float32) for shape in shapes))
+        count, out = len(frames), _empty(len(frames) // group, *frames.shape[:2])
         inputs: tuple[Array | None, ...]
         inputs = frames, proposals, scans, *((room.static, room.mismatch) if room else (None, None))
         call = _Call(self._handle.pointer, *map(address, inputs), count, group, *map(address, out))
         if self._library.polish_run(ctypes.byref(call)):
             raise BackendError(f"out of memory while polishing a group of {group} frames")
         return out
+
+    def conclude(self, out: Outputs, modes: Array, signs: Array, leftover: Array, mismatch: Array | None) -> Polished:
+        """The rest of the polish, for frames whose modes a GPU has found. The frames themselves are not needed."""
+        polished, count = _empty(len(modes), len(modes), signs.shape[2]), len(modes)
+        call = _Call(
+            self._handle.pointer,
+            None,
+            address(out.posterior),
+            None,
+            None,
+            address(mismatch),
+            count,
+            1,
+            *map(address, polished),
+        )
+        self._library.conclude_run(
+            ctypes.byref(_Found(call, *map(address, (out.level, modes, leftover, signs)), modes.shape[2]))
+        )
+        return polished
 
     def grid(self, frames: Array) -> tuple[Array, Array, Array, Array]:
         """Grid-LS: each frame's level, its best valid site, the bit logits there, and its scan."""
@@ -144,9 +168,8 @@ class NativePolish:
             np.zeros((count, *shape), np.float32) for shape in ((frames.shape[1] - 1,), (self._scan_size, 2))
         )
         out = np.empty(count), np.zeros(count, np.int32), logits, scans
-        self._library.grid_run(
-            ctypes.byref(_GridCall(self._handle.pointer, address(frames), count, *map(address, out)))
-        )
+        places = (address(np.asarray(each)) for each in out)
+        self._library.grid_run(ctypes.byref(_GridCall(self._handle.pointer, address(frames), count, *places)))
         return out
 
     def close(self) -> None:

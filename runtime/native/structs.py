@@ -88,11 +88,7 @@ class Packer:
         return CNorm(self.array(norm.scale), self.array(norm.shift), NORM_EPSILON)
 
     def projector(self, lattice: Lattice, correction: Array) -> Any:
-        by_sine, by_delay = lattice.matched_filters()
-        scene, pairs = lattice.scene, (lattice.scene.antennas + 1) // 2
-        phases = np.exp(-1j * np.pi * scene.spacing_wavelengths * (scene.antennas - 1) * lattice.row_sines)
-        centred = (by_sine / phases[:, None])[:, :pairs]
-        centred[:, scene.antennas // 2 :] /= 2  # the middle antenna of an odd array is paired with itself
+        scene, by_delay, (centred, phases) = lattice.scene, lattice.matched_filters()[1], lattice.mirrored_filters()
         return CProjector(
             *scene.frame_shape,
             *lattice.shape,
@@ -127,6 +123,11 @@ class Threads(Handle):
     def __init__(self, library: ctypes.CDLL, count: int) -> None:
         super().__init__(library, "threads", count)
         self.library, self.count = library, count
+
+    def copy(self, target: Array, source: Array, alone: bool = False) -> None:
+        """Between C-contiguous batches of one shape and type. With `alone`, any thread may call it."""
+        pool, size = None if alone or len(source) < 4 else self.pointer, ctypes.c_size_t(source.nbytes // len(source))
+        self.library.threads_copy(pool, c_void_p(address(target)), c_void_p(address(source)), size, len(source))
 
     def prepare(self, prefix: str, settings: Any, mirrors: tuple[Any, ...]) -> Handle:
         """Scratch memory for these threads. `mirrors` are the structures that Python and C must agree on."""

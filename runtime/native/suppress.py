@@ -26,7 +26,7 @@ _Call = struct(
 
 
 def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> Any:
-    trials, rms = trial_delays(scene), np.sqrt(np.mean(np.abs(anchor.response) ** 2))
+    trials, rms = trial_delays(scene), anchor.rms
     return CSuppression(
         *scene.frame_shape,
         trials=len(trials),

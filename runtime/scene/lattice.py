@@ -89,6 +89,18 @@ class Lattice:
             scene.pilot_response(self.column_delays).conj() / np.sqrt(scene.pilots),
         )
 
+    def mirrored_filters(self) -> tuple[Array, Array]:
+        """The antenna filters about the array's middle (rows, pairs of antennas), and each row's phase (rows,).
+
+        Antennas that mirror each other have conjugate weights, so real weights on their sum and their difference do the
+        work with half the products.
+        """
+        antennas = self.scene.antennas
+        phases = np.exp(-1j * np.pi * self.scene.spacing_wavelengths * (antennas - 1) * self.row_sines)
+        centred = (self.matched_filters()[0] / phases[:, None])[:, : (antennas + 1) // 2]
+        centred[:, antennas // 2 :] /= 2  # the middle antenna of an odd array is paired with itself
+        return centred, phases
+
     def project(self, frames: Array) -> Array:
         """r = v^H X d* / sqrt(M Kp): frames (..., symbols, antennas, pilots) to (..., sites, symbols)."""
         by_sine, by_delay = (matrix.astype(frames.dtype) for matrix in self.matched_filters())

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runtime.common.stages import Unusable
+from runtime.common.stages import Memory, Unusable
 from runtime.errors import InputError
 from runtime.frontend.checks import contiguous
 
@@ -33,16 +33,31 @@ def runs(slots: list[Slot]) -> list[Any]:
     return batches
 
 
+class Blocks:
+    """Fills one block after another, and uses a block's memory again once nothing refers to the block."""
+
+    def __init__(self, empty: Callable[..., Any], copy: Callable[[Any, Any], Any], shape: tuple[int, ...]) -> None:
+        self._empty, self._copy, self._shape = empty, copy, shape
+        self._spare: list[Any] = []
+        self._block, self._used = Block(()), 0
+
+    def keep(self, batch_of_one: Any) -> Slot:
+        if self._used == len(self._block.frames):
+            frames = self._spare.pop() if self._spare else self._empty(self._shape, np.complex64)
+            self._block, self._used = Block(frames), 0
+            weakref.finalize(self._block, self._spare.append, frames)
+        self._copy(self._block.frames[self._used : self._used + 1], batch_of_one)
+        self._used += 1
+        return Slot(self._block, self._used - 1)
+
+
 class Intake:
     """Turns each of a source's frames into a `Slot`, or into the reason that it cannot be used."""
 
-    def __init__(
-        self, admit: Callable[[Any], tuple[Any, bool]], shape: tuple[int, ...], block_frames: int, backend: Any
-    ) -> None:
-        self._admit, self._shape, self._backend = admit, (block_frames, *shape), backend
-        self.is_pinned = hasattr(backend, "host_buffer")
-        self._spare: list[Any] = []
-        self._block, self._used = Block(()), 0
+    def __init__(self, admit: Callable[[Any], tuple[Any, bool]], shape: tuple[int, ...], memory: Memory) -> None:
+        self._admit, self._shape, self.is_pinned = admit, (memory.frames, *shape), memory.device is not None
+        self._host = Blocks(memory.host, memory.copy, self._shape)
+        self._device = memory.device and memory.device_copy and Blocks(memory.device, memory.device_copy, self._shape)
 
     def _checked(self, frame: Any) -> Any:
         if isinstance(frame, Unusable):
@@ -70,14 +85,8 @@ class Intake:
         batch = self._checked(frame)
         if isinstance(batch, str):
             return batch
-        if not isinstance(batch, np.ndarray):
-            return Slot(Block(self._backend.own_copy(batch)), 0)
-        if self._used == len(self._block.frames):
-            empty = self._backend.host_buffer if self.is_pinned else np.empty
-            frames = self._spare.pop() if self._spare else empty(self._shape, np.complex64)
-            self._block, self._used = Block(frames), 0
-            weakref.finalize(self._block, self._spare.append, frames)
-        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported with its frame, by its level
-            self._block.frames[self._used] = batch[0]
-        self._used += 1
-        return Slot(self._block, self._used - 1)
+        return (
+            self._host.keep(contiguous(batch))
+            if isinstance(batch, np.ndarray) or not self._device
+            else self._device.keep(batch)
+        )

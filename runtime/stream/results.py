@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from typing_extensions import Self
 
 from runtime.common.arguments import at_least_one
@@ -22,7 +23,8 @@ DEFAULT_QUEUE = 256
 def _waiting(source: Any, intake: Intake, queue: int, drop: bool) -> Waiting:
     if not drop and (block := intake.whole(source)):
         return Ready(Numbered(index, Slot(block, index)) for index in range(len(source)))
-    if not drop and isinstance(source, list | tuple) and not any(isinstance(each, Numbered) for each in source):
+    listed = isinstance(source, list | tuple) and all(isinstance(each, np.ndarray) for each in source)
+    if not drop and listed and not intake.is_pinned:
         return Ready(Numbered(index, intake.borrow(frame)) for index, frame in enumerate(source))
     if hasattr(source, "numbered"):  # a capture, whose frames are ours to keep
         return Backlog(source.numbered(), intake.copy if intake.is_pinned else intake.borrow, queue, drop)

@@ -23,6 +23,8 @@ from runtime.stream.intake import runs
 _MOST_FRAMES = 128
 #: The position is solved for afresh after this many frames at first, and then after this many: alone, or in multipath.
 _FIRST_SOLVE, _SOLVES = 48, {True: 512, False: 1024}
+#: The filter averages this many times as long as the channel. In multipath the paths' phases soon move.
+_PATIENCE = {True: 5.0, False: 1.5}
 #: It is also solved for once the tag has moved this share of a resolution cell.
 _FARTHEST_CELLS = {True: 0.05, False: 0.25}
 
@@ -41,7 +43,15 @@ class Lock:
         channel, model = (each / self._correction for each in (tag.channel, model))
         norm = np.linalg.norm(model)
         state = np.array(
-            [tag.symbols.amplitude, tag.symbols.offset, 1, np.linalg.norm(model * self._correction) ** -2, 0, 0]
+            [
+                tag.symbols.amplitude,
+                tag.symbols.offset,
+                1,
+                np.linalg.norm(model * self._correction) ** -2,
+                0,
+                0,
+                _PATIENCE[fix.plain],
+            ]
         )
         self.track = Track(state, *((each / norm).astype(np.complex64) for each in (channel, model, model)))
         self._take(fix, _FIRST_SOLVE)

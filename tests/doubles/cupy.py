@@ -1,6 +1,7 @@
 """CuPy. Work waits on its stream until that stream is synchronised, and streams never wait for each other unasked."""
 
 import ctypes
+import threading
 import weakref
 from types import SimpleNamespace
 
@@ -9,8 +10,9 @@ import numpy as np
 from tests.doubles import device
 from tests.doubles.device import counts, local, require
 
-_DTYPES = {"float": "f4", "float2": "c8 f4", "Scale": "f4", "double": "f8", "Energy": "f8", "int": "i4"}
+_DTYPES = {"float": "f4", "float2": "c8 f4", "Scale": "f4", "double": "f8", "Energy": "f8", "Mode": "f8", "int": "i4"}
 _streams = weakref.WeakValueDictionary()
+_turn = threading.RLock()  # the kernels' shared memory is static, so one runs at a time
 
 
 class Stream:
@@ -22,8 +24,9 @@ class Stream:
         (self._queue if self._recording is None else self._recording).append(work)
 
     def _drain(self, until=None):
-        while self._queue and (until is None or until in self._queue):
-            self._queue.pop(0)()
+        with _turn:
+            while self._queue and (until is None or until in self._queue):
+                self._queue.pop(0)()
 
     def synchronize(self):
         require(self._recording is None, "a stream may not be synchronised during its capture")
@@ -43,6 +46,8 @@ class Stream:
 
     def end_capture(self):
         graph, self._recording, local.capturing = Graph(self._recording), None, False
+        if counts["captures to fail"]:
+            raise RuntimeError("cudaErrorStreamCaptureInvalidated")
         return graph
 
     def __enter__(self):
@@ -53,16 +58,20 @@ class Stream:
         local.streams.pop()
 
 
-_NULL = Stream(null=True)
-
-
 def get_current_stream():
-    return (getattr(local, "streams", None) or [_NULL])[-1]
+    """Each thread has a default stream of its own, so nothing is ordered between threads unasked."""
+    if not hasattr(local, "default"):
+        local.default = Stream(null=True)
+    return (getattr(local, "streams", None) or [local.default])[-1]
 
 
 class Event:
     def __init__(self, block=False, disable_timing=False):
         self._wait = lambda: None
+
+    def synchronize(self):
+        counts["synchronisations"] += 1
+        self._wait()
 
 
 class Graph:
@@ -101,6 +110,13 @@ class ndarray:
 
     def __getitem__(self, index):
         return ndarray(self._values[index])
+
+    def __iter__(self):
+        return map(ndarray, self._values)
+
+    def copy(self):
+        copyto(result := ndarray(device.allocate("device", self.shape, self.dtype)), self)
+        return result
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -144,7 +160,8 @@ def copyto(dst, src):
 
 
 def memcpyAsync(dst, src, size, kind, stream):
-    kinds = {1: ("device", "pinned"), 2: ("pinned", "device")}[kind]
+    kinds = {1: ("device", "pinned"), 2: ("pinned", "device"), 3: ("device", "device")}[kind]
+    counts["bytes to the device"] += size * (kind == 1)
     counts["bytes to the host"] += size * (kind == 2)
     _streams[stream]._add(
         lambda: np.copyto(*(device.view(k, at, (size,), "u1") for k, at in zip(kinds, (dst, src), strict=True)))
@@ -189,7 +206,9 @@ cuda = SimpleNamespace(
     Graph=Graph,
     Device=Device,
     get_current_stream=get_current_stream,
-    runtime=SimpleNamespace(memcpyAsync=memcpyAsync, memcpyHostToDevice=1, memcpyDeviceToHost=2),
+    runtime=SimpleNamespace(
+        memcpyAsync=memcpyAsync, memcpyHostToDevice=1, memcpyDeviceToHost=2, memcpyDeviceToDevice=3
+    ),
 )
 #: What the doubles of the modules `cupy` and `cupyx` offer.
 CUPY = SimpleNamespace(

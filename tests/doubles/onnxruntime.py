@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace
 
+import onnx
+
 from benchmarks.half_precision import emulate
 from tests.doubles import device
 from tests.doubles.cupy import stream_at
@@ -42,7 +44,11 @@ class IOBinding:
 class InferenceSession:
     def __init__(self, path_or_bytes, sess_options=None, providers=None):
         ((_, settings),) = providers
-        require(settings["use_tf32"] == "0", "TF32 is on by default")
+        types = {each.data_type for each in onnx.load_from_string(path_or_bytes).graph.initializer}
+        half = onnx.TensorProto.FLOAT16 in types
+        require(settings["use_tf32"] == str(int(half)), "TF32 spoils FP32, and FP16 needs it for the tensor cores")
+        if state.libraries_missing:
+            print("*************** EP Error ***************")
         self._stream, self._run = stream_at(int(settings["user_compute_stream"])), emulate(path_or_bytes)
         self._started, self._may_fall_back = state.preloaded and not state.libraries_missing, True
 
@@ -57,6 +63,8 @@ class InferenceSession:
 
     def run_with_iobinding(self, iobinding, run_options=None):
         require(self._started and not self._may_fall_back, "this could be running on the CPU")
+
+        device.counts["shape", next(iter(iobinding._inputs.values()))[1][0]] += 1
 
         def work():
             outputs = self._run(**{name: device.view("device", *at) for name, at in iobinding._inputs.items()})

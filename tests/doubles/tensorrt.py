@@ -176,6 +176,7 @@ class IExecutionContext:
 
         def work():
             self._warm = True
+            device.counts["shape", next(iter(shapes.values()))[0]] += 1
             device.view("device", self._scratch, (_SCRATCH_BYTES,), "u1")
             outputs = engine._run(
                 **{name: device.view("device", addresses[name], shape) for name, shape in shapes.items()}

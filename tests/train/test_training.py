@@ -82,12 +82,12 @@ def test_two_processes_on_loopback_train_what_one_does(tmp_path):
 def test_hard_tags_are_drawn_more_often_and_weighted_back():
     lattice = Lattice(Scene(), window=True)
     draws = [hard_tags(lattice, np.random.default_rng(seed), 100) for seed in range(10)]
-    position, weight, loudest = map(np.concatenate, zip(*draws, strict=True))
+    position, weight, strongest_site = map(np.concatenate, zip(*draws, strict=True))
     near_the_line = position[:, 1] < 2
     assert near_the_line.mean() > 0.2
     assert np.mean(near_the_line * weight) == pytest.approx(0.1, abs=0.02)
     projected = lattice.project(tag_channel(Scene(), position[:20])[:, None])[:, lattice.valid, 0]
-    np.testing.assert_array_equal(loudest[:20], np.abs(projected).argmax(axis=1))
+    np.testing.assert_array_equal(strongest_site[:20], np.abs(projected).argmax(axis=1))
 
 
 def test_finishing_goes_on_from_a_trained_model(small_model, tmp_path):

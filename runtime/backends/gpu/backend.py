@@ -1,4 +1,4 @@
-"""The GPU hot path: one stream, buffers made once, and one synchronisation a call."""
+"""The GPU hot path: buffers made once, a few warmed batch sizes, and one wait a batch."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -6,19 +6,28 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from runtime.backends.gpu.ring import Berth, Ring
 from runtime.common.arrays import Array, Frames
 from runtime.common.stages import Conditioning, Outputs, Summary
-from runtime.errors import GeoframeWarning, InputError
+from runtime.errors import GeoframeWarning
+from runtime.estimators.cuda_modes import CudaModes
 from runtime.frontend.cuda import CudaFrontEnd
+from runtime.frontend.cuda_suppress import CudaSuppress
+from runtime.frontend.suppress import Anchor
 from runtime.models.folder import FUSION_WEIGHTS
 from runtime.models.weights import Weights
+
+
+def warmed_sizes(max_batch: int) -> tuple[int, ...]:
+    """A batch is padded to the next of these, since each new shape makes the libraries plan or compile again."""
+    return (*(size for size in (1, 4, 16, 64) if size < 0.7 * max_batch), max_batch)
 
 
 class Runner(Protocol):
     """One network, bound to device buffers that never move."""
 
-    #: The batch sizes at which its work may be recorded in a CUDA graph.
-    graph_sizes: tuple[int, ...]
+    #: Whether its work may be recorded in a CUDA graph at all.
+    uses_graphs: bool
 
     def enqueue(self, batch: int) -> None: ...
 
@@ -35,12 +44,12 @@ class GpuBackend:
     def __init__(
         self, cupy: Any, name: str, description: str, weights: Weights, max_batch: int, open_runner: OpenRunner
     ) -> None:
-        import cupyx
-
-        self.name, self.description = name, description
+        self.name, self.description, self._sizes = name, description, warmed_sizes(max_batch)
         self.max_batch: int | None = max_batch
-        self._cupy, self._device = cupy, cupy.cuda.Device()
-        self._stream, self._caller_ready = cupy.cuda.Stream(non_blocking=True), cupy.cuda.Event(disable_timing=True)
+        self._cupy, self._device, self._stream = cupy, cupy.cuda.Device(), cupy.cuda.Stream(non_blocking=True)
+        self._lattice = weights.lattice
+        self._suppress: CudaSuppress | None = None
+        self._modes: CudaModes | None = None
         lattice, model = weights.lattice, weights.model
         valid = len(lattice.valid)
         shapes: dict[str, tuple[int, ...]] = {
@@ -67,78 +76,83 @@ class GpuBackend:
             if FUSION_WEIGHTS in model.files:
                 self._fusion = open_runner("fusion", self._means, self._fused, self._stream)
             self._model = model
-            self._staged = cupyx.empty_pinned(front.frames.shape, np.complex64)
-            results = (self._outputs[name] for name in Outputs._fields)
-            self._pinned = Outputs(*(cupyx.empty_pinned(each.shape, each.dtype) for each in results))
-            self._graphs = {size: graph for size in self._network.graph_sizes if (graph := self._capture(size))}
+            self.ring = Ring(cupy, self._stream, front.frames)
+            self._plain = {name: self._outputs[name] for name in Outputs._fields}
+            self.ring.expect(self._plain)
+            self._graphs = {size: graph for size in self._sizes if (graph := self._warm(size))}
             self._stream.synchronize()
 
     def _compute(self, batch: int) -> None:
         self._front.enqueue(batch)
         self._network.enqueue(batch)
 
-    def _capture(self, batch: int) -> Any:
-        self._compute(batch)  # the first run at a shape does work that cannot be captured
+    def _warm(self, batch: int) -> Any:
+        """Run once at this size, since a first run cannot be captured. Returns its CUDA graph, if it has one."""
+        self._compute(batch)
         self._stream.synchronize()
-        if not self._network.capturable(batch):
-            message = f"TensorRT cannot record a CUDA graph at batch {batch} here, so calls will be slower"
-            warnings.warn(message, GeoframeWarning, stacklevel=2)
+        if not self._network.uses_graphs:
             return None
-        self._stream.begin_capture()
-        try:
-            self._compute(batch)
-        finally:
-            graph = self._stream.end_capture()
-        return graph
+        cause = "the engine does not allow it"
+        if self._network.capturable(batch):
+            try:
+                self._stream.begin_capture()
+                try:
+                    self._compute(batch)
+                finally:
+                    graph = self._stream.end_capture()
+                return graph
+            except Exception as error:  # CuPy and TensorRT each have classes of their own
+                cause = str(error)
+        message = f"TensorRT cannot record a CUDA graph at batch {batch} here ({cause}), so calls will be slower"
+        warnings.warn(message, GeoframeWarning, stacklevel=2)
+        return None
 
     def condition(self, conditioning: Conditioning) -> None:
         with self._device, self._stream:
             self._front.condition(conditioning)
             self._stream.synchronize()
 
-    def _upload(self, frames: Frames) -> None:
-        cupy, target = self._cupy, self._front.frames
-        if isinstance(frames, np.ndarray):
-            self._staged[: len(frames)] = frames
-            kind = cupy.cuda.runtime.memcpyHostToDevice
-            cupy.cuda.runtime.memcpyAsync(
-                target.data.ptr, self._staged.ctypes.data, frames.nbytes, kind, self._stream.ptr
-            )
+    def prepare_search(self, anchor: Anchor | None) -> None:
+        """Build the kernels that `submit` needs for a search: suppression, if there is an anchor, and the modes."""
+        if self._modes:
             return
-        if frames.device.id != self._device.id:
-            raise InputError(
-                f"these frames are on GPU {frames.device.id}, but this receiver is on GPU {self._device.id}"
-            )
-        cupy.cuda.get_current_stream().record(self._caller_ready)  # the caller may still be computing them
-        self._stream.wait_event(self._caller_ready)
+        with self._device, self._stream:
+            self._suppress = anchor and CudaSuppress(self._cupy, self._lattice.scene, anchor, self._front.frames)
+            static = self._suppress.static if self._suppress else None
+            self._modes = modes = CudaModes(self._cupy, self._lattice, self._front, self._outputs["posterior"], static)
+            self._found = {"modes": modes.modes, "signs": modes.signs, "leftover": modes.leftover}
+            self._found |= {"mismatch": self._suppress.mismatch} if self._suppress else {}
+            self.ring.expect(self._found)
+            self._stream.synchronize()
+
+    def _enqueue(self, frames: Frames, search: bool = False) -> Berth:
+        berth, size = self.ring.upload(frames), next(size for size in self._sizes if size >= len(frames))
         with self._stream:
-            cupy.copyto(target[: len(frames)], frames)
+            if search and self._suppress:
+                self._suppress.enqueue(len(frames))
+            if graph := self._graphs.get(size):
+                graph.launch(self._stream)
+            else:
+                self._compute(size)
+            if search and self._modes:
+                self._modes.enqueue(len(frames))
+        return berth
 
-    def _enqueue(self, frames: Frames) -> None:
-        self._upload(frames)
-        if graph := self._graphs.get(len(frames)):
-            graph.launch(self._stream)
-        else:
-            with self._stream:
-                self._compute(len(frames))
+    def submit(self, frames: Frames, search: bool = False) -> Berth:
+        """Queue a batch, and return at once. At most two may wait to be collected."""
+        with self._device:
+            berth, outputs = self._enqueue(frames, search), self._plain | (self._found if search else {})
+            self.ring.download(berth, {name: (each, len(frames)) for name, each in outputs.items()})
+            return berth
 
-    def _download(self, count: int, fused: dict[str, Any]) -> Outputs:
-        """The first `count` rows of each output, or the one row of those in `fused`."""
-        runtime = self._cupy.cuda.runtime
-        views: list[Array] = []
-        for name, pinned in zip(Outputs._fields, self._pinned, strict=True):
-            source, view = (fused[name], pinned[:1]) if name in fused else (self._outputs[name], pinned[:count])
-            runtime.memcpyAsync(
-                view.ctypes.data, source.data.ptr, view.nbytes, runtime.memcpyDeviceToHost, self._stream.ptr
-            )
-            views.append(view)
-        self._stream.synchronize()
-        return Outputs(*(view.copy() for view in views))  # the next call overwrites the pinned buffers
+    def collect(self, berth: Berth) -> tuple[Outputs, dict[str, Array]]:
+        """The network's outputs, and by name whatever a search found."""
+        with self._device:
+            arrays = self.ring.collect(berth)
+        return Outputs(*map(arrays.pop, Outputs._fields)), arrays
 
     def run(self, frames: Frames, bits: bool = True) -> Outputs:
-        with self._device:
-            self._enqueue(frames)
-            return self._download(len(frames), {})
+        return self.collect(self.submit(frames))[0]
 
     def fuse(self, batches: Iterator[Frames], count: int) -> Outputs:
         if not self._fusion:
@@ -146,7 +160,10 @@ class GpuBackend:
         parts, done = [], 0
         with self._device:
             for frames in batches:
-                self._enqueue(frames)
+                berth, outputs = (
+                    self._enqueue(frames),
+                    {name: (each, len(frames)) for name, each in self._plain.items()},
+                )
                 with self._stream:
                     for name in Summary._fields:
                         self._front.accumulate(
@@ -155,12 +172,37 @@ class GpuBackend:
                     done += len(frames)
                     if done == count:
                         self._fusion.enqueue(1)
-                parts.append(self._download(len(frames), self._fused if done == count else {}))
+                        outputs |= {name: (each, 1) for name, each in self._fused.items()}
+                self.ring.download(berth, outputs)
+                parts.append(self.collect(berth)[0])
         return Outputs.join(parts)._replace(position=parts[-1].position, posterior=parts[-1].posterior)
+
+    def host_buffer(self, shape: tuple[int, ...], dtype: type) -> Array:
+        with self._device:
+            return self.ring.host_buffer(shape, dtype)
+
+    def device_buffer(self, shape: tuple[int, ...], dtype: type) -> Any:
+        with self._device:
+            return self._cupy.zeros(shape, dtype)
+
+    def device_copier(self) -> Callable[[Any, Any], None]:
+        """For a stream's reader thread, whose current device and stream are not those of the thread that calls this."""
+        cupy, device, callers = self._cupy, self._device, self._cupy.cuda.get_current_stream()
+
+        def copy(target: Any, frames: Any) -> None:
+            with device:
+                ready, own = cupy.cuda.Event(disable_timing=True), cupy.cuda.get_current_stream()
+                callers.record(ready)
+                own.wait_event(ready)
+                cupy.copyto(target, frames)
+                own.synchronize()
+
+        return copy
 
     def close(self) -> None:
         with self._device:
-            self._stream.synchronize()
+            self.ring.drain()
             # Graphs first: they point into the rest.
-            del self._graphs, self._network, self._fusion, self._front, self._outputs, self._staged, self._pinned
+            del self._graphs, self._network, self._fusion, self._front, self._outputs, self._plain, self.ring
             del self._sums, self._means, self._fused
+            self._suppress, self._modes, self._found = None, None, {}

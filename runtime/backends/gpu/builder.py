@@ -13,6 +13,8 @@ from runtime.files import write_atomically
 from runtime.models.folder import Model
 
 _OLDEST_TENSORRT = (10, 3)
+#: What TensorRT-RTX can build for. It also lists sm75, but has no kernels there for some of these graphs' layers.
+TARGETS = ("sm80", "sm86", "sm89", "sm120", "sm121")
 
 
 def is_rtx(trt: Any) -> bool:
@@ -64,7 +66,7 @@ def _configure(trt: Any, builder: Any, network: Any, target: str, max_batch: int
     config.clear_flag(trt.BuilderFlag.TF32)  # on by default, and it has a 10-bit mantissa
     config.max_aux_streams = 0
     if is_rtx(trt):
-        offered = [name.lower() for name in dir(trt.ComputeCapability) if name.startswith("SM")]
+        offered = [name.lower() for name in dir(trt.ComputeCapability) if name.startswith("SM") and name != "SM75"]
         if target not in offered:
             raise BackendError(
                 f"TensorRT-RTX cannot build for {target}, only for {', '.join(sorted(offered, key=len))}. "

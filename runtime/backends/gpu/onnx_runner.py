@@ -1,5 +1,7 @@
 """A network on ONNX Runtime's CUDA provider, reading and writing our buffers on our stream."""
 
+import sys
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -15,16 +17,24 @@ def check_provider() -> None:
     onnxruntime = import_onnxruntime()
     if PROVIDER not in onnxruntime.get_available_providers():
         raise BackendError(f"this onnxruntime has no CUDA provider, which onnxruntime-gpu brings: {INSTALL}")
-    onnxruntime.preload_dlls()
+    with redirect_stdout(sys.stderr):  # it prints what it cannot load, and standard output belongs to the records
+        onnxruntime.preload_dlls()
 
 
 class OnnxRunner:
-    graph_sizes: tuple[int, ...] = ()  # ONNX Runtime manages memory as it runs, which our capture cannot record
+    uses_graphs = False  # ONNX Runtime manages memory as it runs, which our capture cannot record
 
-    def __init__(self, graph: bytes, inputs: dict[str, Any], outputs: dict[str, Any], stream: Any) -> None:
+    def __init__(
+        self, graph: bytes, inputs: dict[str, Any], outputs: dict[str, Any], stream: Any, precision: str = "fp32"
+    ) -> None:
         self._inputs, self._outputs = inputs, outputs
         self._device = next(iter(inputs.values())).device.id
-        settings = {"device_id": str(self._device), "user_compute_stream": str(stream.ptr), "use_tf32": "0"}
+        # Turning TF32 off also keeps cuDNN's half-precision convolutions off the tensor cores, so only FP32 does it.
+        settings = {
+            "device_id": str(self._device),
+            "user_compute_stream": str(stream.ptr),
+            "use_tf32": str(int(precision == "fp16")),
+        }
         self._session = open_session(graph, 1, PROVIDER, **settings)
         self._options = import_onnxruntime().RunOptions()
         self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from runtime.backends.gpu.backend import warmed_sizes
 from runtime.backends.gpu.builder import is_rtx, logger_of
 from runtime.backends.gpu.plan import PlanError
 from runtime.errors import BackendError
@@ -10,7 +11,9 @@ _ALIGNMENT = 256
 
 
 class TensorRtRunner:
-    """Each batch size with a CUDA graph has its own context. Every other size shares one more."""
+    """Each warmed batch size has a context of its own, as its CUDA graph needs."""
+
+    uses_graphs = True
 
     def __init__(
         self, trt: Any, cupy: Any, content: bytes, inputs: dict[str, Any], outputs: dict[str, Any], stream: Any
@@ -23,13 +26,10 @@ class TensorRtRunner:
             raise PlanError(f"does not load in {trt.__name__} {trt.__version__} on this GPU")
         self._check_tensors()
         max_batch = len(next(iter(inputs.values())))
-        self.graph_sizes = tuple(sorted({1, max_batch}))
         # Contexts only ever run one after another, on one stream, so they can share their scratch memory.
         self._scratch = cupy.zeros((max(self._engine.device_memory_size_v2, 1),), "uint8")
         self._configs: list[Any] = []
-        self._contexts = {size: self._new_context(size) for size in self.graph_sizes}
-        self._spare_batch = 2
-        self._spare = self._new_context(self._spare_batch) if max_batch > 2 else None
+        self._contexts = {size: self._new_context(size) for size in warmed_sizes(max_batch)}
 
     def _check_tensors(self) -> None:
         engine = self._engine
@@ -55,20 +55,13 @@ class TensorRtRunner:
         for name, buffer in self._buffers.items():
             if buffer.data.ptr % _ALIGNMENT or not context.set_tensor_address(name, buffer.data.ptr):
                 raise BackendError(f"TensorRT refused the address of {name}, which must be {_ALIGNMENT}-byte aligned")
-        self._set_batch(context, batch)
-        return context
-
-    def _set_batch(self, context: Any, batch: int) -> None:
         for name, buffer in self._inputs.items():
             if not context.set_input_shape(name, (batch, *buffer.shape[1:])):
                 raise PlanError(f"does not take a batch of {batch}")
+        return context
 
     def enqueue(self, batch: int) -> None:
-        context: Any = self._contexts.get(batch, self._spare)
-        if context is self._spare and batch != self._spare_batch:
-            self._set_batch(context, batch)
-            self._spare_batch = batch
-        if not context.execute_async_v3(self._stream.ptr):
+        if not self._contexts[batch].execute_async_v3(self._stream.ptr):
             raise BackendError(f"TensorRT failed to run a batch of {batch}: its log, above, says why")
 
     def capturable(self, batch: int) -> bool:

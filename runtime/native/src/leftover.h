@@ -113,6 +113,6 @@ static Leftover leftover_of(const Likelihood *l, const LeftoverTest *test, const
     const int more = peak > test->path_threshold + t->slight_path * explained ||
                      rest > 4.5 * sqrt(entries) + 10 * t->slight_path * explained ||
                      other / noise > test->window_threshold + 1e-4 * explained || outside / noise > test->whole_threshold ||
-                     is_odd(t, fit, matched, signs, count, l->suppressed) || (l->suppressed && whole_sums && fit->log_evidence > t->faint_evidence);
+                     is_odd(t, fit, matched, signs, count, l->suppressed);
     return (Leftover){explained, fmax(rest - 3 * sqrt(entries), 0), 1 + fmax(peak - test->path_threshold, 0), more};
 }

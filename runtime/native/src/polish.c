@@ -208,28 +208,33 @@ static void conclude(const Call *call, size_t index, const float *proposal, Work
     write_bits(modes, shares, count, frames, symbols, call->bit_logits + index * frames * (symbols - 1));
 }
 
+/* Lays out the posterior around the workspace's modes, and writes the results. */
+static void finish_group(const Call *call, size_t index, double level, Workspace *w, Team team) {
+    const Polish *polish = call->polisher->polish;
+    const Likelihood *l = &polish->likelihood;
+    double mismatch = 0;
+    for (int frame = 0; l->suppressed && frame < call->group; frame++) mismatch += call->mismatches[index * call->group + frame] / call->group;
+    const double timing = l->tuning.timing_error * fmax(mismatch - 0.01, 0) / l->pilot_span;
+    FOR_SHARED(m, team, w->mode_count)
+        lay_nodes(l, &polish->region, &w->modes[m], call->group, level, w->leftover.blur, timing, w->nodes + m * l->tuning.nodes);
+    barrier(team);
+    if (team.rank == 0) conclude(call, index, call->proposals ? call->proposals + index * polish->valid_count : NULL, w);
+}
+
 static void polish_group(const Call *call, size_t index, Workspace *w, float *scratch, Team team) {
     const Polish *polish = call->polisher->polish;
     const Likelihood *l = &polish->likelihood;
     const float *proposal = call->proposals ? call->proposals + index * polish->valid_count : NULL;
     const Projector *p = &l->projector;
     const size_t first = index * call->group;
-    double mismatch = 0;
-    for (size_t frame = 0; l->suppressed && frame < (size_t)call->group; frame++) {
-        if (team.rank == team.size - 1)
-            write_fitted_away(l, call->statics + (first + frame) * symbol_floats(p), w->group.removed + 2 * frame * symbol_stride(p));
-        mismatch += call->mismatches[first + frame] / call->group;
-    }
-    const double timing = l->tuning.timing_error * fmax(mismatch - 0.01, 0) / l->pilot_span;
+    for (size_t frame = 0; l->suppressed && team.rank == team.size - 1 && frame < (size_t)call->group; frame++)
+        write_fitted_away(l, call->statics + (first + frame) * symbol_floats(p), w->group.removed + 2 * frame * symbol_stride(p));
     const double level = fmax(load_group(p, call->frames + first * frame_floats(p), &w->group, w->moments, team), 1e-37);
     scan(polish, call->scans && call->group == 1 ? call->scans + 2 * first * polish->scan_size : NULL, w, scratch, team);
     if (team.rank == 0) sow_seeds(polish, proposal, w);
     find_modes(l, &w->group, w->modes, &w->mode_count, scratch, team);
     test_leftover(polish, w, scratch, team);
-    FOR_SHARED(m, team, w->mode_count)
-        lay_nodes(l, &polish->region, &w->modes[m], call->group, level, w->leftover.blur, timing, w->nodes + m * l->tuning.nodes);
-    barrier(team);
-    if (team.rank == 0) conclude(call, index, proposal, w);
+    finish_group(call, index, level, w, team);
 }
 
 typedef struct {
@@ -261,6 +266,33 @@ int polish_run(const Call *call) {
     arena_free(&arena);
     return arena.failed;
 }
+
+/* Modes that a GPU found, for single frames: `modes` is (frames, seeds, mode_doubles), and `leftovers` (frames, 4). */
+typedef struct {
+    Call call;
+    const double *levels, *modes, *leftovers;
+    float *signs;
+    int mode_doubles;
+} Found;
+
+static void conclude_job(void *argument, Team team) {
+    const Found *found = argument;
+    const Polish *polish = found->call.polisher->polish;
+    Workspace *w = &found->call.polisher->workspaces[team.rank];
+    const int seeds = most_seeds(polish);
+    for (size_t i; (i = take_item(team)) < (size_t)found->call.count;) {
+        for (size_t seed = i * seeds; seed < (i + 1) * seeds; seed++) {
+            const double *m = found->modes + seed * found->mode_doubles;
+            w->modes[seed % seeds] = (Mode){m[0], m[1], m[2], {m[3], m[4]}, m[5], m[6], found->signs + seed * polish->likelihood.projector.symbols};
+        }
+        const double *left = found->leftovers + 4 * i;
+        w->mode_count = prune_modes(&polish->likelihood, w->modes, seeds);
+        w->leftover = (Leftover){left[0], left[1], left[2], left[3] != 0};
+        finish_group(&found->call, i, fmax(found->levels[i], 1e-37), w, ALONE);
+    }
+}
+
+void conclude_run(Found *found) { pool_run(found->call.polisher->pool, conclude_job, found, found->call.count); }
 
 /* Grid-LS, on the polisher's own lattice and memory. Outputs have a row a frame; `scans` is (frames, scan_size, 2). */
 typedef struct {
@@ -307,4 +339,4 @@ static void grid_job(void *argument, Team team) {
 
 void grid_run(GridCall *call) { pool_run(call->polisher->pool, grid_job, call, call->count); }
 
-int polish_struct_size(void) { return sizeof(Polish) + sizeof(Call) + sizeof(GridCall); }
+int polish_struct_size(void) { return sizeof(Polish) + sizeof(Call) + sizeof(GridCall) + sizeof(Found); }

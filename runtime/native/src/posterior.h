@@ -34,8 +34,9 @@ static void lay_nodes(const Likelihood *l, const Region *r, const Mode *mode, in
         paths[side] = fmax(fmax(path, g->baseline) + reach * path_deviation, g->baseline);
     }
     const double slope = log_slope(mode->amplitude), fitted = stabilised(mode->amplitude);
-    const double variance = 1.0 / (2 * p->symbols * frames) + t->gain_error * slope * t->gain_error * slope;
-    const double peak = (1 - t->gain_doubt) * slope * t->log_amplitude_span / sqrt(2 * M_PI * variance);
+    const double exact = 1.0 / (2 * p->symbols * frames), rough = exact + t->gain_error * slope * t->gain_error * slope;
+    const double half = (1 - t->gain_doubt) * slope * t->log_amplitude_span / 2;
+    const double exact_peak = half / sqrt(2 * M_PI * exact), rough_peak = half / sqrt(2 * M_PI * rough);
     const double gain = r->reference_gain / level * sqrt(p->antennas * p->pilots) / mode->noise_rms;
 
     double complex rays[t->nodes];
@@ -55,7 +56,8 @@ static void lay_nodes(const Likelihood *l, const Region *r, const Mode *mode, in
         if (outside > 1e-9 || range < r->keep_out || to_source < r->keep_out) cell *= t->outside_density;
         if (r->gain_known) {
             double miss = stabilised(gain * powf(to_source * range, -r->path_loss_exponent / 2)) - fitted;
-            cell *= t->gain_doubt + peak * expf(-fmin(miss * miss / (2 * variance), 50));
+            cell *= t->gain_doubt + exact_peak * expf(-fmin(miss * miss / (2 * exact), 50)) +
+                    rough_peak * expf(-fmin(miss * miss / (2 * rough), 50));
         }
         double by_sine = (along - sine) / sine_deviation, by_path = (to_source + range - path) / path_deviation;
         nodes[i].mass = log_evidence + log(cell) - (by_sine * by_sine + by_path * by_path) / 2 -

@@ -46,3 +46,33 @@ Pool *threads_create(int size) {
     threads_destroy(pool);
     return NULL;
 }
+
+typedef struct {
+    char *to;
+    const char *from;
+    size_t frame_bytes;
+    int frames;
+} Copy;
+
+/* The copy is read next by a GPU, so it is written past the cache where the processor can do that. */
+static void copy_job(void *argument, Team team) {
+    const Copy *copy = argument;
+    for (size_t i; (i = take_item(team)) < (size_t)copy->frames;) {
+        char *to = copy->to + i * copy->frame_bytes;
+        const char *from = copy->from + i * copy->frame_bytes;
+        size_t done = 0;
+#if defined(__x86_64__)
+        for (; (uintptr_t)to % 16 == 0 && done + 64 <= copy->frame_bytes; done += 64)
+            UNROLL for (int at = 0; at < 64; at += 16) _mm_stream_si128((__m128i *)(to + done + at), _mm_loadu_si128((const __m128i *)(from + done + at)));
+        _mm_sfence();
+#endif
+        memcpy(to + done, from + done, copy->frame_bytes - done);
+    }
+}
+
+/* With no pool, the caller copies alone. */
+void threads_copy(Pool *pool, void *to, const void *from, size_t frame_bytes, int frames) {
+    Copy copy = {to, from, frame_bytes, frames};
+    if (pool) pool_run(pool, copy_job, &copy, frames);
+    else copy_job(&copy, (Team){&(Pool){.size = 1}, 0, 1});
+}

@@ -17,7 +17,7 @@ typedef struct {
 } Tracker;
 
 typedef struct {
-    double amplitude, offset, memory, variance, lag[2];
+    double amplitude, offset, memory, variance, lag[2], patience;
 } State;
 
 /* Outputs have a row a frame. `followed` becomes the number of frames before the first in which the tag was lost. */
@@ -110,7 +110,7 @@ static int follow(const Call *call, const float *frame, float *logits, float *me
 
     state->lag[0] = shift[0], state->lag[1] = shift[1];
     state->memory = lag > 1.6 ? fmax(state->memory / 2, 1) : fmin(state->memory + 1, longest);
-    const float rate = 1 / state->memory, filter_rate = 1 / fmin(state->memory + 6, longest);
+    const float rate = 1 / state->memory, filter_rate = 1 / (state->patience * fmin(state->memory + 4, longest));
     for (int i = 0; i < floats; i++) {
         call->channel[i] += rate * (side * w->fresh[i] - call->channel[i]);
         call->filter[i] += filter_rate * (side * w->fresh[i] - call->filter[i]);
