@@ -17,10 +17,12 @@ from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES
 
 _FUSION_RUNS = ("paper-fusion", "edge-fusion", "edge-polish-fusion")
-RUNS = (*methods.RECEIVERS, *methods.SBL, *_FUSION_RUNS, "ablations")
+RUNS = (*methods.RECEIVERS, *methods.SBL, "grid-whole", "limit", "bits", *_FUSION_RUNS, "ablations")
 #: In a full run, and in a quick one.
 _SIZES = {
     "frames": (3000, 40),
+    "bit_frames": (8000, 40),
+    "limit_frames": (600, 2),
     "sbl_frames": (100, 2),
     "groups": (1000, 8),
     "ablation_frames": (1000, 16),
@@ -28,6 +30,8 @@ _SIZES = {
 }
 _PAIRS = (
     *(("paper", baseline) for baseline in ("grid", *methods.SBL)),
+    ("edge-polish", "limit"),
+    ("edge-polish-gain-unknown", "limit-gain-unknown"),
     ("edge-polish", "grid-polish"),
     ("edge-polish-gain-unknown", "grid-polish-gain-unknown"),
 )
@@ -41,15 +45,26 @@ def _run(name: str, options: argparse.Namespace) -> Outcomes:
         files.get(WEIGHTS),
         "polish" in name and TUNING,
         name in _FUSION_RUNS and files.get(FUSION_WEIGHTS),
+        name == "paper-fusion" and options.other_fusion and Model.open(options.other_fusion).files[FUSION_WEIGHTS],
+        name == "bits" and [Model.open(each).files[WEIGHTS] for each in methods.BIT_POINTS],
     ]
     if name in methods.RECEIVERS:
         count, start = options.frames, partial(methods.receiver_trials, name, seed, threads)
     elif name in methods.SBL:
         count, start = options.sbl_frames, partial(methods.sbl_trials, name, seed)
+    elif name == "limit":
+        count, start = options.limit_frames, partial(methods.limit_trials, seed)
+    elif name == "grid-whole":
+        count, start = options.frames, partial(methods.whole_lattice_trials, seed)
+    elif name == "bits":
+        count, start = options.bit_frames, partial(methods.bit_trials, seed, threads)
     elif name == "edge-polish-fusion":
         count, start = options.groups, partial(methods.polished_fusion_trials, seed, threads)
     elif name in _FUSION_RUNS:
-        count, start = options.groups, partial(methods.fusion_trials, model, seed, threads)
+        count, start = (
+            options.groups,
+            partial(methods.fusion_trials, model, seed, threads, options.other_fusion if model == "paper" else None),
+        )
     else:
         from benchmarks.measuring.ablations import ablation_trials  # the only part that needs torch
 
@@ -62,7 +77,9 @@ def _run(name: str, options: argparse.Namespace) -> Outcomes:
 
 
 def _report(outcomes: dict[str, Outcomes], options: argparse.Namespace) -> dict[str, Any]:
-    single = {name: each for name, each in outcomes.items() if name in (*methods.RECEIVERS, *methods.SBL)}
+    single = {name: each for name, each in outcomes.items() if name in (*methods.RECEIVERS, *methods.SBL, "grid-whole")}
+    for name in methods.LIMITS if "limit" in outcomes else ():
+        single[name] = {measure: outcomes["limit"][f"{name}/{measure}"] for measure in ("error_m", "ber")}
     fused = {
         f"{run.split('-')[0]}/{key}": {"error_m": error}
         for run in _FUSION_RUNS
@@ -74,7 +91,12 @@ def _report(outcomes: dict[str, Outcomes], options: argparse.Namespace) -> dict[
     }
     pairs = [
         *_PAIRS,
-        *((f"paper/cfgc/{size}", f"paper/{other}/{size}") for other in methods.FUSIONS[1:] for size in GROUP_SIZES),
+        *(
+            (f"paper/{ours}/{size}", f"paper/{other}/{size}")
+            for ours in ("cfgc", methods.OTHER_FUSION)
+            for other in methods.FUSIONS[1:]
+            for size in GROUP_SIZES
+        ),
         *((name, "full") for name in ablated if name != "full"),
     ]
     everything = single | fused | ablated
@@ -84,6 +106,14 @@ def _report(outcomes: dict[str, Outcomes], options: argparse.Namespace) -> dict[
         "seed": options.seed,
         "ablation_steps": options.ablation_steps,
         **{title: {name: bootstrap.summarise(each) for name, each in part.items()} for title, part in sections.items()},
+        "bits": {
+            name: {
+                "trials": len(ber),
+                "snr_db": methods.BIT_POINTS[name],
+                "ber": bootstrap.interval(bootstrap.means(ber)),
+            }
+            for name, ber in outcomes.get("bits", {}).items()
+        },
         "comparisons": {
             f"{ours} vs {theirs}": bootstrap.compare(everything[ours], everything[theirs])
             for ours, theirs in pairs
@@ -100,6 +130,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.add_argument(
             f"--{name.replace('_', '-')}", type=positive_int, metavar="N", help=f"default: {full}, or {quick} if quick"
         )
+    parser.add_argument("--other-fusion", metavar="FOLDER", help="paper with another CFGC-Net, to compare as well")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=positive_int)
     parser.add_argument("--output", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")

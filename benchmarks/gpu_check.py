@@ -1,44 +1,98 @@
-"""On a GPU machine: build the engines, run the GPU tests, parity and Table II, and write one report."""
+"""On a GPU machine: build the engines, run the GPU tests, parity and Table II, and end in a short report."""
 
 import argparse
+import json
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-from runtime.backends.gpu.installation import find_gpu
+from benchmarks.measuring.reading import AIR_FRAME_S
+from benchmarks.reporting.published import TABLE_II_MS
+from benchmarks.reporting.tables import table
+from runtime.backends.gpu.installation import find_gpu, installed_packages
 from runtime.cli.command import run_command, say
 from runtime.files import write_atomically
 
+#: None of these needs torch, whose own CUDA packages would replace the ones that are being checked.
 STEPS = (
     "runtime doctor",
     "export.build_engine --model paper",
     "export.build_engine --model edge",
-    "pytest -m gpu",
-    "export.parity --model paper --backend tensorrt cuda",
-    "export.parity --model edge --backend tensorrt cuda",
-    "benchmarks.latency --no-peers",
+    "pytest -m gpu tests/backends/gpu/test_device.py",
+    "export.parity --model paper --backend tensorrt cuda --no-torch",
+    "export.parity --model edge --backend tensorrt cuda --no-torch",
+    "benchmarks.latency --no-peers --output {folder}",
 )
+
+
+def _times(path: Path) -> str:
+    if not path.exists():
+        return ""
+    latency = json.loads(path.read_text())
+    rows = [
+        [
+            row,
+            column,
+            f"{1000 * ms:.0f}",
+            f"{1000 * TABLE_II_MS[row]:.0f}" if row in TABLE_II_MS else "",
+            f"{ms / 1000 / AIR_FRAME_S:.2f}",
+        ]
+        for row, columns in latency["table_ii_ms"].items()
+        for column, ms in columns.items()
+        if not column.startswith("cpu") and not row.startswith("CFGC")
+    ]
+    header = ["Method", "Backend", "us a frame", "The paper's RTX 5080", f"Over the air's {1e6 * AIR_FRAME_S:.0f} us"]
+    return table(
+        "Time a frame at batch 50",
+        header,
+        rows + [[name, "FAILED", cause, "", ""] for name, cause in latency["failures"].items()],
+    )
+
+
+def _summary(logs: dict[str, tuple[int, str]], folder: Path) -> str:
+    gpu, passed = find_gpu(), sum(not status for status, _ in logs.values())
+    versions = ", ".join(f"{name} {version}" for name, version in installed_packages().items())
+    steps = [
+        ["FAILED" if status else "Passed", step, log.strip().rpartition("\n")[2][:160] if status else ""]
+        for step, (status, log) in logs.items()
+    ]
+    parity = [
+        [shlex.split(step)[2], line]
+        for step, (_, log) in logs.items()
+        for line in log.splitlines()
+        if line.startswith(("pass  ", "FAIL  "))
+    ]
+    return (
+        f"# GPU check on {gpu.name} ({gpu.target}), with a driver for CUDA {gpu.driver_cuda}\n\n"
+        f"Python {sys.version.split()[0]}, {versions}\n\n"
+        + table(f"{passed} of {len(STEPS)} steps passed", ["", "python -m", "Its last line"], steps)
+        + table("Parity with the CPU path", ["Model", "Outcome"], parity)
+        + _times(folder / "latency.json")
+    )
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_check", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results/gpu-check.md"), help="default: %(default)s")
     output = parser.parse_args(arguments).output
-    gpu, sections, failures = find_gpu(), [], 0
-    output.parent.mkdir(parents=True, exist_ok=True)
-    for number, step in enumerate(STEPS, 1):  # a failure does not stop the rest: the report should show them all
-        say(f"python -m {step}")
+    find_gpu()
+    (folder := output.with_suffix("")).mkdir(parents=True, exist_ok=True)
+    (folder / "latency.json").unlink(missing_ok=True)  # an earlier run's times must not pass for this one's
+    logs: dict[str, tuple[int, str]] = {}
+    for step in STEPS:  # a failure does not stop the rest: the report should show them all
+        say(f"python -m {(step := step.format(folder=shlex.quote(str(folder))))}")
         done = subprocess.run(
             [sys.executable, "-m", *shlex.split(step)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
-        failures += bool(done.returncode)
-        log = "".join(f"    {line}\n" for line in done.stdout.splitlines())
-        sections.append(f"## {'FAILED' if done.returncode else 'Passed'}: `python -m {step}`\n\n{log}\n")
-        title = f"# GPU check on {gpu.name} ({gpu.target})\n\n{number - failures} of {len(STEPS)} steps passed.\n\n"
-        write_atomically(output, title + "".join(sections))
-    say(f"{len(STEPS) - failures} of {len(STEPS)} steps passed: see {output}")
-    return int(failures > 0)
+        logs[step] = done.returncode, done.stdout
+        write_atomically(
+            folder / "steps.log", "".join(f"$ python -m {name}\n{log}\n" for name, (_, log) in logs.items())
+        )
+        write_atomically(output, _summary(logs, folder))
+    print(output.read_text())
+    say(f"that report is in {output}, and every step's own output in {folder / 'steps.log'}")
+    return int(any(status for status, _ in logs.values()))
 
 
 if __name__ == "__main__":

@@ -14,14 +14,16 @@ from tqdm import tqdm
 
 from benchmarks.measuring.cases import table_ii_cases
 from benchmarks.measuring.machine import fresh_process, processor
-from benchmarks.measuring.race import OURS, race
+from benchmarks.measuring.race import OURS, SUPPRESSING, on_a_busy_host, race
+from benchmarks.measuring.reading import AIR_FRAME_S
 from benchmarks.measuring.stages import stage_table
 from benchmarks.measuring.trials import at_every_snr, draw_trial
 from benchmarks.reporting.published import TABLE_II_MS
 from benchmarks.reporting.tables import table, verdict
 from runtime import BackendError
-from runtime.cli.command import positive_int, run_command, say
+from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
+from runtime.common.arrays import Array
 from runtime.files import write_atomically
 from runtime.native.library import choose_kernels
 from runtime.options import thread_count
@@ -30,10 +32,12 @@ from runtime.simulate.metrics import GROUP_SIZES
 
 Report = dict[str, Any]
 #: Each of our receivers' row in Table II, and how many times as fast as the fastest peer it must be.
-_TARGETS = {"paper": ("GeoFrameNet", 6), "edge + polish": ("edge + polish", 15)}
+_TARGETS = {"paper": ("GeoFrameNet", 6), "edge + polish": ("edge + polish", 30)}
 
 
-def _table_ii(snrs: tuple[float, ...], repeats: int, threads: int) -> dict[str, dict[str, float]]:
+def _table_ii(
+    snrs: tuple[float, ...], repeats: int, threads: int, failures: dict[str, str]
+) -> dict[str, dict[str, float]]:
     """Milliseconds by row and column: the median over SNRs of each SNR's median. Rows take turns at each SNR."""
     samples: dict[tuple[str, str], list[float]] = defaultdict(list)
     result: dict[str, dict[str, float]] = defaultdict(dict)
@@ -43,7 +47,7 @@ def _table_ii(snrs: tuple[float, ...], repeats: int, threads: int) -> dict[str, 
             try:
                 calls.append((case, resources.enter_context(case.open(threads))))
             except BackendError as error:
-                say(f"{case.row} on {case.column} is left out: {error}")
+                failures[f"{case.row} on {case.column}"] = str(error)
         for snr in tqdm(snrs, "Table II", unit="SNR", disable=None):
             for case, call in calls:
                 frames, seconds = case.frames(snr), []
@@ -64,6 +68,14 @@ def _fastest_peer(report: Report, network: str) -> float | None:
     )
 
 
+def _peer_on_the_same_network(report: Report, name: str) -> float | None:
+    return next((_fastest_peer(report, network) for network in ("paper", "edge") if network in name), None)
+
+
+def _summary(seconds: Array) -> dict[str, float]:
+    return {"median_ms": 1000 * np.median(seconds), "p99_ms": 1000 * np.percentile(seconds, 99), "calls": len(seconds)}
+
+
 def _targets(report: Report) -> list[tuple[str, float, str, float]]:
     """Name, measured value, relation and bound."""
     rows: list[tuple[str, float, str, float]] = []
@@ -71,7 +83,14 @@ def _targets(report: Report) -> list[tuple[str, float, str, float]]:
     for name, (row, speed_up) in _TARGETS.items():
         single, process = report["batch_1"][name], report["process"][name]
         if peer := _fastest_peer(report, "paper"):
-            rows.append((f"{name}: times as fast as the fastest peer", peer / single["median_ms"], ">=", speed_up))
+            rows.append(
+                (
+                    f"{name}: times as fast as the fastest peer on the paper network",
+                    peer / single["median_ms"],
+                    ">=",
+                    speed_up,
+                )
+            )
         rows += [
             (f"{name}: p99 over median", single["p99_ms"] / single["median_ms"], "<=", 1.5),
             (f"{name}: a frame at batch 50 over batch 1", on_cpu[row] / single["median_ms"], "<=", 1),
@@ -84,7 +103,28 @@ def _targets(report: Report) -> list[tuple[str, float, str, float]]:
                 1.1,
             ),
         ]
-    alone = report["batch_1"]["paper"]["median_ms"]
+    medians = {name: each["median_ms"] for name, each in report["batch_1"].items()}
+    if peer := _fastest_peer(report, "edge"):
+        rows.append(
+            (
+                "edge + polish: times as fast as the fastest peer on its own network",
+                peer / medians["edge + polish"],
+                ">=",
+                10,
+            )
+        )
+    rows.append(
+        ("edge + polish: with suppress over without", medians[SUPPRESSING] / medians["edge + polish"], "<=", 1.25)
+    )
+    rows.append(
+        (
+            "one core busy: two threads' p99 over one's",
+            report["busy"]["2"]["p99_ms"] / report["busy"]["1"]["p99_ms"],
+            "<=",
+            1.5,
+        )
+    )
+    alone = medians["paper"]
     return rows + [
         (f"a group of {size} over {size} single frames", on_cpu[f"CFGC-Net, F = {size}"] / (size * alone), "<=", 1.25)
         for size in GROUP_SIZES
@@ -104,7 +144,10 @@ def _tables(report: Report) -> str:
             f"{each['median_ms']:.2f}",
             f"{each['p99_ms']:.2f}",
             each["calls"],
-            f"{peer / each['median_ms']:.1f}" if peer else "",
+            *(
+                f"{best / each['median_ms']:.1f}" if best else ""
+                for best in (_peer_on_the_same_network(report, name), peer)
+            ),
         ]
         for name, each in report["batch_1"].items()
     )
@@ -114,14 +157,26 @@ def _tables(report: Report) -> str:
     )
     return (
         f"{report['machine']}\n\n"
-        + table("Table II: ms a frame at batch 50, or a group", ["Method", *columns, "The paper's RTX 5080"], table_ii)
+        + table(
+            f"Table II: ms a frame at batch 50, or a group. On the air a frame lasts {1000 * AIR_FRAME_S:g} ms",
+            ["Method", *columns, "The paper's RTX 5080"],
+            table_ii,
+        )
         + table(
             "Batch 1",
-            ["Receiver", "Median ms", "p99 ms", "Calls", "Speed over the fastest paper-network peer"],
+            [
+                "Receiver",
+                "Median ms",
+                "p99 ms",
+                "Calls",
+                "Speed over the same network's best peer",
+                "Over the paper network's",
+            ],
             batch_1,
         )
         + report["stages"]
         + table("Targets, on the CPU", ["Measure", "Measured", "Target", ""], targets)
+        + table("FAILED to start", ["Row", "Cause"], report["failures"].items())
     )
 
 
@@ -131,34 +186,34 @@ def _process(settings: dict[str, Any], threads: int) -> dict[str, float]:
     return {"start_s": seconds, "peak_mb": peak, "peak_mb_split": fresh_process(settings, 4 * DEFAULT_MAX_BATCH)[1]}
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main(arguments: list[str] | None = None) -> int:
+    """The exit status is 1 if a row that this machine should be able to run could not start."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.latency", description=__doc__)
     parser.add_argument("--threads", type=positive_int, help="for us and for every peer (default: the cores, up to 4)")
-    parser.add_argument("--quick", action="store_true", help="one SNR and two rounds")
+    parser.add_argument("--quick", action="store_true", help="one SNR and one round")
     parser.add_argument("--no-peers", action="store_true", help="our receivers only, which needs no torch")
     parser.add_argument("--output", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")
     options = parser.parse_args(arguments)
 
     threads = thread_count(options.threads)
     frames = np.concatenate([at_every_snr(draw_trial(0, index)) for index in range(8)])
+    levels, repeats = ((-20.0,), 1) if options.quick else (PAPER_SNRS_DB, 2)
+    failures: dict[str, str] = {}
     report: Report = {
         "machine": f"{processor()}, {threads} threads, {choose_kernels().name} kernels",
         "process": {name: _process(OURS[name], threads) for name in _TARGETS},
-        "table_ii_ms": _table_ii((-20.0,), 1, threads) if options.quick else _table_ii(PAPER_SNRS_DB, 3, threads),
+        "table_ii_ms": _table_ii(levels, repeats, threads, failures),
         "stages": stage_table(frames, threads),
     }
-    report["batch_1"] = {
-        name: {
-            "median_ms": 1000 * np.median(seconds),
-            "p99_ms": 1000 * np.percentile(seconds, 99),
-            "calls": len(seconds),
-        }
-        for name, seconds in race(frames, 2 if options.quick else 15, threads, not options.no_peers).items()
-    }
+    seconds, not_started = race(frames, 1 if options.quick else 15, threads, not options.no_peers)
+    report["batch_1"] = {name: _summary(each) for name, each in seconds.items()}
+    report["busy"] = {str(n): _summary(each) for n, each in on_a_busy_host(frames, 0.5 if options.quick else 8).items()}
+    report["failures"] = failures | not_started
     options.output.mkdir(parents=True, exist_ok=True)
     write_atomically(options.output / "latency.json", json.dumps(report, indent=1) + "\n")
     write_atomically(options.output / "latency.md", tables := _tables(report))
     print(tables)
+    return int(bool(report["failures"]))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 import zmq
 
 from benchmarks.measuring.machine import memory_mb
+from benchmarks.measuring.reading import AIR_FRAME_S
 from benchmarks.reporting.tables import table, verdict
 from runtime.captures.writer import write_capture
 from runtime.cli.command import positive_int, run_command
@@ -30,6 +32,13 @@ from runtime.cli.main import main
 status = main(["receive", *sys.argv[1:], "--backend", "cpu"])
 print(open("/proc/self/status").read(), file=sys.stderr)
 sys.exit(status)
+"""
+_DISCARD = """
+import sys, zmq
+(socket := zmq.Context().socket(zmq.PULL)).rcvhwm, socket.rcvtimeo = 16, 60_000
+socket.connect(sys.argv[1])
+while True:
+    socket.recv(copy=False)
 """
 
 
@@ -66,36 +75,66 @@ def long_files(frames: Array, count: int, flags: list[str]) -> str:
     return table(f"{count} frames against {count // 10}", header, rows)
 
 
+def _sent_for(sender: Any, frames: Array, seconds: float, rate: float, each_second: Callable[[], None]) -> int:
+    """Send at this rate, or as fast as the socket takes them, as GNU Radio's tagged messages. Returns how many."""
+    messages, sent, start, marks = [bytearray(19) + each.tobytes() for each in frames], 0, time.monotonic(), 0
+    while (elapsed := time.monotonic() - start) < seconds:
+        for _ in range(int(min(rate * elapsed - sent, 64))):
+            struct.pack_into("<HBQQ", message := messages[sent % len(messages)], 0, 0x5FF0, 1, sent * frames[0].size, 0)
+            sender.send(message)
+            sent += 1
+        if elapsed >= marks:
+            marks += 1
+            each_second()
+        if sent >= rate * elapsed - 1:
+            time.sleep(0.001)
+    return sent
+
+
+def transport_rate(frames: Array, seconds: float = 3.0) -> float:
+    """Frames a second that ZeroMQ alone carries on loopback, to another process that throws them away."""
+    with zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        sender.linger, sender.sndhwm, sender.sndtimeo = 0, 16, 60_000
+        address = f"tcp://127.0.0.1:{sender.bind_to_random_port('tcp://127.0.0.1')}"
+        with subprocess.Popen([sys.executable, "-c", _DISCARD, address]) as sink:
+            try:
+                _sent_for(sender, frames, 0.5, 1e9, lambda: None)
+                return _sent_for(sender, frames, seconds, 1e9, lambda: None) / seconds
+            finally:
+                sink.kill()
+
+
 def soak(frames: Array, seconds: int, flags: list[str]) -> str:
-    alone = _receive_file(frames, "raw", 500, flags)
-    rate, payloads, sent = 2 * alone["received"] / alone["seconds"], [each.tobytes() for each in frames], 0
+    """With --track it must drop nothing at half the transport's rate. Without, it is overloaded, and must count."""
+    if tracked := "--track" in flags:
+        rate = (carried := transport_rate(frames)) / 2
+        pace = f"half of the {carried:.0f} that ZeroMQ alone carries. The air has {1 / AIR_FRAME_S:.0f}"
+    else:
+        alone = _receive_file(frames, "raw", 500, flags)
+        rate, pace = 2 * alone["received"] / alone["seconds"], "twice what it takes from a file"
     memory: list[float] = []
     with zmq.Context() as context, context.socket(zmq.XPUB) as sender:  # a PUB that shows when a subscriber has joined
         sender.linger, sender.rcvtimeo = 0, 60_000
         process = _start(f"tcp://127.0.0.1:{sender.bind_to_random_port('tcp://127.0.0.1')}", flags)
         try:
             sender.recv()
-            start = time.monotonic()
-            while (elapsed := time.monotonic() - start) < seconds:
-                while sent < rate * elapsed:
-                    sender.send(
-                        struct.pack("<HBQQ", 0x5FF0, 1, sent * frames[0].size, 0) + payloads[sent % len(payloads)]
-                    )
-                    sent += 1
-                if elapsed >= len(memory):
-                    memory.append(memory_mb(Path(f"/proc/{process.pid}/status").read_text(), "VmRSS"))
-                time.sleep(0.005)
+            status = Path(f"/proc/{process.pid}/status")
+            sent = _sent_for(
+                sender, frames, seconds, rate, lambda: memory.append(memory_mb(status.read_text(), "VmRSS"))
+            )
             time.sleep(2)  # for the last messages to arrive
         finally:
             process.send_signal(signal.SIGINT)
         counted = _finish(process)
     early, late = (np.median(part) for part in np.array_split(memory, 5)[1::3])
-    good = counted["received"] + counted["dropped"] == sent and late <= 1.05 * early
+    good = (
+        counted["received"] + counted["dropped"] == sent
+        and late <= 1.05 * early
+        and not (tracked and counted["dropped"])
+    )
     header = ["Sent", "Received", "Dropped", "MB, second fifth", "MB, last fifth", ""]
     row = [sent, int(counted["received"]), int(counted["dropped"]), f"{early:.0f}", f"{late:.0f}", verdict(good)]
-    return table(
-        f"{seconds} s on loopback at {rate:.0f} frames a second, twice what it takes from a file", header, [row]
-    )
+    return table(f"{seconds} s on loopback at {sent / seconds:.0f} frames a second, {pace}", header, [row])
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -109,10 +148,12 @@ def main(arguments: list[str] | None = None) -> None:
         "--frames", type=positive_int, default=10_000, help="in the long file, 262 kB each (default: 10000)"
     )
     parser.add_argument("--seconds", type=positive_int, default=600, help="of the soak (default: 600)")
+    parser.add_argument("--track", action="store_true", help="a tag that stands still, followed with --track")
     options = parser.parse_args(arguments)
     if options.frames < 1000 or options.seconds < 5:
         parser.error("under 1000 frames or 5 seconds is too short to measure")
-    frames, flags = simulate(20).frames, ["--model", options.model, "--threads", str(options.threads)]
+    frames = simulate(200, position=(7.0, 12.0)).frames if options.track else simulate(20).frames
+    flags = ["--model", options.model, "--threads", str(options.threads), *["--track"] * options.track]
     print(
         long_files(frames, options.frames, flags) if options.part == "files" else soak(frames, options.seconds, flags)
     )

@@ -1,4 +1,4 @@
-"""What the finishing recipe stresses: the frames and the losses that decide RMSE and BER.
+"""What the finishing recipe gives more weight to: the frames and the losses that decide RMSE and BER.
 
 Under the paper's weights, the lattice loss and the weakest frames' bits outweigh everything else. Yet nearly all
 the squared error comes from the few tags near the source-receiver line. And for some of those the sites that
@@ -14,7 +14,7 @@ from runtime.scene.lattice import Lattice
 from runtime.simulate import random_positions
 
 #: The share of the lattice target that moves to the valid site with the most signal.
-LOUDEST_SHARE = 0.05
+STRONGEST_SHARE = 0.05
 _POOL = 32
 #: (SNRs in dB, factors) for the paper's scene. A loss counts for more where it is already small.
 _FACTORS = {"position": ((-30, -27.5, -24), (5, 12, 25)), "bits": ((-27, -22), (1, 6))}
@@ -25,7 +25,7 @@ class Tags(NamedTuple):
     #: Undoes the uneven sampling, so that the expected loss is that of evenly spread tags.
     weight: Array
     #: The place among the valid sites of the one with the most signal.
-    loudest: Array
+    strongest_site: Array
 
 
 def _captured(lattice: Lattice, position: Array) -> Array:

@@ -91,7 +91,10 @@ class Trainer:
         columns, factors = [batch.gain_known, batch.position, batch.bits], {}
         if tags:
             by_snr = loss_factors(batch.snr_db - snr_shift_db(self.run.scene))
-            columns, factors = [*columns, tags.loudest], {name: tags.weight * by_snr.get(name, 1) for name in WEIGHTS}
+            columns, factors = (
+                [*columns, tags.strongest_site],
+                {name: tags.weight * by_snr.get(name, 1) for name in WEIGHTS},
+            )
         tensors = [as_tensor(batch.frames), *(torch.tensor(column).float() for column in columns)]
         return tensors, {name: torch.tensor(values).float() for name, values in factors.items()}
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from train.emphasis import LOUDEST_SHARE
+from train.emphasis import STRONGEST_SHARE
 from train.geometry import Sites
 from train.network import Output
 
@@ -39,20 +39,22 @@ def geometry_losses(sites: Sites, estimate: Tensor, position: Tensor) -> dict[st
 
 
 def _shared_with(target: Tensor, site: Tensor) -> Tensor:
-    share = functional.one_hot(site.long(), target.shape[-1]) * LOUDEST_SHARE
-    return torch.logaddexp(target.log_softmax(-1) + math.log(1 - LOUDEST_SHARE), share.log())
+    share = functional.one_hot(site.long(), target.shape[-1]) * STRONGEST_SHARE
+    return torch.logaddexp(target.log_softmax(-1) + math.log(1 - STRONGEST_SHARE), share.log())
 
 
 def frame_losses(
-    sites: Sites, output: Output, position: Tensor, bits: Tensor, loudest: Tensor | None = None
+    sites: Sites, output: Output, position: Tensor, bits: Tensor, strongest_site: Tensor | None = None
 ) -> dict[str, Tensor]:
-    """`loudest` is not in the paper: see `train.emphasis`."""
+    """`strongest_site` is not in the paper: see `train.emphasis`."""
     valid, reference_m = sites.valid_support, sites.scene.baseline_m
     target = target_logits(sites.position[valid], position)
     misses = _smooth_l1(output.refined_positions[:, valid] / reference_m, position[:, None] / reference_m)
     return geometry_losses(sites, output.position, position) | {
         "bits": functional.binary_cross_entropy_with_logits(output.bit_logits, bits, reduction="none").mean(-1),
-        "lattice": divergence(target if loudest is None else _shared_with(target, loudest), output.scores[:, valid]),
+        "lattice": divergence(
+            target if strongest_site is None else _shared_with(target, strongest_site), output.scores[:, valid]
+        ),
         "refinement": (target.softmax(-1) * misses.mean(-1)).sum(-1),
     }
 

@@ -15,7 +15,7 @@ class Recipe:
     fast: bool
     #: The share of the steps taken on the lattice window, before finishing on the network's own lattice.
     window_share: float = 0.0
-    #: Stress the hard tags, and the losses that decide RMSE and BER: see `train.emphasis`.
+    #: Give more weight to the hard tags, and the losses that decide RMSE and BER: see `train.emphasis`.
     emphasis: bool = False
 
     @property
@@ -35,6 +35,11 @@ RECIPES = {
     "fast": Recipe(steps=6000, batch=16, rate=3e-3, weight_decay=0.02, fast=True, window_share=0.82),
     "finish": Recipe(4400, batch=16, rate=1.5e-3, weight_decay=0.02, fast=True, window_share=0.72, emphasis=True),
     "paper": Recipe(steps=100_000, batch=8, rate=2e-4, weight_decay=1e-5, fast=False),
+}
+#: For CFGC-Net. The paper gives its optimiser and its objective, but not its number of steps.
+FUSION_RECIPES = {
+    "fast": Recipe(steps=900, batch=32, rate=2e-3, weight_decay=0.05, fast=True, emphasis=True),
+    "paper": Recipe(steps=6000, batch=8, rate=2e-4, weight_decay=1e-5, fast=False),
 }
 
 

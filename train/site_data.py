@@ -1,4 +1,4 @@
-"""Training examples from a survey: its channels, blended with their neighbours' and given fresh noise."""
+"""Training examples from a survey: its channels, at a new SNR and in fresh noise each time."""
 
 import math
 
@@ -12,9 +12,6 @@ from runtime.scene import Scene
 
 #: (share, lowest, highest) bands of a tag's energy over a frame, in units of the noise. 330 is the paper's -20 dB.
 _ENERGY_BANDS = ((0.1, 60.0, 200.0), (0.5, 200.0, 800.0), (0.4, 800.0, 5e4))
-_NEIGHBOURS = 6
-#: The share of examples that are blends.
-_BLENDED = 0.8
 
 
 def unit_energy(channels: Array) -> Array:
@@ -35,32 +32,25 @@ def random_energies(rng: np.random.Generator, count: int) -> Array:
 
 
 class Examples:
-    """Neighbours have nearly the same paths, at other phases. So a blend of two is like a new position between them."""
-
     def __init__(self, scene: Scene, position: Array, channel: Array, environment: Array | None) -> None:
         self._position, self._channel, self._prints = (
             position.astype(np.float32),
             unit_energy(channel),
             Fingerprints(scene),
         )
-        self._neighbours = KDTree(position).query(position, min(_NEIGHBOURS + 1, len(position)))[1][:, 1:]
         self._suppress = None
         if environment is not None:
             self._suppress = Whitener.after_suppression(scene, environment, np.zeros(scene.antennas, bool))
 
     def batch(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Features (count, size), and positions (count, 2)."""
-        own = rng.integers(len(self._position), size=count)
-        other = self._neighbours[own, rng.integers(self._neighbours.shape[1], size=count)]
-        share = (rng.uniform(0, 0.5, count) * (rng.random(count) < _BLENDED)).astype(np.float32)
-        weight = (np.sqrt(share) * np.exp(2j * math.pi * rng.random(count))).astype(np.complex64)
-        channels = np.sqrt(1 - share)[:, None, None] * self._channel[own] + weight[:, None, None] * self._channel[other]
-        flat = channels.reshape(count, -1)
-        energy = random_energies(rng, count) / np.maximum(np.einsum("ij,ij->i", *[flat.view(np.float32)] * 2), 0.3)
-        if self._suppress:
-            flat[: count // 4] = self._suppress(flat[: count // 4])
-        position = self._position[own] + share[:, None] * (self._position[other] - self._position[own])
-        return self._prints.features(self._prints.spectra(in_noise(channels, energy, rng))), position
+        rows = rng.integers(len(self._position), size=count)
+        channels = self._channel[rows]
+        if self._suppress:  # a quarter lose what suppression would take, so that the network works with or without it
+            part = channels[: count // 4]
+            part[:] = self._suppress(part.reshape(len(part), channels[0].size)).reshape(part.shape)
+        noisy = in_noise(channels, random_energies(rng, count), rng)
+        return self._prints.features(self._prints.spectra(noisy)), self._position[rows]
 
     def mean_spectra(self, scene: Scene, site: Site) -> Array:
         """For each cell, the fourth root of the mean spectrum of the positions about it, as bytes."""

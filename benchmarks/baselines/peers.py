@@ -1,9 +1,11 @@
 """The peers: a plain GeoFrameNet, complex frame in to position and bits out, on each general-purpose runtime."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.backends.onnx_session import open_session
+from runtime.backends.gpu.installation import import_onnxruntime
 from runtime.common.arrays import Array
 from runtime.models.architecture import SINE_TAPS
 from runtime.models.folder import Model
@@ -43,10 +45,10 @@ class _ChannelsFirstBlock(nn.Module):
 
 
 class _Plain(nn.Module):
-    def __init__(self, model: Model, for_export: bool = False) -> None:
+    def __init__(self, model: Model, channels_first: bool = False) -> None:
         super().__init__()
         self.network = load_network(model)
-        if for_export:
+        if channels_first:
             self.network.blocks = nn.ModuleList(map(_ChannelsFirstBlock, self.network.blocks))
 
     def forward(self, frames: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,16 +65,22 @@ def _as_peer(run: Callable[[Array], Any]) -> Peer:
 
 
 def _pytorch(module: Callable[[Tensor], Any], threads: int) -> Peer:
-    torch.set_num_threads(threads)
-    return _as_peer(torch.no_grad()(lambda frames: module(torch.from_numpy(frames))))
+    @torch.no_grad()
+    def run(frames: Array) -> Any:
+        if torch.get_num_threads() != threads:  # the setting is the whole process's, and peers take turns
+            torch.set_num_threads(threads)
+        return module(torch.from_numpy(frames))
+
+    return _as_peer(run)
 
 
-def _plain_export(model: Model) -> bytes:
+def _plain_export(model: Model, channels_first: bool) -> bytes:
     """With the batch fixed at 1, which lets a runtime fold every shape."""
     example, graph = as_tensor(np.ones((1, *model.scene.frame_shape))), io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         torch.onnx.export(
-            _Plain(model, for_export=True).eval(),
+            _Plain(model, channels_first).eval(),
             (example,),
             graph,  # type: ignore[arg-type]
             input_names=["frames"],
@@ -82,32 +90,56 @@ def _plain_export(model: Model) -> bytes:
     return graph.getvalue()
 
 
-def pytorch_eager(model: Model, threads: int) -> Peer:
-    return _pytorch(_Plain(model).eval(), threads)
+def pytorch_eager(model: Model, threads: int, channels_first: bool = False) -> Peer:
+    return _pytorch(_Plain(model, channels_first).eval(), threads)
 
 
-def torch_compile(model: Model, threads: int) -> Peer:
-    return _pytorch(torch.compile(_Plain(model).eval(), dynamic=False, options={"freezing": True}), threads)
+def torch_compile(model: Model, threads: int, channels_first: bool = False) -> Peer:
+    torch.set_num_threads(threads)
+    compiled = torch.compile(_Plain(model, channels_first).eval(), dynamic=False, options={"freezing": True})
+    return _pytorch(compiled, threads)
 
 
-def onnx_runtime(model: Model, threads: int) -> Peer:
-    session = open_session(_plain_export(model), threads)
+def onnx_runtime(model: Model, threads: int, channels_first: bool = True, pinned: bool = False) -> Peer:
+    library = import_onnxruntime()
+    options = library.SessionOptions()
+    options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
+    options.add_session_config_entry("session.set_denormal_as_zero", "1")
+    if pinned and threads > 1:  # its workers go on the cores after the first, which it counts from 1
+        cores = sorted(os.sched_getaffinity(0))[1:threads]
+        options.add_session_config_entry(
+            "session.intra_op_thread_affinities", ";".join(str(core + 1) for core in cores)
+        )
+    session = library.InferenceSession(_plain_export(model, channels_first), options, ["CPUExecutionProvider"])
     return _as_peer(lambda frames: session.run(None, {"frames": frames}))
 
 
-def openvino(model: Model, threads: int) -> Peer:
+def openvino(model: Model, threads: int, channels_first: bool = True, pinned: bool = False) -> Peer:
     sys.modules["openvino_telemetry"] = None  # type: ignore[assignment]  # OpenVINO then uses its silent stub
     import openvino as library
 
     core = library.Core()
     settings = {"PERFORMANCE_HINT": "LATENCY", "INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": threads}
-    request = core.compile_model(core.read_model(_plain_export(model)), "CPU", settings).create_infer_request()
+    settings |= {"ENABLE_CPU_PINNING": pinned, "ENABLE_HYPER_THREADING": True}
+    graph = core.read_model(_plain_export(model, channels_first))
+    request = core.compile_model(graph, "CPU", settings).create_infer_request()
     return _as_peer(lambda frames: request.infer([frames], share_inputs=True, share_outputs=True).to_tuple())
 
 
-PEERS = {
+PEERS: dict[str, Callable[..., Peer]] = {
     "PyTorch eager": pytorch_eager,
     "torch.compile": torch_compile,
     "ONNX Runtime": onnx_runtime,
     "OpenVINO": openvino,
 }
+
+
+def settings_of(name: str, threads: int) -> list[dict[str, Any]]:
+    """The settings that are tried for a peer: its layout, its threads, and whether they are pinned to cores."""
+    counts = [threads] if name == "torch.compile" else sorted({1, max(threads // 2, 1), threads})  # each compiles anew
+    pinnings = [{}] if "torch" in name.lower() else [{"pinned": False}, {"pinned": True}]
+    return [
+        {"threads": count, "channels_first": first} | pinning
+        for count, first, pinning in product(counts, (True, False), pinnings)
+        if count > 1 or not pinning.get("pinned")
+    ]

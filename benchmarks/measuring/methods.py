@@ -1,22 +1,25 @@
 """Each method under test, as a function from a trial's number to its outcomes at every SNR."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 import numpy as np
 
 from benchmarks.baselines.averaging import candidate_logit_averaging, position_averaging
+from benchmarks.baselines.limit import Limit
 from benchmarks.baselines.sbl import Sbl
 from benchmarks.measuring.trials import Outcomes, Trial, at_every_snr, draw_trial, mistakes
-from runtime import Receiver, Scene
+from runtime import InputError, Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning, Summary
+from runtime.estimators.grid import differential_logits
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.options import thread_count
+from runtime.scene.lattice import Lattice
 from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES
 
@@ -32,6 +35,10 @@ RECEIVERS: dict[str, dict[str, Any]] = {
 }
 SBL = ("fs-sbl", "mmv-sbl")
 FUSIONS = ("cfgc", "position-averaging", "candidate-logit-averaging")
+OTHER_FUSION = "cfgc-other"
+LIMITS = ("limit", "limit-gain-unknown")
+#: The SNR in dB at which each network's own bits are counted on many frames.
+BIT_POINTS = {"paper": -20.0, "edge": -15.0}
 
 
 @contextmanager
@@ -58,13 +65,68 @@ def sbl_trials(name: str, seed: int) -> Iterator[Trial]:
     yield trial
 
 
-def fuse_prefixes(backend: CpuBackend, weights: Weights, group: Array) -> dict[str, Array]:
-    """Positions from a group's first F frames, under "method/F". The network runs once a frame for them all."""
+@contextmanager
+def limit_trials(seed: int) -> Iterator[Trial]:
+    """Outcomes are named "limit/measure" and "limit-gain-unknown/measure"."""
+    limit = Limit(Scene())
+
+    def trial(index: int) -> Outcomes:
+        found = list(map(limit, at_every_snr(draw := draw_trial(seed, index))))
+        return {
+            f"{name}/{measure}": values
+            for name, known in zip(LIMITS, (True, False), strict=True)
+            for measure, values in mistakes(
+                draw, *map(np.array, zip(*(each[known] for each in found), strict=True))
+            ).items()
+        }
+
+    yield trial
+
+
+@contextmanager
+def whole_lattice_trials(seed: int) -> Iterator[Trial]:
+    """Grid-LS with every site searched, and not only the valid ones."""
+    lattice = Lattice(Scene())
+
+    def trial(index: int) -> Outcomes:
+        projected = lattice.project(at_every_snr(draw := draw_trial(seed, index)))
+        best = np.sum(projected.real**2 + projected.imag**2, axis=2).argmax(axis=1)
+        return mistakes(draw, lattice.position[best], differential_logits(projected[np.arange(len(best)), best]) > 0)
+
+    yield trial
+
+
+@contextmanager
+def bit_trials(seed: int, threads: int | None) -> Iterator[Trial]:
+    """Each network alone, at the one SNR of `BIT_POINTS`, on frames that no other run uses."""
+
+    def trial(index: int) -> Outcomes:
+        draw = draw_trial(seed, (1 << 20) + index)
+        return {
+            name: (receivers[name](draw.at(snr)).bits != draw.bits).mean(axis=-1) for name, snr in BIT_POINTS.items()
+        }
+
+    with ExitStack() as resources:
+        receivers = {
+            name: resources.enter_context(Receiver(**RECEIVERS[name], backend="cpu", threads=threads))
+            for name in BIT_POINTS
+        }
+        yield trial
+
+
+def fuse_prefixes(
+    backend: CpuBackend, weights: Weights, group: Array, other: CpuBackend | None = None
+) -> dict[str, Array]:
+    """Positions from a group's first F frames, under "method/F". The network runs once a frame for them all.
+
+    `other` has the same network with another CFGC-Net.
+    """
     out, summary = backend.summarise(group, bits=False)
-    positions = {f"{method}/1": out.position[0] for method in FUSIONS}
+    positions = {f"{method}/1": out.position[0] for method in (*FUSIONS, *[OTHER_FUSION] * bool(other))}
     for size in GROUP_SIZES:
         prefix = Summary(*(each[:size] for each in summary))
-        fused = backend.consensus(Summary(*(each.mean(axis=0, keepdims=True) for each in prefix)))[0][0]
+        fused = backend.consensus(mean := Summary(*(each.mean(axis=0, keepdims=True) for each in prefix)))[0][0]
+        positions |= {f"{OTHER_FUSION}/{size}": other.consensus(mean)[0][0]} if other else {}
         estimates = fused, position_averaging(out.position[:size]), candidate_logit_averaging(weights, prefix)
         positions |= {f"{method}/{size}": estimate for method, estimate in zip(FUSIONS, estimates, strict=True)}
     return positions
@@ -77,12 +139,20 @@ def _over_snrs(seed: int, index: int, locate: Any) -> Outcomes:
 
 
 @contextmanager
-def fusion_trials(model: str, seed: int, threads: int | None) -> Iterator[Trial]:
-    weights = Weights(Model.open(model))
-    with closing(
-        CpuBackend(weights, Conditioning.neutral(weights.model), choose_kernels(), thread_count(threads))
-    ) as backend:
-        yield lambda index: _over_snrs(seed, index, lambda group: fuse_prefixes(backend, weights, group))
+def fusion_trials(model: str, seed: int, threads: int | None, other: str | None = None) -> Iterator[Trial]:
+    """`other` is a model folder that differs from `model` only in its CFGC-Net or its bit detector."""
+    weights = [Weights(Model.open(name)) for name in filter(None, (model, other))]
+    shared = [name for name in weights[0].tensors if not name.startswith("detector")]
+    if not all(np.array_equal(weights[0].tensors[name], weights[-1].tensors.get(name, ())) for name in shared):
+        raise InputError(f"{other} is not {model} with another CFGC-Net")
+    with ExitStack() as resources:
+        backend, *others = (
+            resources.enter_context(
+                closing(CpuBackend(each, Conditioning.neutral(each.model), choose_kernels(), thread_count(threads)))
+            )
+            for each in weights
+        )
+        yield lambda index: _over_snrs(seed, index, lambda group: fuse_prefixes(backend, weights[0], group, *others))
 
 
 @contextmanager

@@ -50,10 +50,8 @@ def _single_frame(report: Report) -> Figure:
                 _curve(axes, snrs, report["single_frame"][name][measure], colour, NAMES[name], log)
                 stated = {s: v for s, v in published.SINGLE_FRAME.get(name, {}).get(measure, {}).items() if v}
                 axes.plot(list(stated), list(stated.values()), color=colour, **_STAR)
-        if measure in published.LIMIT:
-            axes.plot(
-                snrs, [value or np.nan for value in published.LIMIT[measure]], "k--", lw=1, label="statistical limit"
-            )
+        if limit := report["single_frame"].get("limit"):
+            axes.plot(snrs, [value or np.nan for value in limit[measure]["value"]], "k--", lw=1, label=NAMES["limit"])
         axes.set(xlabel="SNR of one channel entry (dB)", ylabel=MEASURES[measure], yscale="log" if log else "linear")
         axes.grid(alpha=0.3)
     figure.axes[1].yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))

@@ -11,6 +11,9 @@ Report = dict[str, Any]
 NAMES = {
     "paper": "GeoFrameNet",
     "grid": "Grid-LS",
+    "grid-whole": "Grid-LS, whole lattice",
+    "limit": "Statistical limit",
+    "limit-gain-unknown": "Statistical limit, gain unknown",
     "fs-sbl": "FS-SBL",
     "mmv-sbl": "MMV-SBL",
     "edge": "edge",
@@ -19,6 +22,7 @@ NAMES = {
     "grid-polish": "grid + polish",
     "grid-polish-gain-unknown": "grid + polish, gain unknown",
     "paper/cfgc": "CFGC-Net",
+    "paper/cfgc-other": "The other CFGC-Net",
     "paper/position-averaging": "Position Averaging",
     "paper/candidate-logit-averaging": "Candidate-Logit Averaging",
     "edge/cfgc": "edge, CFGC-Net",
@@ -47,8 +51,6 @@ def _by_snr(report: Report, measure: str) -> str:
         for name, each in report["single_frame"].items()
         if measure in each
     ]
-    if rows and measure in published.LIMIT:
-        rows.append(["Statistical limit, gain known", 2000, *published.LIMIT[measure]])
     return table(
         f"{MEASURES[measure]} at each SNR in dB", ["Method", "Frames", *(f"{s:g}" for s in report["snrs_db"])], rows
     )
@@ -124,6 +126,10 @@ def all_tables(report: Report) -> str:
         *(_by_snr(report, measure) for measure in MEASURES),
         table("Over the eight SNRs", ["Method", FUSION_MEASURES["geometric_mean_rmse_m"]], overall),
         _beside_paper(report),
+        table(
+            "Bits from the network alone", ["Model", "SNR (dB)", "BER [95%]", "Frames"],
+            ([name, each["snr_db"], shown(each["ber"], 0), each["trials"]] for name, each in report["bits"].items()),
+        ),
         *(_fusion(report, measure) for measure in FUSION_MEASURES),
         _ablations(report),
         _comparisons(report),

@@ -1,4 +1,4 @@
-"""Figures that others published, or that theory gives. None of them was measured here.
+"""Figures that the paper published. None of them was measured here.
 
 The paper is Yu, Li, Gu, Liang and Zhang, "Joint Localization and Data Detection in Ambient Backscatter
 Communications". It used 300 frames, or groups, at each SNR.
@@ -51,11 +51,4 @@ TABLE_II_MS = {
     "CFGC-Net, F = 2": 5.177,
     "CFGC-Net, F = 4": 9.073,
     "CFGC-Net, F = 8": 16.924,
-}
-
-#: The posterior-mean receiver at the eight SNRs, with the gain known, integrated numerically on 2,000 frames each.
-LIMIT = {
-    "rmse_m": (2.12, 1.06, 0.91, 0.84, 0.77, 0.68, 0.59, 0.56),
-    "median_m": (0.465, 0.226, 0.156, 0.109, 0.081, 0.046, 0.026, 0.015),
-    "ber": (0.288, 0.168, 0.0714, 0.0161, 0.0013, 0.0, 0.0, 0.0),
 }

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     """Empty if there are no rows."""
-    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    cells = [[" ".join(str(cell).replace("|", "\\|").split()) for cell in row] for row in (header, *rows)]
     if len(cells) == 1:
         return ""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
