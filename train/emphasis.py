@@ -28,7 +28,7 @@ class Tags(NamedTuple):
     strongest_site: Array
 
 
-def _captured(lattice: Lattice, position: Array) -> Array:
+def captured_share(lattice: Lattice, position: Array) -> Array:
     """The share of each tag's power that each valid site receives: (tags, valid sites)."""
     scene, (by_sine, by_delay) = lattice.scene, lattice.matched_filters()
     sine = np.abs(scene.antenna_response(scene.spatial_sine(position)) @ by_sine.T) ** 2 / scene.antennas
@@ -40,7 +40,7 @@ def _captured(lattice: Lattice, position: Array) -> Array:
 def hard_tags(lattice: Lattice, rng: np.random.Generator, count: int) -> Tags:
     """A tag is drawn more often the less of its signal the nearest valid site receives."""
     pool = random_positions(lattice.scene, rng, _POOL * count)
-    captured = _captured(lattice, pool)
+    captured = captured_share(lattice, pool)
     nearest = np.linalg.norm(pool[:, None] - lattice.position[lattice.valid], axis=-1).argmin(axis=1)
     odds = 0.1 + (1 - captured[np.arange(len(pool)), nearest]) ** 2
     chosen = rng.choice(len(pool), count, p=odds / odds.sum())
@@ -49,3 +49,14 @@ def hard_tags(lattice: Lattice, rng: np.random.Generator, count: int) -> Tags:
 
 def loss_factors(snr_db: Array) -> dict[str, Array]:
     return {name: np.interp(snr_db, *curve) for name, curve in _FACTORS.items()}
+
+
+def crowded_out(lattice: Lattice, rng: np.random.Generator, candidates: int, pool: int = 60_000) -> Array:
+    """Positions (count, 2) whose nearest valid sites, which would fill the candidates, get little of their signal."""
+    found = []
+    for position in np.array_split(random_positions(lattice.scene, rng, pool), pool // 2000 + 1):
+        captured = captured_share(lattice, position)
+        distance = np.linalg.norm(position[:, None] - lattice.position[lattice.valid], axis=-1)
+        nearest = np.take_along_axis(captured, distance.argsort(axis=1)[:, : candidates // 2 + 1], axis=1)
+        found.append(position[nearest.max(axis=1) < 0.5 * captured.max(axis=1)])
+    return np.concatenate(found)
