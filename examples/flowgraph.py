@@ -13,7 +13,7 @@ from gnuradio import blocks, gr, zeromq
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("capture", help="headerless complex64, in the order symbol, antenna, pilot")
 parser.add_argument("--address", default="tcp://127.0.0.1:5555")
-parser.add_argument("--sink", choices=("pub", "push"), default="pub")
+parser.add_argument("--sink", choices=("pub", "push", "rep"), default="pub")
 parser.add_argument("--no-tags", action="store_true", help="without tags the receiver cannot see a gap")
 parser.add_argument("--frame-samples", type=int, default=64 * 32 * 16)
 parser.add_argument("--frames-a-second", type=float, default=50)
@@ -24,7 +24,7 @@ item_bytes, frame_items = gr.sizeof_gr_complex * options.vector_length, options.
 source = blocks.file_source(item_bytes, options.capture, False)  # your channel estimator goes here
 throttle = blocks.throttle(item_bytes, options.frames_a_second * frame_items)
 marker = blocks.stream_to_tagged_stream(gr.sizeof_gr_complex, options.vector_length, frame_items, "frame")
-make_sink = zeromq.pub_sink if options.sink == "pub" else zeromq.push_sink
+make_sink = getattr(zeromq, f"{options.sink}_sink")
 sink = make_sink(gr.sizeof_gr_complex, options.vector_length, options.address, 100, not options.no_tags)
 
 flowgraph = gr.top_block()

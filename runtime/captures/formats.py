@@ -76,7 +76,7 @@ def _check_not_text(head: bytes) -> None:
     wide = head.startswith((b"\xff\xfe", b"\xfe\xff"))
     text = (head[2:].replace(b"\0", b"") if wide else head)[:4096]
     printable = len(re.findall(rb"[\t\n\r -~]", text))
-    if len(text) >= 32 and printable >= 0.97 * len(text) and re.search(rb"\d\D?[\s,;]", text):
+    if len(text) >= 32 and printable >= 0.97 * len(text) and re.search(rb"\d\D{0,3}[\s,;]", text):
         raise InputError("it is text, and not binary samples: load it in your own tool, and save it as .npy or .mat")
 
 

@@ -45,13 +45,19 @@ class Wave(NamedTuple):
 
 
 def _is_garbled(frames: Array) -> bool:
-    """Bytes read as the wrong kind of float give magnitudes that span tens of decades, or that are denormal."""
-    parts = np.abs(np.stack([frames.real, frames.imag]).ravel()[:: max(frames.size // 2000, 1) | 1])
+    """Bytes read as the wrong kind of float give magnitudes that span tens of decades, or that are denormal.
+
+    Doubles that hold a converter's counts end in zeros, so that read as floats one of their two parts is always zero.
+    """
+    samples = frames.ravel()[:: max(frames.size // 1000, 1) | 1]
+    parts = np.abs(np.stack([samples.real, samples.imag]))
+    if (parts == 0).all(axis=1).any() and len(np.unique(parts)) > 16:
+        return True
     parts = parts[np.isfinite(parts) & (parts > 0)].astype(float)
     if len(parts) < 32:
         return False
     low, middle, high = np.percentile(parts, [10, 50, 90])
-    return bool(high > 1e9 * low or not 1e-38 < middle < 1e38)
+    return bool(high > 1e9 * low or not 1e-36 < middle < 1e38)
 
 
 class Plausibility:
@@ -126,37 +132,29 @@ class Plausibility:
         return int(at[jumps.argmax()]) if jumps.max() > 3.5 + 26 / len(waves) else 0
 
     def _other_start(self, samples: Array, flat: Flat, ours: Wave) -> int:
-        """How many more samples to skip: within the fastest axis, then within the next, and then whole symbols."""
+        """How many more samples to skip. Each axis of the file is searched in turn, the fastest first."""
         size, shift, best = math.prod(self._scene.frame_shape), 0, ours
+        lengths, roles = flat.layout.shape[:0:-1], flat.layout.roles[:0:-1]
+        steps = [math.prod(lengths[:axis]) for axis in range(len(lengths))]
 
         def frame_at(start: int) -> Array:
             taken = np.take(samples, np.arange(start, start + size), mode="wrap")
             return flat.layout.arrange(taken.reshape(flat.layout.shape))[0]
 
         if ours.clear and not ours.alone:
-            for step, count in ((1, flat.layout.shape[-1]), (flat.layout.shape[-1], flat.layout.shape[-2])) * 2:
-                stride = step * -(-count // 64)
-                trials = (
-                    {at: self.wave(frame_at(at)) for at in range(shift % step, step * count, stride)}
-                    if step > 1
-                    else {
-                        at: self.wave(frame_at(at))
-                        for at in range(shift - shift % count, shift - shift % count + count, stride)
-                    }
-                )
-                shift, best = max(trials.items(), key=lambda trial: trial[1].energy)
-                if best.alone:
+            # Whole symbols of another frame are still a plane wave, so they are found below, by their phase.
+            searched = list(zip(steps, lengths, strict=True))[: -1 if roles[-1] == "symbol" else None]
+            for step, count in searched * 2:
+                first = shift - shift // step % count * step
+                starts = range(first, first + step * count, step * -(-count // 64))
+                shift, best = max(((at, self.wave(frame_at(at))) for at in starts), key=lambda trial: trial[1].energy)
+                if best.alone and roles[-1] == "symbol":
                     break
-            if (
-                not shift
-                or (best.energy - ours.energy) / best.noise < 25 + 0.02 * best.energy / best.noise
-                or best.left > 0.1 + 4 * best.noise * math.sqrt(size / len(best.matched)) / max(best.energy, 1e-30)
-            ):
+            chance = 4 * best.noise * math.sqrt(size / len(best.matched)) / max(best.energy, 1e-30)
+            if best.energy - ours.energy < 25 * best.noise + 0.02 * best.energy or best.left > 0.1 + chance:
                 shift = 0
-        if flat.layout.roles[1] != "symbol":
-            return shift
         waves = [self.wave(frame_at(start)) for start in range(shift, len(samples) - size + 1, size)]
-        return shift + self._phase_break(waves) * (size // self._scene.symbols)
+        return shift + self._phase_break(waves) * steps[roles.index("symbol")]
 
     def _readings(self, samples: Array, flat: Flat) -> Iterator[tuple[Doubt, Array]]:
         lengths = dict(zip(_ROLES, self._scene.frame_shape, strict=True))
@@ -179,6 +177,8 @@ class Plausibility:
                 frame = decode((content * 8)[:size] if len(content) < size else content[:size], part, flat.layout)[0]
                 garbled = part.kind == "f" and (_is_garbled(frame) or not np.isfinite(frame).all())
             if part != part_type(flat.datatype) and not garbled:
+                # Bytes of one type read as another have a mean that repeats, which would pass for a plane wave.
+                frame = frame.astype(complex) - frame.mean(axis=(0, 1), dtype=complex)
                 yield Doubt("datatype", f"they fit far better as another type: try --datatype {datatype}"), frame
 
     def __call__(self, frames: list[Array], flat: Flat | None, content: bytes) -> Doubt | None:
@@ -194,7 +194,9 @@ class Plausibility:
         if not (ours.clear and ours.alone):
             shifted = np.fft.fftshift(frames[0], axes=-1)
             doubts = [(Doubt("fft_order", "their pilots seem to be in FFT order: try --fft-order"), shifted)]
-            doubts += [*self._readings(samples, flat), *self._other_types(content, flat)] if flat else []
+            doubts += self._readings(samples, flat) if flat else []
+            if flat and part_type(flat.datatype).kind != "f":  # floats of a wrong type would have been garbled
+                doubts += self._other_types(content, flat)
         better = [(wave.energy, doubt) for doubt, frame in doubts if self._far_better(wave := self.wave(frame), ours)]
         if better:
             return max(better)[1]

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -29,7 +27,7 @@ def test_any_layout_is_read_rightly_or_not_in_silence(sizes, order, singletons, 
     if len(set(sizes)) == 4:
         np.testing.assert_array_equal(infer_layout(stored.shape, not split, sizes[1:]).arrange(stored), frames)
     else:
-        with warnings.catch_warnings(action="error"), pytest.raises((InputError, GeoframeWarning), match="--axes"):
+        with pytest.raises((InputError, GeoframeWarning), match="--axes"):
             infer_layout(stored.shape, not split, sizes[1:])
 
 

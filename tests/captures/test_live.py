@@ -13,11 +13,13 @@ import numpy as np
 import pytest
 import zmq
 
+from runtime.captures import open_capture
 from runtime.simulate import simulate
 from tests.support.common import ENVIRONMENT, ROOT, bit_strings, command, geoframe
 
 CAPTURE = simulate(6, -5)
 SAMPLES, BITS = CAPTURE.frames.ravel(), bit_strings(CAPTURE.bits)
+SINKS = ROOT / "tests/support/gnuradio_sinks.py"
 FRAME = CAPTURE.frames[0].size
 
 
@@ -121,7 +123,7 @@ def gnuradio_python():
     return pytest.skip("needs GNU Radio")
 
 
-@pytest.mark.parametrize("flags", ["", "--no-tags", "--sink push --no-tags", "--sink push --vector-length 512"])
+@pytest.mark.parametrize("flags", ["", "--no-tags", "--sink push --no-tags", "--sink rep --vector-length 512"])
 def test_a_real_flowgraph(address, tmp_path, flags):
     interpreter = gnuradio_python()
     np.tile(SAMPLES, 2).tofile(path := tmp_path / "capture.raw")
@@ -133,3 +135,34 @@ def test_a_real_flowgraph(address, tmp_path, flags):
         )
         assert take(process, 12) == list(enumerate(2 * BITS))
         assert "received 12, failed 0, dropped 0" in interrupt(process)
+
+
+def test_a_real_pdu_sink(address, tmp_path):
+    interpreter = gnuradio_python()
+    SAMPLES[: 2 * FRAME].tofile(path := tmp_path / "capture.raw")
+    with listening(address) as process:
+        subprocess.run([interpreter, SINKS, "pdu", path, address], check=True, timeout=50)
+        assert take(process, 2) == list(enumerate(BITS[:2]))
+
+
+@pytest.mark.parametrize("headers", ["inline", "detached"])
+def test_a_real_file_meta_sink(headers, tmp_path):
+    SAMPLES.tofile(path := tmp_path / "capture.raw")
+    subprocess.run([gnuradio_python(), SINKS, headers, path, tmp_path / "meta.dat"], check=True, timeout=50)
+    with open_capture(tmp_path / "meta.dat") as capture:
+        np.testing.assert_array_equal(capture.read(), CAPTURE.frames)
+
+
+def test_a_wrong_vector_length_is_noticed(address):
+    with listening(address, "--vector-length", 16) as process:
+        send(zmq.PUSH, address, pieces(0, 2 * FRAME))
+        assert (process.wait(), process.stdout.read()) == (1, "")
+        assert "--vector-length" in process.stderr.read()
+
+
+def test_a_live_source_is_tracked(address):
+    still = simulate(6, -5, position=(7, 12))
+    with listening(address, "--track") as process, zmq.Context() as context, context.socket(zmq.PUSH) as sender:
+        sender.bind(address)
+        sender.send(still.frames.tobytes())
+        assert take(process, 6) == list(enumerate(bit_strings(still.bits)))
