@@ -37,4 +37,7 @@ gpu-check: .venv/ready
 	.venv-test/bin/pip install --quiet --no-compile --editable . -r requirements/test.txt -r requirements/toolchain.txt \
 		ruff==0.17.8 'mypy==2.5.*'
 	.venv-test/bin/pip install --quiet --no-deps tensorrt-stubs
+	if [ "$$(uname -m)" = x86_64 ]; then for version in 10.3 11.4; do \
+		.venv-test/bin/pip install --quiet --no-deps --upgrade --target .venv-test/tensorrt-$$version \
+			"tensorrt-cu12-bindings==$$version.*" || echo "TensorRT $$version has no bindings for this Python"; done; fi
 	touch $@

@@ -33,12 +33,12 @@ def _compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str,
             )
 
 
-def check_network(backend: Backend, model: Model, precision: str, sizes: tuple[int, ...]) -> None:
-    """At each of the batch sizes that it runs, with neighbouring rows all different."""
+def check_network(backend: Backend, model: Model, precision: str, max_batch: int, sizes: tuple[int, ...] = ()) -> None:
+    """At `max_batch` and at each of `sizes`, with neighbouring rows all different."""
     golden = model.tensors(GOLDEN)
     frames = golden_frames(golden)
     # Batch 1 runs twice: a CUDA graph must follow its input, not repeat the frame that it last saw.
-    for shift, size in enumerate([1, *sizes]):
+    for shift, size in enumerate([1, *sorted({1, *sizes, max_batch})]):
         rows = (np.arange(size) + shift) % len(frames)
         wanted = {name: golden[name][rows] for name in ("position", "bit_logits")}
         _compare(f"at batch {size}", precision, backend.run(frames[rows])._asdict(), wanted)

@@ -255,13 +255,12 @@ def contents(name, version):
         for each, value in globals().items()
         if getattr(value, "__module__", "") == __name__ and isinstance(value, type)
     }
-    flags = {"OTHER": 0} if version.startswith("11") else {"STRONGLY_TYPED": 1}
     offered = classes | {
         "__version__": version,
         "float32": DataType.FLOAT,
         "float16": DataType.HALF,
         "ExecutionContextAllocationStrategy": Strategy,
-        "NetworkDefinitionCreationFlag": IntEnum("Flag", flags),
+        "NetworkDefinitionCreationFlag": IntEnum("Flag", {"STRONGLY_TYPED": 1}),
     }
     del offered["Strategy"]
     if name == "tensorrt_rtx":

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from runtime.backends.gpu.ring import Berth, Ring
+from runtime.backends.gpu.ring import Lane, Ring
 from runtime.common.arrays import Array, Frames
 from runtime.common.stages import Conditioning, Outputs, Summary
 from runtime.errors import GeoframeWarning
@@ -125,8 +125,8 @@ class GpuBackend:
             self.ring.expect(self._found)
             self._stream.synchronize()
 
-    def _enqueue(self, frames: Frames, search: bool = False) -> Berth:
-        berth, size = self.ring.upload(frames), next(size for size in self._sizes if size >= len(frames))
+    def _enqueue(self, frames: Frames, search: bool = False) -> Lane:
+        lane, size = self.ring.upload(frames), next(size for size in self._sizes if size >= len(frames))
         with self._stream:
             if search and self._suppress:
                 self._suppress.enqueue(len(frames))
@@ -136,19 +136,19 @@ class GpuBackend:
                 self._compute(size)
             if search and self._modes:
                 self._modes.enqueue(len(frames))
-        return berth
+        return lane
 
-    def submit(self, frames: Frames, search: bool = False) -> Berth:
+    def submit(self, frames: Frames, search: bool = False) -> Lane:
         """Queue a batch, and return at once. At most two may wait to be collected."""
         with self._device:
-            berth, outputs = self._enqueue(frames, search), self._plain | (self._found if search else {})
-            self.ring.download(berth, {name: (each, len(frames)) for name, each in outputs.items()})
-            return berth
+            lane, outputs = self._enqueue(frames, search), self._plain | (self._found if search else {})
+            self.ring.download(lane, {name: (each, len(frames)) for name, each in outputs.items()})
+            return lane
 
-    def collect(self, berth: Berth) -> tuple[Outputs, dict[str, Array]]:
+    def collect(self, lane: Lane) -> tuple[Outputs, dict[str, Array]]:
         """The network's outputs, and by name whatever a search found."""
         with self._device:
-            arrays = self.ring.collect(berth)
+            arrays = self.ring.collect(lane)
         return Outputs(*map(arrays.pop, Outputs._fields)), arrays
 
     def run(self, frames: Frames, bits: bool = True) -> Outputs:
@@ -160,7 +160,7 @@ class GpuBackend:
         parts, done = [], 0
         with self._device:
             for frames in batches:
-                berth, outputs = (
+                lane, outputs = (
                     self._enqueue(frames),
                     {name: (each, len(frames)) for name, each in self._plain.items()},
                 )
@@ -173,8 +173,8 @@ class GpuBackend:
                     if done == count:
                         self._fusion.enqueue(1)
                         outputs |= {name: (each, 1) for name, each in self._fused.items()}
-                self.ring.download(berth, outputs)
-                parts.append(self.collect(berth)[0])
+                self.ring.download(lane, outputs)
+                parts.append(self.collect(lane)[0])
         return Outputs.join(parts)._replace(position=parts[-1].position, posterior=parts[-1].posterior)
 
     def host_buffer(self, shape: tuple[int, ...], dtype: type) -> Array:

@@ -44,8 +44,7 @@ def label_for(trt: Any, model: Model, precision: str, max_batch: int, target: st
 
 def parse(trt: Any, builder: Any, graph: bytes, precision: str) -> tuple[Any, Any]:
     """The network and its parser, which owns the weights. Types come from the graph, never from a flag."""
-    typed = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)  # TensorRT 11 knows no other kind
-    network = builder.create_network(0 if typed is None else 1 << int(typed))
+    network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
     parser = trt.OnnxParser(network, logger_of(trt))
     if not parser.parse(graph):
         errors = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))

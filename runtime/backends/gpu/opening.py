@@ -39,7 +39,7 @@ class _Opener:
             check_site(engine.run, model, precision, max_batch)
             return engine
         backend = GpuBackend(self.cupy, name, description, Weights(model), max_batch, open_runner)
-        check_network(backend, model, precision, warmed_sizes(max_batch))
+        check_network(backend, model, precision, max_batch, warmed_sizes(max_batch))
         if FUSION_WEIGHTS in model.files:
             check_fusion(backend, model, precision)
         return backend

@@ -14,9 +14,9 @@ from runtime.frontend.checks import contiguous
 from runtime.result import Result, joined
 
 
-def _finish(chain: Any, berth: Any, frames: Any, first: int, polish: bool, search: bool) -> tuple[Result, Array]:
+def _finish(chain: Any, lane: Any, frames: Any, first: int, polish: bool, search: bool) -> tuple[Result, Array]:
     """The part's results, and which of its frames must be done again."""
-    out, found = chain.backend.collect(berth)
+    out, found = chain.backend.collect(lane)
     if not search:
         return chain.finish(frames, None, out, None, first, 1, polish), np.zeros(len(frames), bool)
     mismatch = found.get("mismatch")

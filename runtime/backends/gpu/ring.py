@@ -13,34 +13,34 @@ from runtime.errors import InputError
 _PIECES = 2
 
 
-class Berth:
+class Lane:
     """Where one batch lands on the device, and where its results land on the host."""
 
     def __init__(self, cupy: Any, pinned: Callable[..., Array], frames: Any) -> None:
         self.staged, self.landing = pinned(frames.shape, np.complex64), cupy.zeros(frames.shape, np.complex64)
         self.results: dict[str, Array] = {}
         self.landed, self.finished = (cupy.cuda.Event(disable_timing=True) for _ in range(2))
-        #: The frames, which must live until they have been read, or None when the berth is free.
+        #: The frames, which must live until they have been read, or None when the lane is free.
         self.source: Any = None
         self.views: dict[str, Array] = {}
 
 
 class Ring:
-    """Two berths: one batch is uploaded while the one before is computed. Work runs in `frames`, which never moves."""
+    """Two lanes: one batch is uploaded while the one before is computed. Work runs in `frames`, which never moves."""
 
     def __init__(self, cupy: Any, stream: Any, frames: Any) -> None:
         import cupyx
 
         self._cupy, self._stream, self._frames, self._pinned = cupy, stream, frames, cupyx.empty_pinned
         self._uploads, self._caller_ready = cupy.cuda.Stream(non_blocking=True), cupy.cuda.Event(disable_timing=True)
-        self._berths = [Berth(cupy, self._pinned, frames) for _ in range(2)]
+        self._lanes = [Lane(cupy, self._pinned, frames) for _ in range(2)]
         self._lent: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
         self.copy: Callable[[Array, Array], Any] = np.copyto
 
     def expect(self, outputs: dict[str, Any]) -> None:
         """Make room on the host for these device arrays."""
-        for berth in self._berths:
-            berth.results |= {name: self._pinned(each.shape, each.dtype) for name, each in outputs.items()}
+        for lane in self._lanes:
+            lane.results |= {name: self._pinned(each.shape, each.dtype) for name, each in outputs.items()}
 
     def host_buffer(self, shape: tuple[int, ...], dtype: type) -> Array:
         """Pinned memory for a stream to read into. Frames that lie in it are uploaded with no further copy."""
@@ -52,30 +52,30 @@ class Ring:
         start = frames.ctypes.data
         return any(0 <= start - each.ctypes.data <= each.nbytes - frames.nbytes for each in list(self._lent.values()))
 
-    def _from_host(self, frames: Array, berth: Berth) -> None:
+    def _from_host(self, frames: Array, lane: Lane) -> None:
         runtime, pinned = self._cupy.cuda.runtime, self._is_pinned(frames)
         step = len(frames) if pinned or len(frames) < 16 else -(-len(frames) // _PIECES)
         for first in range(0, len(frames), step):
             piece = frames[first : first + step]
             if not pinned:
-                self.copy(staged := berth.staged[first : first + len(piece)], piece)
+                self.copy(staged := lane.staged[first : first + len(piece)], piece)
                 piece = staged
-            target = berth.landing.data.ptr + first * frames[0].nbytes
+            target = lane.landing.data.ptr + first * frames[0].nbytes
             runtime.memcpyAsync(target, piece.ctypes.data, piece.nbytes, runtime.memcpyHostToDevice, self._uploads.ptr)
-        self._uploads.record(berth.landed)
-        self._stream.wait_event(berth.landed)
+        self._uploads.record(lane.landed)
+        self._stream.wait_event(lane.landed)
         kind = runtime.memcpyDeviceToDevice
-        runtime.memcpyAsync(self._frames.data.ptr, berth.landing.data.ptr, frames.nbytes, kind, self._stream.ptr)
+        runtime.memcpyAsync(self._frames.data.ptr, lane.landing.data.ptr, frames.nbytes, kind, self._stream.ptr)
 
-    def upload(self, frames: Frames) -> Berth:
+    def upload(self, frames: Frames) -> Lane:
         """Queue the frames for the first rows of the working buffer."""
-        self._berths.reverse()
-        if (berth := self._berths[0]).source is not None:  # an error left it uncollected
+        self._lanes.reverse()
+        if (lane := self._lanes[0]).source is not None:  # an error left it uncollected
             self._stream.synchronize()
-        berth.source = frames
+        lane.source = frames
         if isinstance(frames, np.ndarray):
-            self._from_host(frames, berth)
-            return berth
+            self._from_host(frames, lane)
+            return lane
         if frames.device.id != self._frames.device.id:
             raise InputError(
                 f"these frames are on GPU {frames.device.id}, but this receiver is on GPU {self._frames.device.id}"
@@ -84,22 +84,22 @@ class Ring:
         self._stream.wait_event(self._caller_ready)
         with self._stream:
             self._cupy.copyto(self._frames[: len(frames)], frames)
-        return berth
+        return lane
 
-    def download(self, berth: Berth, outputs: dict[str, tuple[Any, int]]) -> None:
+    def download(self, lane: Lane, outputs: dict[str, tuple[Any, int]]) -> None:
         """Queue the first rows of each device array for the host."""
         runtime = self._cupy.cuda.runtime
-        berth.views = {name: berth.results[name][:rows] for name, (_, rows) in outputs.items()}
-        for name, view in berth.views.items():
+        lane.views = {name: lane.results[name][:rows] for name, (_, rows) in outputs.items()}
+        for name, view in lane.views.items():
             source = outputs[name][0].data.ptr
             runtime.memcpyAsync(view.ctypes.data, source, view.nbytes, runtime.memcpyDeviceToHost, self._stream.ptr)
-        self._stream.record(berth.finished)
+        self._stream.record(lane.finished)
 
-    def collect(self, berth: Berth) -> dict[str, Array]:
-        """Wait for the batch. The arrays are copies, since the berth is used again."""
-        berth.finished.synchronize()
-        berth.source = None
-        return {name: view.copy() for name, view in berth.views.items()}
+    def collect(self, lane: Lane) -> dict[str, Array]:
+        """Wait for the batch. The arrays are copies, since the lane is used again."""
+        lane.finished.synchronize()
+        lane.source = None
+        return {name: view.copy() for name, view in lane.views.items()}
 
     def drain(self) -> None:
         self._uploads.synchronize()

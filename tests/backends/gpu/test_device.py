@@ -1,11 +1,13 @@
 """On a real GPU: `pytest -m gpu`."""
 
+import importlib.util
+
 import numpy as np
 import pytest
-import torch
 
 from runtime import InputError, Receiver
 from runtime.backends.gpu.installation import import_cupy
+from runtime.simulate import simulate
 
 pytestmark = pytest.mark.gpu
 SETTINGS = [
@@ -43,7 +45,8 @@ def test_frames_on_the_device_give_the_same_result(settings, tags):
     cupy, frames = import_cupy(), tags.at(-15)
     with Receiver(**settings) as gpu, cupy.cuda.Stream(non_blocking=True):
         expected, used = gpu(frames), [cupy.asarray(frames), cupy.asfortranarray(cupy.asarray(frames, complex))]
-        for each in used + ([torch.from_numpy(frames).cuda()] if torch.cuda.is_available() else []):
+        torch = importlib.import_module("torch") if importlib.util.find_spec("torch") else None
+        for each in used + ([torch.from_numpy(frames).cuda()] if torch and torch.cuda.is_available() else []):
             np.testing.assert_allclose(gpu(each).position, expected.position, atol=1e-4)
         np.testing.assert_array_equal([out.bits for out in gpu.stream(used[0])], expected.bits)
 
@@ -58,3 +61,12 @@ def test_a_call_allocates_nothing_and_a_bad_frame_is_named(settings, tags):
         frames[5, 0, 0, 0] = np.nan
         with pytest.raises(InputError, match="frame 5"):
             gpu(frames)
+
+
+@pytest.mark.parametrize("suppress", [False, True])
+def test_suppression_and_polish_on_the_device_match_the_cpu(suppress):
+    frames, shared = simulate(60, -15, radio=suppress).frames, {"polish": True, "suppress": suppress}
+    with Receiver("edge", backend="tensorrt", **shared) as gpu, Receiver("edge", backend="cpu", **shared) as cpu:
+        ours, theirs = gpu(frames), cpu(frames)
+    assert np.quantile(np.linalg.norm(ours.position - theirs.position, axis=1), 0.9) < 0.01
+    assert np.mean(ours.bits != theirs.bits) < 0.005

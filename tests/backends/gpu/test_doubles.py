@@ -5,6 +5,8 @@ import enum
 import importlib.metadata
 import inspect
 import re
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +14,7 @@ import pytest
 
 from runtime.backends.gpu.installation import import_onnxruntime
 from tests.doubles import cupy, device, onnxruntime, tensorrt
+from tests.support.common import python
 
 #: Made by the library, never by a caller.
 NOT_CONSTRUCTED = {
@@ -118,6 +121,14 @@ def test_tensorrt_10():
     )  # invalid, and not ours
     double, real = SimpleNamespace(**tensorrt.contents("tensorrt", "10.13")), from_stubs(ast.parse(text).body)
     assert list(mismatches(double, real, "trt", lambda overloads: overloads, tensorrt.RTX_ONLY)) == []
+
+
+@pytest.mark.parametrize("version", ["10.3", "11.4"])
+def test_tensorrts_real_bindings(version):
+    if not (folder := Path(sys.prefix, f"tensorrt-{version}")).is_dir():
+        pytest.skip("needs the bindings that `make test` installs on x86-64")
+    found, *problems = python("-m", "tests.support.real_tensorrt", folder).stdout.decode().splitlines()
+    assert (found[:4], problems) == (version, [])
 
 
 def test_the_comparison_notices_a_wrong_double():

@@ -1,12 +1,15 @@
 """The GPU backends' host code, end to end against the doubles."""
 
 import gc
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from runtime import BackendError, GeoframeWarning, InputError, Receiver
+from runtime.simulate import simulate
 from tests.doubles import cupy, device, onnxruntime, tensorrt
 
 LIBRARIES = [("tensorrt", "10.3.0"), ("tensorrt", "11.0.1"), ("tensorrt_rtx", "1.7.1")]
@@ -45,7 +48,7 @@ def test_cuda_matches_the_cpu(machine, settings, tags):
 
 
 @pytest.mark.parametrize(
-    ("backend", "size", "graphs"), [("tensorrt", 1, 1), ("tensorrt", 4, 1), ("tensorrt", 3, 0), ("cuda", 3, 0)]
+    ("backend", "size", "graphs"), [("tensorrt", 1, 1), ("tensorrt", 4, 1), ("tensorrt", 3, 1), ("cuda", 3, 0)]
 )
 def test_a_call_allocates_nothing_and_synchronises_once(machine, backend, size, graphs, tags):
     receiver = Receiver("edge", backend=backend, max_batch=4)
@@ -127,3 +130,64 @@ def test_onnx_runtime_may_not_fall_back_to_the_cpu(machine):
     onnxruntime.state.libraries_missing = True
     with pytest.raises(BackendError, match="fell back to the CPU"):
         Receiver("edge", backend="cuda")
+
+
+def test_a_failed_providers_complaint_stays_off_standard_output(machine, capfd):
+    onnxruntime.state.libraries_missing = True
+    with pytest.raises(BackendError):
+        Receiver("edge", backend="cuda")
+    assert not capfd.readouterr().out
+
+
+def test_a_capture_that_fails_warns_and_runs(machine, tags):
+    device.counts["captures to fail"] = 1
+    with pytest.warns(GeoframeWarning, match="cannot record a CUDA graph.*CaptureInvalidated"):
+        receiver = Receiver("edge", backend="tensorrt", max_batch=1)
+    np.testing.assert_array_equal(receiver(tags.at(0)[0]).bits, tags.bits[0])
+
+
+@pytest.mark.parametrize("backend", ["tensorrt", "cuda"])
+def test_uneven_arrivals_use_only_warmed_shapes_and_are_uploaded_once(machine, backend, tags):
+    receiver, frames = Receiver("edge", backend=backend, max_batch=7), tags.at(-5)
+    warmed = {key[1] for key in device.counts if key[0] == "shape"}
+
+    def arrivals():
+        for burst in (1, 3, 2, 6, 5):
+            yield from frames[:burst]
+            time.sleep(0.05)
+
+    device.counts.clear()
+    bits = [each.bits for each in receiver.stream(arrivals(), max_latency_s=100)]
+    np.testing.assert_array_equal(bits, np.concatenate([tags.bits[:burst] for burst in (1, 3, 2, 6, 5)]))
+    used = {key[1] for key in device.counts if key[0] == "shape"}
+    assert {1} < used <= warmed == {1, 4, 7}
+    assert device.counts["bytes to the device"] == 17 * frames[0].nbytes
+    assert device.counts["allocations"] == 1  # the pinned block that the stream reads into
+
+
+def test_a_stream_waits_for_the_work_that_makes_its_device_frames(machine, tags):
+    receiver = Receiver("edge", backend="tensorrt", max_batch=2)
+    with cupy.Stream(non_blocking=True):
+        frames = list(cupy.asarray(tags.at(-5)[:3]))  # still queued on the caller's stream
+        np.testing.assert_array_equal([each.bits for each in receiver.stream(iter(frames))], tags.bits[:3])
+
+
+@pytest.mark.filterwarnings("ignore:a frame holds more than one tag")
+@pytest.mark.parametrize("suppress", [False, True])
+def test_suppression_and_polish_leave_plain_frames_on_the_device(machine, suppress):
+    frames = np.concatenate([simulate(1, snr, seed=i, radio=suppress).frames for i, snr in enumerate((-26, -20, 0))])
+    shared = {"polish": True, "suppress": suppress}
+    gpu, cpu = Receiver("edge", backend="tensorrt", max_batch=2, **shared), Receiver("edge", backend="cpu", **shared)
+    device.counts.clear()
+    ours, theirs = gpu(cupy.asarray(frames)), cpu(frames)
+    assert device.counts["bytes to the host"] < frames[0].nbytes / 4
+    assert_close(ours, theirs, 0.02, 0.1)
+    np.testing.assert_allclose([ours.radius95, ours.fit], [theirs.radius95, theirs.fit], rtol=0.05)
+    crowded = simulate(1, -15, radio=suppress, tags=2).frames
+    assert_close(gpu(cupy.asarray(crowded)), cpu(crowded), 0.02, 0.1)
+
+
+def test_onnx_runtime_leaves_the_callers_arithmetic_alone(monkeypatch, tags):
+    monkeypatch.setenv("GEOFRAME_KERNELS", "onnx")
+    Receiver("edge", backend="cpu")(tags.at(0)[0])
+    assert sys.float_info.min / len(tags.bits) > 0

@@ -6,11 +6,17 @@ from dataclasses import replace
 import pytest
 
 from export import build_engine
+from runtime import Scene
 from runtime.backends.gpu.builder import logger_of, parse
 from runtime.backends.gpu.plan import Plan, graphs_of, model_hash
+from runtime.estimators import cuda_modes
+from runtime.estimators.polish import SearchArea
+from runtime.frontend import cuda_suppress
 from runtime.frontend.cuda import KERNELS, kernel_source
+from runtime.frontend.suppress import Anchor
 from runtime.models.folder import PRECISIONS, Model
 from runtime.models.weights import Weights
+from runtime.scene.lattice import Lattice
 from tests.support.common import ENVIRONMENT, python
 from tests.support.odd_model import odd_model
 
@@ -24,15 +30,21 @@ TENSORS = {
 
 
 @pytest.mark.parametrize("target", ["sm_87", "sm_120"])
-@pytest.mark.parametrize("name", ["paper", "edge"])
+@pytest.mark.parametrize("name", ["paper", "edge", "suppression", "modes"])
 def test_nvrtc_compiles_the_kernels(name, target):
-    nvrtc = pytest.importorskip("cupy.cuda.compiler").nvrtc
-    program = nvrtc.createProgram(kernel_source(Weights(Model.open(name))), "kernels.cu", [], [])
+    nvrtc, scene = pytest.importorskip("cupy.cuda.compiler").nvrtc, Scene()
+    if name == "suppression":
+        source, kernels = cuda_suppress.suppress_source(scene, Anchor.direct_path(scene, 1)), cuda_suppress.KERNELS
+    elif name == "modes":
+        source, kernels = cuda_modes.modes_source(SearchArea(Lattice(scene, window=True)), True), cuda_modes.KERNELS
+    else:
+        source, kernels = kernel_source(Weights(Model.open(name))), KERNELS
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, ["--std=c++17", "-ftz=true", f"--gpu-architecture={target}"])
     finally:
         assert not nvrtc.getProgramLog(program)
-    assert all(f".text.{kernel}".encode() in nvrtc.getCUBIN(program) for kernel in KERNELS)
+    assert all(f".text.{kernel}".encode() in nvrtc.getCUBIN(program) for kernel in kernels)
 
 
 def test_the_kernels_source_matches_numpy_with_bounds_checked(tmp_path):
@@ -65,7 +77,7 @@ def test_tensorrt_sees_the_right_inputs_outputs_and_types(precision):
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize(("name", "target"), [("paper", "sm86"), ("paper", "sm120"), ("edge", "sm120")])
+@pytest.mark.parametrize(("name", "target"), [("paper", "sm120"), ("edge", "sm86")])
 def test_real_engines_build(name, target, precision, tmp_path):
     trt, path = pytest.importorskip("tensorrt_rtx"), tmp_path / "built.plan"
     build_engine.main(["--model", name, "--target", target, "--precision", precision, "--output", str(path)])
