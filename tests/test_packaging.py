@@ -1,3 +1,4 @@
+import graphlib
 import re
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path
         "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation", "--target", site, source
     )
     subprocess.run(install, env=ENVIRONMENT | {"CC": "false", "PYTHONPATH": ""}, check=True, capture_output=True)
-    assert (site / "runtime/frontend/kernels.cu").exists()
+    assert len(list(site.rglob("*.cu"))) == len(list(source.glob("runtime/*/*.cu"))) > 1
     (site / "torch.py").write_text("raise SystemExit('torch was imported')")
     done = python(
         site / "bin/geoframe",
@@ -36,3 +37,18 @@ def test_imports_point_one_way():
         for path in (ROOT / package).rglob("*.py"):
             imported = set(re.findall(r"^\s*(?:from|import) (\w+)", path.read_text(), re.MULTILINE))
             assert not imported & {*order[rank + 1 :]}, path
+
+
+def test_no_folder_of_the_runtime_imports_one_that_imports_it():
+    folders = {path.parent.name for path in (ROOT / "runtime").glob("*/__init__.py")}
+    graph = {
+        folder: {
+            name
+            for path in (ROOT / "runtime" / folder).rglob("*.py")
+            for name in re.findall(r"^\s*(?:from|import) runtime\.(\w+)", path.read_text(), re.MULTILINE)
+        }
+        & (folders - {folder})
+        for folder in folders
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("scene") < order.index("backends") < order.index("cli")

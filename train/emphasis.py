@@ -27,6 +27,11 @@ class Tags(NamedTuple):
     #: The place among the valid sites of the one with the most signal.
     strongest_site: Array
 
+    @property
+    def loudest(self) -> Array:
+        """The released name of `strongest_site`."""
+        return self.strongest_site
+
 
 def captured_share(lattice: Lattice, position: Array) -> Array:
     """The share of each tag's power that each valid site receives: (tags, valid sites)."""

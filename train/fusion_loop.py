@@ -37,7 +37,7 @@ _LATTICE_FACTOR = 0.1
 class GroupBank:
     """The frozen network's features for groups of frames. Any subset of a group is a smaller group."""
 
-    def __init__(self, model: Model, split: Split, seed: int, groups: int, threads: int, emphasis: bool) -> None:
+    def __init__(self, model: Model, split: Split, seed: int, groups: int, threads: int, emphasis: bool = True) -> None:
         weights, self.window = Weights(model), Lattice(model.scene, window=True)
         halo, valid = weights.lattice.halo(), len(weights.lattice.valid)
         # CFGC-Net's score for a valid site needs only its neighbours, so the window stands in for the lattice.

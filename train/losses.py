@@ -44,17 +44,18 @@ def _shared_with(target: Tensor, site: Tensor) -> Tensor:
 
 
 def frame_losses(
-    sites: Sites, output: Output, position: Tensor, bits: Tensor, strongest_site: Tensor | None = None
+    sites: Sites, output: Output, position: Tensor, bits: Tensor, loudest: Tensor | None = None
 ) -> dict[str, Tensor]:
-    """`strongest_site` is not in the paper: see `train.emphasis`."""
+    """Each loss by name, as (batch,). `position` is (batch, 2) in metres, and `bits` (batch, symbols - 1).
+
+    `loudest` (batch,) is the valid site with the most signal. It is not in the paper: see `train.emphasis`.
+    """
     valid, reference_m = sites.valid_support, sites.scene.baseline_m
     target = target_logits(sites.position[valid], position)
     misses = _smooth_l1(output.refined_positions[:, valid] / reference_m, position[:, None] / reference_m)
     return geometry_losses(sites, output.position, position) | {
         "bits": functional.binary_cross_entropy_with_logits(output.bit_logits, bits, reduction="none").mean(-1),
-        "lattice": divergence(
-            target if strongest_site is None else _shared_with(target, strongest_site), output.scores[:, valid]
-        ),
+        "lattice": divergence(target if loudest is None else _shared_with(target, loudest), output.scores[:, valid]),
         "refinement": (target.softmax(-1) * misses.mean(-1)).sum(-1),
     }
 

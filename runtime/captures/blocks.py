@@ -1,5 +1,6 @@
 """What every file format yields: frames, a bounded block at a time."""
 
+import importlib
 import logging
 import math
 import os
@@ -117,7 +118,7 @@ def in_slices(take: Callable[[tuple[slice, ...]], Array], layout: Layout, skip: 
     return Blocks(arrays(), count)
 
 
-def strided(descriptor: int, offset: int, dtype: Any, layout: Layout, skip: int | None) -> Blocks:
+def strided(descriptor: int, offset: int, dtype: Any, layout: Layout, skip: int | None = None) -> Blocks:
     """Frames that are interleaved in a C-ordered file. It is read, not mapped, to keep memory flat."""
     axis = layout.frame_axis or 0
     lines, width = math.prod(layout.shape[:axis]), math.prod(layout.shape[axis + 1 :]) * np.dtype(dtype).itemsize
@@ -158,3 +159,11 @@ def check_whole(name: str, size: int) -> None:
             f"variable {name!r} takes {size / 2**30:.1f} GiB, and this format is loaded whole, up to "
             f"{WHOLE_LIMIT_BYTES >> 30} GiB: save it as .npy, HDF5 or MATLAB v7.3, which are read in blocks"
         )
+
+
+def __getattr__(name: str) -> Any:
+    """Two functions that were released in this module, and whose homes now import it."""
+    homes = {"sample_layout": ("samples", "sample_layout"), "choose_variable": ("variables", "choose_by_shape")}
+    if name not in homes:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"runtime.captures.{homes[name][0]}"), homes[name][1])

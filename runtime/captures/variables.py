@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from runtime.captures.blocks import Blocks, Wanted, in_slices
 from runtime.captures.layout import Layout, Shape, as_complex, infer_layout, possible_layouts
 from runtime.common.arrays import Array
@@ -95,6 +97,12 @@ def choose_variable(variables: dict[str, Variable], wanted: Wanted) -> tuple[str
             stacklevel=2,
         )
     return name, offered[name]
+
+
+def choose_by_shape(variables: dict[str, tuple[Shape, bool]], wanted: Wanted) -> str:
+    """The capture's name, from nothing but each variable's shape and whether it is complex."""
+    unopened = {name: Variable(*kind, lambda: np.zeros(0).__getitem__) for name, kind in variables.items()}
+    return choose_variable(unopened, wanted)[0]
 
 
 def read_variable(variables: dict[str, Variable], wanted: Wanted) -> Blocks:

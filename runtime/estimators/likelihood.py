@@ -30,6 +30,12 @@ def fitted_away(scene: Scene, static: Array) -> Array:
     return directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
 
 
+def fit_symbols(matched: Array, offsets: Array, offset_tests: Array) -> Symbols:
+    """One frame's fit, from matched outputs (symbols,) with unit noise, and the two parts of `offset_grid`."""
+    fit, likeliest = SymbolFit(len(matched), False), offsets[np.abs(matched**2 @ offset_tests).argmax()]
+    return max(fit.from_offset(matched, 0.0), fit.from_offset(matched, likeliest), key=lambda each: each.log_evidence)
+
+
 @dataclass
 class Mode:
     """A peak of the likelihood of a group of frames."""
@@ -45,6 +51,11 @@ class Mode:
     #: A fit for each frame.
     fits: list[Symbols] = field(default_factory=list)
     settled: bool = False
+
+    @property
+    def signs(self) -> Array:
+        """The posterior mean of each symbol's sign: (frames, symbols)."""
+        return np.array([fit.signs for fit in self.fits])
 
     def deviations(self, scene: Scene) -> Array:
         """The standard deviations of the sine and the normalised delay."""
@@ -72,12 +83,13 @@ class ModeSearch:
         match = np.exp(2j * math.pi * turns) / math.sqrt(len(turns))
         return np.vstack([match, match * self._indices]).T
 
-    def climb(self, frames: Array, energies: Array, removed: Array, mode: Mode) -> None:
+    def climb(self, frames: Array, energies: Array, mode: Mode, removed: Array | None = None) -> None:
         """Fit the symbols of (frames, symbols, entries) at the mode, then take one scoring step in geometry.
 
-        `removed` (frames, 2, entries) is each frame's `fitted_away`, or zero.
+        `removed` (frames, 2, entries) is each frame's `fitted_away`, if it was suppressed.
         """
         scene, filters, samples = self._scene, self.filters(mode), frames[0].size
+        removed = np.zeros((len(frames), 2, len(filters))) if removed is None else removed
         gradient, mode.information, mode.fits = np.zeros(2), np.zeros(2), []
         mode.log_evidence = mode.amplitude = mode.noise_rms = 0.0
         for matched, (u, v), energy in zip(frames @ filters, removed @ filters, energies, strict=True):
@@ -105,13 +117,15 @@ class ModeSearch:
         mode.delay -= step[1] / (2 * math.pi)
         mode.settled = bool(mode.information @ step**2 < 0.1)
 
-    def __call__(self, frames: Array, energies: Array, removed: Array, seeds: list[tuple[float, float]]) -> list[Mode]:
+    def __call__(
+        self, frames: Array, energies: Array, seeds: list[tuple[float, float]], removed: Array | None = None
+    ) -> list[Mode]:
         """Climb from each (sine, delay) seed. Returns the distinct modes that matter, best first."""
         scene, modes = self._scene, [Mode(*seed) for seed in seeds]
         for _ in range(TUNING.geometry_steps):
             for mode in modes:
                 if not mode.settled:
-                    self.climb(frames, energies, removed, mode)
+                    self.climb(frames, energies, mode, removed)
             kept: list[Mode] = []
             for mode in sorted(modes, key=lambda mode: -mode.log_evidence):
                 weak = (

@@ -5,7 +5,7 @@ This is the reference for the C form, and runs where that was not compiled.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,8 @@ class Polished(NamedTuple):
     snr_db: Array  # (groups,)
     log_bayes_factor: Array  # (groups,) for a tag over noise alone
     radius95: Array  # (groups,)
-    fit: Array  # (groups,) the share of the tag's energy that the path explains
-    more: Array  # (groups,) 1 where there is more to the frames than one path of one tag, and otherwise 0
+    fit: Any = None  # (groups,) the share of the tag's energy that the path explains
+    more: Any = None  # (groups,) 1 where there is more to the frames than one path of one tag, and otherwise 0
 
     @classmethod
     def join(cls, parts: list["Polished"]) -> "Polished":
@@ -116,7 +116,7 @@ class ReferencePolish:
         # Energy, plus the part of it that lies along one axis of the complex plane, as BPSK does.
         strength = (site_energies + np.abs(np.sum(projected**2, axis=2))).sum(axis=0)
         frames = frames.reshape(count, scene.symbols, -1)
-        modes = self._search(frames, energies, removed, self._seeds(strength, proposal))
+        modes = self._search(frames, energies, self._seeds(strength, proposal), removed)
         match = self._search.filters(modes[0])[:, 0]
         tests = zip(frames, site_energies, removed, [match] * count, modes[0].fits, strict=True)
         explained, unexplained, blur, more = np.array([self._leftover(*each) for each in tests]).T

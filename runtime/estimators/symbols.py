@@ -64,9 +64,9 @@ class Symbols:
     #: Log-likelihood, with the phase, the offset and the amplitude integrated out.
     log_evidence: float
     #: The mean of the signs, where suppression took it away, and otherwise 0.
-    lost_mean: float
+    lost_mean: float = 0.0
     #: The carrier offset, in radians a symbol.
-    offset: float
+    offset: float = 0.0
 
     @property
     def waveform(self) -> Array:

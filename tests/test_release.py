@@ -1,0 +1,40 @@
+"""What the first release wrote opens and gives the same answers, and its modules keep their names."""
+
+import importlib
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from runtime import Receiver
+from tests.support.common import DATA, python
+
+RELEASE = DATA / "release"
+
+
+@pytest.mark.parametrize("name", ["model", "grid"])
+def test_its_model_scene_and_calibration_give_the_same_answers(name):
+    stored, model = np.load(RELEASE / "answers.npz"), RELEASE / name if name == "model" else name
+    settings = {"scene": RELEASE / "scene.toml", "calibration": RELEASE / "calibration.json", "polish": name == "grid"}
+    with Receiver(model, backend="cpu", **settings) as receiver:
+        result = receiver(stored["frames"])
+    # Polish now trusts a known gain a little more, which moves a position by a few hundredths of its radius95.
+    np.testing.assert_allclose(result.position, stored[f"{name}_position"], atol=5e-3 if name == "grid" else 1e-4)
+    np.testing.assert_allclose(result.bit_logits, stored[f"{name}_bit_logits"], rtol=1e-2, atol=1e-3)
+
+
+def test_its_checkpoint_resumes_to_the_same_weights(tmp_path):
+    (folder := tmp_path / "model").mkdir()
+    shutil.copy(RELEASE / "model/checkpoint.safetensors", folder)
+    flags = ["--architecture", "edge", "--steps", 30, "--validation-frames", 8, "--threads", 1]
+    python("-m", "train", "--scene", RELEASE / "scene.toml", "--output", folder, *flags)
+    assert (folder / "weights.safetensors").read_bytes() == (RELEASE / "model/weights.safetensors").read_bytes()
+
+
+def test_every_public_name_still_imports():
+    names = json.loads((RELEASE / "names.json").read_text())
+    modules = {module: importlib.import_module(module) for module in names}
+    assert [
+        f"{module}.{name}" for module in names for name in names[module] if not hasattr(modules[module], name)
+    ] == []
