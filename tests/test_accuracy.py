@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.robustness import RAYTRACED_GAIN_DB, crooked_radio, measure, raytraced, simulated
 from runtime import Receiver
+from runtime.simulate import simulate
 from tests.support.common import DATA, SMALL, draw, errors
 
 TRACED = DATA / "raytraced.npz"
@@ -80,3 +81,11 @@ def test_grid_with_polish_needs_no_training_for_a_new_scene():
     out = Receiver("grid", polish=True, scene=SMALL)(truth.at(0))
     assert np.median(errors(out, truth)) < 0.1
     np.testing.assert_array_equal(out.bits, truth.bits)
+
+
+def test_edge_alone_reads_a_tag_low_beside_the_receiver():
+    """The sites nearest to such a tag point elsewhere, and must not crowd out the one that has its signal."""
+    with Receiver("edge", backend="cpu", gain_db=0) as receiver:
+        for place in ((19.5, 0.7), (19.0, 0.7), (19.7, 0.5), (18.2, 3.1)):
+            truth = simulate(4, -10, position=place)
+            assert np.mean(receiver(truth.frames).bits != truth.bits) < 0.01

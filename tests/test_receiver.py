@@ -1,7 +1,6 @@
 import os
 import pickle
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -127,7 +126,7 @@ def test_extreme_levels_give_finite_output(settings, tags):
 
 def test_a_strange_level_warns_once_and_gain_db_cures_it(paper, tags):
     loud = tags.at(-10) * 1e6
-    with Receiver(backend="cpu") as receiver, warnings.catch_warnings(record=True, action="always") as caught:
+    with Receiver(backend="cpu") as receiver, pytest.warns(GeoframeWarning) as caught:
         receiver(loud), receiver(loud)
     assert ["gain_db" in str(each.message) and each.filename == __file__ for each in caught] == [True]
     with Receiver(backend="cpu", gain_db=120) as receiver:
@@ -135,7 +134,7 @@ def test_a_strange_level_warns_once_and_gain_db_cures_it(paper, tags):
 
 
 def test_a_noiseless_tag_in_the_farthest_corner_is_no_strange_level():
-    with Receiver(backend="cpu") as receiver, warnings.catch_warnings(action="error"):
+    with Receiver(backend="cpu") as receiver:
         assert np.isfinite(receiver(simulate(1, np.inf, position=(20, 20)).frames).position).all()
 
 

@@ -54,9 +54,12 @@ def _is_a_tag(gains: Array) -> bool:
 class ReferenceSuppress:
     def __init__(self, scene: Scene, anchor: Anchor) -> None:
         self._scene, self._anchor, self._lock = scene, anchor, Lock(scene)
-        # Locking noise to itself finds this much in common, and a static response must be well above it.
-        by_chance = (1 / math.sqrt(scene.antennas * scene.pilots) + 1 / math.sqrt(scene.symbols)) ** 2
-        self._least_share = min(2.5 * by_chance, 0.7)
+
+    def _least_share(self, locked: Locked) -> float:
+        """Well above what locking noise to itself finds in common, which is more where each antenna is fitted."""
+        symbols, antennas, pilots = self._scene.frame_shape
+        entries = pilots if locked.turned or locked.own_gains.any() else antennas * pilots
+        return min(2.5 * (1 / math.sqrt(entries) + 1 / math.sqrt(symbols)) ** 2, 0.7)
 
     def empty(self, frames: Array) -> tuple[Array, Room]:
         count, _, antennas, pilots = frames.shape
@@ -77,7 +80,7 @@ class ReferenceSuppress:
         if not math.isfinite(level):
             raise FrameError(index, NOT_FINITE)
         locked = self._lock(frame.astype(complex) / max(level, 1e-300))
-        if locked.share < self._least_share:
+        if locked.share < self._least_share(locked):
             raise FrameError(index, _NO_STATIC.format("its symbols have almost nothing in common"))
         if not locked.own_gains.any() and not locked.turned and _is_a_tag(locked.gains):
             raise FrameError(index, _NO_STATIC.format("its strongest part reverses as a tag does"))

@@ -76,9 +76,9 @@ def test_a_peer_computes_the_same_network(start, paper, tags):
 
 
 def test_the_commands_write_their_reports(tmp_path):
-    output, sizes = (
-        ["--output", str(tmp_path)],
-        "--frames 3 --groups 2 --sbl-frames 1 --ablation-frames 2 --ablation-steps 1",
+    output = ["--output", str(tmp_path)]
+    sizes = (
+        "--frames 3 --groups 2 --sbl-frames 1 --limit-frames 1 --bit-frames 2 --ablation-frames 2 --ablation-steps 1"
     )
     accuracy.main([*output, *sizes.split(), "--only", *(run for run in accuracy.RUNS if run != "mmv-sbl")])
     latency.main([*output, "--quick", "--no-peers"])

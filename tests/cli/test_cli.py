@@ -2,6 +2,7 @@ import csv
 import os
 import pty
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -41,7 +42,7 @@ def test_demo_and_the_example_loop():
 def test_records_hold_the_truth_that_simulate_wrote(tmp_path, receive):
     main(["simulate", str(path := tmp_path / "a.npy"), "--frames", "5", "--snr-db", "-5"])
     found, truth = records(receive(path, "--polish")), records((tmp_path / "a.npy.truth.jsonl").read_text())
-    assert list(found[0]) == ["frame", "x", "y", "snr_db", "detected", "radius95", "bits"]
+    assert list(found[0]) == ["frame", "x", "y", "snr_db", "detected", "radius95", "fit", "bits"]
     assert [each["bits"] for each in found] == [each["bits"] for each in truth] == bit_strings(CAPTURE.bits)
     assert np.median([np.hypot(a["x"] - b["x"], a["y"] - b["y"]) for a, b in zip(found, truth, strict=True)]) < 0.2
 
@@ -119,3 +120,25 @@ def test_the_plot_takes_any_file_name_as_text(capture, receive, tmp_path):
     named = capture.rename(tmp_path / r"a $\bad{$ & <b>.npy")
     receive(named, "--polish", "--plot", tmp_path / "site.png")
     assert (tmp_path / "site.png").stat().st_size > 20_000
+
+
+def test_a_radios_capture_is_calibrated_and_received(tmp_path, receive):
+    known, capture, calibration = (str(tmp_path / name) for name in ("known.npy", "a.npy", "radio.json"))
+    common = ["--radio", "--snr-db", "-5", "--frames", "6", "--position"]
+    main(["simulate", known, *common, "8", "11"])
+    main(["simulate", capture, *common, "13", "7", "--seed", "1"])
+    assert not main(["calibrate", known, "--suppress", "--position", "8", "11", "--output", calibration])
+    found = records(receive(capture, "--polish", "--suppress", "--calibration", calibration))
+    assert [each["bits"] for each in found] == [
+        each["bits"] for each in records(Path(f"{capture}.truth.jsonl").read_text())
+    ]
+    np.testing.assert_allclose([(each["x"], each["y"]) for each in found], [(13, 7)] * 6, atol=0.15)
+
+
+def test_each_tag_has_a_record_and_is_drawn(tmp_path, receive):
+    main(["simulate", str(path := tmp_path / "a.npy"), "--frames", "2", "--snr-db", "-10", "--tags", "3"])
+    found = records(receive(path, "--tags", 8, "--plot", tmp_path / "site.png"))
+    truth = records((tmp_path / "a.npy.truth.jsonl").read_text())
+    assert [(each["frame"], each["tag"]) for each in found] == [(each["frame"], each["tag"]) for each in truth]
+    assert {each["bits"] for each in found} == {each["bits"] for each in truth}
+    assert (tmp_path / "site.png").stat().st_size > 10_000

@@ -7,7 +7,7 @@ import pytest
 
 from export.fusion_graph import fusion_graph
 from export.network_graph import network_graph
-from runtime import ModelError, Receiver
+from runtime import ModelError, Receiver, Scene
 from runtime.models.folder import MANIFEST, PRECISIONS, SHIPPED, WEIGHTS, Model, graph_name
 from runtime.models.weights import Weights
 
@@ -28,8 +28,10 @@ def edit_manifest(folder, **changes):
         (lambda folder: (folder / "network.fp32.onnx").unlink(), "cannot read network.fp32.onnx"),
         (lambda folder: (folder / MANIFEST).write_text("{"), "manifest.json is damaged"),
         (lambda folder: (folder / MANIFEST).unlink(), "is not a model"),
-        (lambda folder: edit_manifest(folder, format_version=2), "newer than this release"),
+        (lambda folder: edit_manifest(folder, format_version=3), "newer than this release"),
         (lambda folder: edit_manifest(folder, level_range=[0, 1]), "level range must be finite"),
+        (lambda folder: edit_manifest(folder, scene=Scene(source=(0.5, 0)).settings()), "self-test|golden|do not fit"),
+        (lambda folder: edit_manifest(folder, scaler={"mean": [0, 0], "deviation": [2e-4, 2e-4]}), "self-test"),
         (lambda folder: edit_manifest(folder, files={"../x": ""}), "outside the folder"),
         (lambda folder: edit_manifest(folder, architecture={"channels": 64}), "weights do not fit"),
     ],

@@ -8,14 +8,20 @@ import pytest
 
 from export.reference import Reference
 from runtime.common.stages import Conditioning
+from runtime.estimators.follow import ReferenceFollow, Track
 from runtime.estimators.polish import ReferencePolish
 from runtime.frontend.reference import ReferenceFrontEnd
+from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
+from runtime.native.follow import NativeFollow
 from runtime.native.library import BUILDS, load_build, usable_builds
 from runtime.native.network import NativeNetwork
 from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
+from runtime.native.suppress import NativeSuppress
+from runtime.simulate import simulate, tag_channel
+from runtime.simulate.radio import through_radio
 from tests.support.common import draw
 from tests.support.odd_model import odd_model
 from tests.support.replay import SUPPORT, build, redirect
@@ -41,6 +47,22 @@ class Case:
         self.polish_calls = [(self.frames, self.proposals), (self.frames[[1, 1]], None, 2)]
         self.polished = [polish(*call) for call in self.polish_calls]
 
+        self.anchor, channel = Anchor.direct_path(scene, 1), tag_channel(scene, scene.centre).ravel()
+        drawn = simulate(16, 5, scene=scene, position=scene.centre)
+        balance = np.abs(np.cumprod(1 - 2 * drawn.bits.astype(int), axis=1).sum(axis=1) + 1)
+        still = drawn.frames[balance.argsort()[:4]]  # a lopsided payload is searched, and not followed
+        self.from_radio, suppress = through_radio(scene, rng, still), ReferenceSuppress(scene, self.anchor)
+        self.suppressed = suppress(self.from_radio)[0]
+        self.amplitude, self.channel = np.sqrt(10**0.5 * len(channel)), channel / np.linalg.norm(channel)
+        self.follow_calls = [(None, [still[:1], still[1:]]), (self.anchor, [self.from_radio])]
+        self.followed = [
+            ReferenceFollow(scene, anchor and suppress)(self.track(), frames) for anchor, frames in self.follow_calls
+        ]
+
+    def track(self):
+        state = np.array([self.amplitude, 0, 1, 1e-4, 0, 0, 5])
+        return Track(state, *(self.channel.astype(np.complex64) for _ in range(3)))
+
     def check(self, threads, through=lambda kernel: kernel):
         network = through(NativeNetwork(self.weights, self.conditioning, threads))
         for ours, theirs in zip(network.evidence(self.frames), self.evidence, strict=True):
@@ -53,6 +75,14 @@ class Case:
         for call, expected in zip(self.polish_calls, self.polished, strict=True):
             for ours, theirs in zip(polish(*call), expected, strict=True):
                 np.testing.assert_allclose(ours, theirs, rtol=5e-3, atol=5e-3)
+        scene = self.weights.lattice.scene
+        ours = through(NativeSuppress(scene, self.anchor, threads))(self.from_radio)[0]
+        assert np.linalg.norm(ours - self.suppressed) < 0.03 * np.linalg.norm(self.suppressed)
+        for (anchor, frames), expected in zip(self.follow_calls, self.followed, strict=True):
+            followed = through(NativeFollow(scene, anchor, threads))(self.track(), frames)
+            assert len(followed.bit_logits) == len(expected.bit_logits) > 0
+            np.testing.assert_allclose(followed.bit_logits, expected.bit_logits, atol=0.05)
+            np.testing.assert_allclose(followed.measures, expected.measures, rtol=0.02, atol=1e-3)
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,27 @@
 #include <stdlib.h>
 #include <string.h>
 
-void *threads_create(int), *network_create(void *, void *), *polish_create(void *, void *);
-void threads_destroy(void *), network_destroy(void *), polish_destroy(void *), network_run(void *);
+#define DECLARE(kind) void *kind##_create(void *, void *), kind##_destroy(void *)
+DECLARE(network);
+DECLARE(polish);
+DECLARE(suppress);
+DECLARE(track);
+void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
 int polish_run(void *);
+
+static void polish_run_or_exit(void *call) {
+    if (polish_run(call)) exit(3);
+}
+
+static const struct {
+    const char *name;
+    void *(*create)(void *, void *), (*run)(void *), (*destroy)(void *);
+} kinds[] = {
+    {"network", network_create, network_run, network_destroy},
+    {"polish", polish_create, polish_run_or_exit, polish_destroy},
+    {"suppress", suppress_create, suppress_run, suppress_destroy},
+    {"track", track_create, track_run, track_destroy},
+};
 
 int main(int argc, char **argv) {
     uint64_t count;
@@ -26,12 +44,12 @@ int main(int argc, char **argv) {
                     break;
                 }
 
-    const int polish = !strcmp(argv[1], "polish");
-    void *threads = threads_create(atoi(argv[2])), *runner = (polish ? polish_create : network_create)(piece[0], threads);
+    int kind = 0;
+    while (strcmp(argv[1], kinds[kind].name)) kind++;
+    void *threads = threads_create(atoi(argv[2])), *runner = kinds[kind].create(piece[0], threads);
     *(void **)piece[1] = runner;
-    if (polish && polish_run(piece[1])) return 3;
-    if (!polish) network_run(piece[1]);
-    (polish ? polish_destroy : network_destroy)(runner);
+    kinds[kind].run(piece[1]);
+    kinds[kind].destroy(runner);
     threads_destroy(threads);
     for (uint64_t i = 0; i < count; i++) fwrite(piece[i], head[i].size, 1, stdout), free(piece[i]);
     return 0;

@@ -97,3 +97,14 @@ def test_finishing_goes_on_from_a_trained_model(small_model, tmp_path):
     assert (finished.scene, finished.scaler) == (SMALL, first.scaler)
     assert finished.training["network"]["started_from"] == first.training["network"]
     assert 0 < max(np.abs(values - first.tensors()[name]).max() for name, values in finished.tensors().items()) < 0.02
+
+
+@pytest.mark.parametrize(("part", "layers"), [("scores", "score."), ("detector", "detector.")])
+def test_one_part_is_trained_and_the_rest_stays(small_model, tmp_path, part, layers):
+    flags = ["--part", part, "--frames", 400, "--steps", 60, "--threads", 1]
+    python("-m", "train.bits", "--model", small_model, "--output", tmp_path, *flags)
+    before, after = (Model.open(folder).tensors() for folder in (small_model, tmp_path))
+    changed = [name for name in before if not np.array_equal(before[name], after[name])]
+    assert all(name.startswith(layers) for name in changed)
+    assert part in Model.open(tmp_path).training
+    assert changed or part == "scores"  # no tag is crowded out in the small scene, so its old head validates best
