@@ -4,8 +4,10 @@ It needs no GPU, and says nothing of one: copies across the bus, kernels and the
 """
 
 import argparse
+import math
 import sys
-from collections import deque
+import weakref
+from collections import defaultdict, deque
 from types import SimpleNamespace
 from typing import Any
 from unittest import mock
@@ -18,6 +20,7 @@ from runtime import Receiver
 from runtime.backends.gpu.backend import GpuBackend
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
+from runtime.common.arrays import Array
 from runtime.models.weights import Weights
 from runtime.simulate import simulate
 
@@ -48,6 +51,19 @@ class _DeviceArray(np.ndarray):
     set = _Nothing()
 
 
+class _PinnedPool:
+    """Host memory that is kept for the next request of its size, as CuPy's pinned pool keeps it."""
+
+    def __init__(self) -> None:
+        self._free: dict[int, list[bytearray]] = defaultdict(list)
+
+    def __call__(self, shape: tuple[int, ...], dtype: type) -> Array:
+        free = self._free[math.prod(shape) * np.dtype(dtype).itemsize]
+        memory = free.pop() if free else bytearray(np.ones(shape, dtype))
+        weakref.finalize(array := np.ndarray(shape, dtype, memory), free.append, memory)
+        return array
+
+
 def idle_receiver() -> Receiver:
     nothing: Any = _Nothing()
     cupy = SimpleNamespace(
@@ -56,7 +72,7 @@ def idle_receiver() -> Receiver:
         zeros=lambda shape, dtype: np.zeros(shape, dtype).view(_DeviceArray),
         asarray=lambda values: values.view(_DeviceArray),
     )
-    cupyx = SimpleNamespace(empty_pinned=lambda shape, dtype: np.ones(shape, dtype))
+    cupyx = SimpleNamespace(empty_pinned=_PinnedPool())
 
     def open_backend(_: object, weights: Weights, __: object) -> GpuBackend:
         return GpuBackend(cupy, "tensorrt", "an engine that does nothing", weights, DEFAULT_MAX_BATCH, nothing)

@@ -129,7 +129,7 @@ class Receiver:
         Args:
             frames: An array of frames, or any iterable of single frames, which is read on a thread of its own.
             fuse: Frames whose numbers give the same `number // fuse` are fused, and share their position.
-            max_latency_s: A batch is kept small enough to take no longer than this. It never waits to fill.
+            max_latency_s: A batch is kept small enough to take no longer than this. It waits only during a burst.
             queue: The most frames that may wait.
             drop: When the queue is full, drop its oldest frame and count it, instead of holding up `frames`.
                 By default only a live source has its frames dropped.

@@ -19,6 +19,8 @@ from runtime.stream.backlog import Waiting
 from runtime.stream.intake import Block, Slot, runs
 
 DEFAULT_LATENCY_S = 0.05
+#: The share of the latency bound that a batch may wait for a burst of frames to go on.
+_PATIENCE = 0.05
 #: A list holds the tags of one frame.
 Outcome = Result | FrameError | list[Result]
 
@@ -33,7 +35,10 @@ def _outcomes(items: list[Numbered], receive: Callable[[list[Any], list[int]], l
     while good := [item for item in items if item.number not in outcomes]:
         numbers = [item.number for item in good]
         try:
-            outcomes |= zip(numbers, receive(runs([_slot(item.frame) for item in good]), numbers), strict=True)
+            received = receive(runs([_slot(item.frame) for item in good]), numbers)
+            if not outcomes:
+                return received
+            outcomes |= zip(numbers, received, strict=True)
         except FrameError as error:
             outcomes[numbers[error.frame]] = FrameError(numbers[error.frame], error.cause)
     return [outcomes[item.number] for item in items]
@@ -62,7 +67,7 @@ class Batches:
 
     def __call__(self, backlog: Waiting) -> list[Outcome]:
         """The next outcomes, or none at the end."""
-        waiting = backlog.take(self._size)
+        waiting = backlog.take(self._size, _PATIENCE * self._max_latency_s)
         start = time.perf_counter()
         outcomes = _outcomes(waiting, self._rows)
         fits = self._max_latency_s * len(waiting) / max(time.perf_counter() - start, 1e-9)

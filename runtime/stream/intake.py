@@ -25,12 +25,14 @@ class Slot(NamedTuple):
 
 def runs(slots: list[Slot]) -> list[Any]:
     """The slots' frames, in order, as the fewest batches that need no copy."""
-    batches, start = [], 0
-    for end, slot in enumerate(slots, 1):
-        if end == len(slots) or slots[end].block is not slot.block or slots[end].row != slot.row + 1:
-            batches.append(slot.block.frames[slots[start].row : slot.row + 1])
-            start = end
-    return batches
+    batches, (block, start) = [], slots[0]
+    end = start
+    for its_block, row in slots:
+        if its_block is not block or row != end:
+            batches.append(block.frames[start:end])
+            block, start = its_block, row
+        end = row + 1
+    return [*batches, block.frames[start:end]]
 
 
 class Blocks:

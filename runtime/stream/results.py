@@ -4,6 +4,7 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
+from itertools import count, repeat
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ DEFAULT_QUEUE = 256
 
 def _waiting(source: Any, intake: Intake, queue: int, drop: bool) -> Waiting:
     if not drop and (block := intake.whole(source)):
-        return Ready(Numbered(index, Slot(block, index)) for index in range(len(source)))
+        return Ready(map(Numbered, count(), map(Slot, repeat(block), range(len(source)))))
     listed = isinstance(source, list | tuple) and all(isinstance(each, np.ndarray) for each in source)
     if not drop and listed and not intake.is_pinned:
         return Ready(Numbered(index, intake.borrow(frame)) for index, frame in enumerate(source))

@@ -78,3 +78,24 @@ def test_groups_follow_frame_numbers_and_survive_a_failing_source(edge, tags):
     expected = [edge.fuse(frames[group]).position for group in ([0, 1], [0, 1], [3, 5], [3, 5], [6])]
     np.testing.assert_array_equal([each.position for each in results], expected)
     assert stream.dropped == 2
+
+
+def test_a_burst_is_gathered_but_a_slow_source_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr("runtime.stream.backlog._BURST_GAP_S", 30.0)
+    more = threading.Event()
+
+    def source():
+        yield from range(2)
+        more.wait(30)
+        yield from range(2, 6)
+        threading.Event().wait(30)
+
+    backlog = Backlog(source(), lambda frame: frame, 64, drop=False)
+    while len(backlog._waiting) < 2:
+        time.sleep(0.001)
+    threading.Timer(0.05, more.set).start()
+    assert [item.frame for item in backlog.take(4, patience_s=60)] == [0, 1, 2, 3]
+    while len(backlog._waiting) < 2:
+        time.sleep(0.001)
+    backlog._in_burst = False
+    assert [item.frame for item in backlog.take(4, patience_s=60)] == [4, 5]
