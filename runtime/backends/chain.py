@@ -284,6 +284,8 @@ class Chain:
         posterior = np.zeros((count, *lattice.full_shape), np.float32)
         if valid_posterior is None:
             posterior.reshape(count, -1)[np.arange(count), lattice.nearest_valid(best.position)] = 1
+        elif count == 1:
+            posterior.reshape(-1)[lattice.valid_full_index] = valid_posterior[0]  # far faster than with two axes
         else:
             posterior.reshape(count, -1)[:, lattice.valid_full_index] = valid_posterior
         fields = (best.position, (best.bit_logits > 0).view(np.uint8), best.bit_logits, posterior)

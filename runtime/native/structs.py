@@ -42,7 +42,12 @@ CGeometry = struct(
 
 
 def address(array: Array | None) -> int | None:
-    return None if array is None else array.__array_interface__["data"][0]
+    if array is None:
+        return None
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # a read-only, strided or empty array must go the slow way
+        return int(array.__array_interface__["data"][0])
 
 
 def pad_columns(matrix: Array) -> Array:

@@ -12,7 +12,7 @@
 #include "simd.h"
 
 /* A worker stays awake this long after a job. Waking it costs about as much, and the polish follows sooner. */
-#define LINGER_SECONDS 100e-6
+#define LINGER_SECONDS 200e-6
 #define MOST_ITEMS 1024 /* in one shared loop: no scene has more symbols, or lattice rows */
 /* A call of fewer frames than this for each thread meets at barriers all the way through. */
 #define FEW_FRAMES 4
@@ -121,16 +121,16 @@ static inline double pool_seconds(const Pool *pool) {
 }
 
 /* When another process has one of our cores, every thread waits at a barrier for the one that is not running, and the
- * caller is faster alone. So after two such calls close together it works alone for a while. It then tries again, and
- * each time that fails at once it waits twice as long. */
+ * caller is faster alone. So after two such calls close together it works alone: briefly at first, since an idle host
+ * has its hiccups too. Each time that trying again fails at once, it waits four times as long. */
 static inline void note_stall(Pool *pool, double lost_seconds, double now) {
     const int recent = pool->calls_since_stall++ < 24;
     if (lost_seconds < STALL_SECONDS) {
-        if (pool->calls_since_stall > 400) pool->alone_seconds = 0;
+        if (pool->calls_since_stall > 100) pool->alone_seconds = 0;
         return;
     }
-    if (recent || pool->alone_seconds) {
-        pool->alone_seconds = fmin(fmax(2 * pool->alone_seconds, 0.5), 8);
+    if (recent) {
+        pool->alone_seconds = fmin(fmax(4 * pool->alone_seconds, 0.008), 8);
         pool->alone_until = now + pool->alone_seconds;
     }
     pool->calls_since_stall = 0;
