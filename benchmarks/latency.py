@@ -33,6 +33,8 @@ from runtime.simulate.metrics import GROUP_SIZES
 Report = dict[str, Any]
 #: Each of our receivers' row in Table II, and how many times as fast as the fastest peer it must be.
 _TARGETS = {"paper": ("GeoFrameNet", 6), "edge + polish": ("edge + polish", 30)}
+#: A contender's calls go through the paper's SNRs in turn.
+_AT_MINUS_20_DB = slice(PAPER_SNRS_DB.index(-20), None, len(PAPER_SNRS_DB))
 
 
 def _table_ii(
@@ -82,6 +84,7 @@ def _targets(report: Report) -> list[tuple[str, float, str, float]]:
     on_cpu = {row: columns.get("cpu fp32") for row, columns in report["table_ii_ms"].items()}
     for name, (row, speed_up) in _TARGETS.items():
         single, process = report["batch_1"][name], report["process"][name]
+        steady = report["at_minus_20_db"][name]
         if peer := _fastest_peer(report, "paper"):
             rows.append(
                 (
@@ -93,6 +96,7 @@ def _targets(report: Report) -> list[tuple[str, float, str, float]]:
             )
         rows += [
             (f"{name}: p99 over median", single["p99_ms"] / single["median_ms"], "<=", 1.5),
+            (f"{name}: p99 over median, at -20 dB alone", steady["p99_ms"] / steady["median_ms"], "<=", 1.5),
             (f"{name}: a frame at batch 50 over batch 1", on_cpu[row] / single["median_ms"], "<=", 1),
             (f"{name}: seconds to a first result", process["start_s"], "<=", 1),
             (f"{name}: peak MB", process["peak_mb"], "<=", 200),
@@ -207,6 +211,7 @@ def main(arguments: list[str] | None = None) -> int:
     }
     seconds, not_started = race(frames, 1 if options.quick else 15, threads, not options.no_peers)
     report["batch_1"] = {name: _summary(each) for name, each in seconds.items()}
+    report["at_minus_20_db"] = {name: _summary(seconds[name][_AT_MINUS_20_DB]) for name in _TARGETS}
     report["busy"] = {str(n): _summary(each) for n, each in on_a_busy_host(frames, 0.5 if options.quick else 8).items()}
     report["failures"] = failures | not_started
     options.output.mkdir(parents=True, exist_ok=True)

@@ -51,8 +51,8 @@ def measure(
     return Found(
         len(errors) / (tags * frames),
         false / frames,
-        float(np.median(errors)),
-        float(np.mean(covered)),
+        float(np.median(errors or np.nan)),
+        float(np.mean(covered or np.nan)),
         float(np.median(seconds)),
     )
 

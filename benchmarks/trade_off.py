@@ -32,7 +32,8 @@ def main(arguments: list[str] | None = None) -> None:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()
     for label, method, contender, offset in _POINTS:
-        times = [each["median_ms"] for name, each in latency["batch_1"].items() if name.split(", ")[-1] == contender]
+        named = ((name.split(" (")[0].split(", ")[-1], each) for name, each in latency["batch_1"].items())
+        times = [each["median_ms"] for name, each in named if name == contender]
         if times and method in accuracy["single_frame"]:
             point = min(times), accuracy["single_frame"][method]["geometric_mean_rmse_m"]["value"]
             axes.plot(*point, "o", color="0.5" if "peer" in label else "C0")

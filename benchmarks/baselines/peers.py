@@ -59,7 +59,7 @@ class _Plain(nn.Module):
 def _as_peer(run: Callable[[Array], Any]) -> Peer:
     def peer(frame: Array) -> tuple[Array, Array]:
         position, logits = run(frame.view(np.float32).reshape(1, *frame.shape, 2))
-        return np.asarray(position)[0], np.asarray(logits)[0] > 0
+        return np.asarray(position)[0].copy(), np.asarray(logits)[0] > 0  # a runtime may reuse its output buffers
 
     return peer
 
