@@ -1,12 +1,13 @@
 """The shipped models on a few hundred frames, with bounds that allow for so few. The benchmarks have the figures."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 from benchmarks.robustness import RAYTRACED_GAIN_DB, crooked_radio, measure, raytraced, simulated
-from runtime import Receiver
+from runtime import GeoframeWarning, Receiver
 from runtime.simulate import simulate
 from tests.support.common import DATA, SMALL, draw, errors
 
@@ -33,8 +34,9 @@ def test_paper_on_ray_traced_channels():
 
 
 @pytest.mark.parametrize(("room", "median"), [("free", 0.12), ("ground", 0.2), ("walls", 0.5)])
-def test_polish_on_ray_traced_channels(edge, room, median):
-    found = measure(edge, raytraced(TRACED, room), 240)
+def test_polish_on_ray_traced_channels(room, median):
+    with pytest.warns(GeoframeWarning, match="multipath") if room == "walls" else nullcontext():
+        found = measure(Receiver("edge", polish=True, backend="cpu"), raytraced(TRACED, room), 240)
     assert found["median"] <= median
     assert found["ber"] <= 0.01
 
