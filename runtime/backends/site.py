@@ -21,8 +21,8 @@ from runtime.models.folder import SITE_OUTPUTS, Model, graph_name
 from runtime.result import Result
 from runtime.scene.lattice import Lattice
 
-#: Below the survey's `poor_fit`, the radius grows until, this much lower, it is the whole region's.
-_FIT_RANGE = 0.25
+#: The radius starts to grow midway from `usual_fit` to `poor_fit`. It is the region's this far below `poor_fit`.
+_FIT_RANGE = 0.1
 #: A warning needs the tag's energy to be at least this far above the noise, since a weak tag's fit is itself noisy.
 _SURE_ENERGY = 150.0
 
@@ -75,7 +75,8 @@ class SiteLocator:
         radius = float(np.hypot(radius, 2 * timing * self._scene.unambiguous_path_m))
         position = out["position"][0]
         anywhere = self._nowhere.radius95 + float(np.linalg.norm(position - self._nowhere.position))
-        doubt = 1.0 if log_evidence < 3 else min(max(site.poor_fit - fit, 0) / _FIT_RANGE, 1)
+        fits = site.poor_fit - _FIT_RANGE, (site.usual_fit + site.poor_fit) / 2
+        doubt = 1.0 if log_evidence < 3 else float(np.interp(fit, fits, (1, 0)))
         poor = fit < site.poor_fit - 0.05 and prints.energies(spectra)[0] > _SURE_ENERGY
         return Fix(
             position, radius + doubt * max(anywhere - radius, 0), fit, poor, False, np.zeros(0), np.zeros((2, 2))
