@@ -24,6 +24,8 @@ POOR_FIT = 0.75
 _SHIFT_CELLS = np.array([0.1, 0.25])
 #: An early path with this share of the strongest one's energy is as likely to be real as to be an artefact of the fit.
 _CREDIBLE_SHARE = 0.06
+#: A lone second path that is only this far above the threshold, in noise units, is as likely to be noise as real.
+_LONE_MARGIN = 5.0
 #: (fits, chances) that no path that was found is the direct one.
 _BLOCKED = ((0.1, 0.25, 0.5), (0.5, 0.03, 0.0))
 _MOST_CANDIDATES = 3
@@ -93,6 +95,8 @@ class Locator:
         unclaimed = 1.0
         for index in np.argsort(delays):
             credible = 1 / (1 + (_CREDIBLE_SHARE * energies.max() / max(energies[index], 1e-30)) ** 2)
+            if len(energies) == 2 and energies[index] < energies.max():
+                credible /= 1 + math.exp(min(path_threshold(self._scene) + _LONE_MARGIN - energies[index], 50))
             if len(candidates) == _MOST_CANDIDATES or unclaimed < 0.01 or credible < 0.03:
                 continue
             covariance = self._covariance(paths, index, 1 - fits[index], timing)

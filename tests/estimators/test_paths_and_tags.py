@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from benchmarks.measuring.trials import draw_trial
 from runtime import GeoframeWarning, InputError, Receiver, Scene
 from runtime.simulate import draw_frames, generator, path_response, simulate, tag_channel
 from runtime.simulate.signal import together
@@ -37,6 +38,13 @@ def test_bits_use_every_path_and_the_position_the_first(receiver):
     assert np.median(errors(result, truth)) < 0.4
     assert np.mean(errors(result, truth) <= result.radius95) >= 0.85
     assert np.median(result.fit) == pytest.approx(1 / 3.64, abs=0.08)
+
+
+def test_a_lone_peak_of_noise_before_the_tag_does_not_take_the_position(receiver):
+    truth = draw_trial(0, 431)
+    result = receiver(truth.at(-22.5))
+    assert 0.8 < result.fit[0] < 0.95  # the peak is seen
+    assert errors(result, truth)[0] < 0.5
 
 
 def test_free_space_fits(receiver, tags):
