@@ -58,7 +58,8 @@ def whole(value: Any) -> Any:
 
 def read_toml(path: PathLike, what: str) -> dict[str, Any]:
     try:
-        return {key: unquoted(value) for key, value in tomllib.loads(read_text(path, what)).items()}
+        text = read_text(path, what).replace("\N{NO-BREAK SPACE}", " ")  # text pasted from a web page has them
+        return {key: unquoted(value) for key, value in tomllib.loads(text).items()}
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

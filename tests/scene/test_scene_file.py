@@ -38,3 +38,8 @@ def test_a_windows_editor_changes_nothing(tmp_path, encoding):
 def test_a_scene_must_match_the_model():
     with pytest.raises(InputError, match=r"does not match .* antennas is 8, not 32"):
         Receiver("edge", scene=SMALL_FILE)
+
+
+def test_a_no_break_space_is_a_space(tmp_path):
+    (path := tmp_path / "scene.toml").write_text("antennas =\N{NO-BREAK SPACE}8\n", encoding="utf-8")
+    assert load_scene(path).antennas == 8
