@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import accuracy, gpu_check, latency, trade_off
 from benchmarks.baselines import peers
+from benchmarks.baselines.limit import Limit
 from benchmarks.baselines.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
 from benchmarks.measuring import bootstrap
 from benchmarks.measuring.methods import fuse_prefixes
@@ -94,3 +95,10 @@ def test_gpu_check_reports_a_failed_step_and_goes_on(machine, monkeypatch, tmp_p
     monkeypatch.setattr(gpu_check, "STEPS", ("export.build_engine --model absent", "runtime --help"))
     assert gpu_check.main(["--output", str(path := tmp_path / "report.md")]) == 1
     assert all(words in path.read_text() for words in ("1 of 2 steps passed", "FAILED", "is not a model", "Passed"))
+
+
+def test_the_limit_resolves_a_tag_beside_the_source():
+    """Its cell is as long as the source-receiver line, and only its level tells the two ends apart."""
+    frames = simulate(6, snr_db=-22, position=(0.05, 0.55)).frames
+    found = np.array([Limit(Scene())(frame)[True][0] for frame in frames])
+    assert np.median(np.linalg.norm(found - (0.05, 0.55), axis=1)) < 2
