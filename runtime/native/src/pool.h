@@ -17,6 +17,7 @@
 /* A call of fewer frames than this for each thread meets at barriers all the way through. */
 #define FEW_FRAMES 4
 #define STALL_SECONDS 0.6e-3
+#define RECENT_CALLS 24
 
 typedef struct Pool Pool;
 
@@ -34,7 +35,7 @@ struct Pool {
     pid_t owner;
     int size;
     /* On a busy host: see `note_stall`. */
-    unsigned calls_since_stall;
+    unsigned calls_since_stall, calls_to_watch;
     double alone_until, alone_seconds;
     atomic_uint jobs_posted;
     Job *job; /* NULL tells the workers to leave */
@@ -124,7 +125,7 @@ static inline double pool_seconds(const Pool *pool) {
  * caller is faster alone. So after two such calls close together it works alone: briefly at first, since an idle host
  * has its hiccups too. Each time that trying again fails at once, it waits four times as long. */
 static inline void note_stall(Pool *pool, double lost_seconds, double now) {
-    const int recent = pool->calls_since_stall++ < 24;
+    const int recent = pool->calls_since_stall++ < RECENT_CALLS;
     if (lost_seconds < STALL_SECONDS) {
         if (pool->calls_since_stall > 100) pool->alone_seconds = 0;
         return;
@@ -141,14 +142,18 @@ static inline void pool_run(Pool *pool, Job *job, void *argument, int frames) {
     const double start = seconds_now();
     const int brief = frames < FEW_FRAMES * pool->size;
     Team team = {pool, 0, pool->owner != getpid() || (brief && start < pool->alone_until) ? 1 : pool->size};
-    const double used = brief && team.size > 1 ? pool_seconds(pool) : 0;
+    /* Reading the threads' clocks takes system calls, so that is done only after a call long enough to have stalled. */
+    const int shared = brief && team.size > 1, watched = shared && pool->calls_to_watch;
+    const double used = watched ? pool_seconds(pool) : 0;
     uint64_t mode = flush_denormals();
     atomic_store(&pool->next_item, 0);
     if (team.size > 1) pool_post(pool, job, argument);
     job(argument, team);
     barrier(team);
     restore_float_mode(mode);
-    if (!brief || team.size == 1) return;
-    const double end = seconds_now();
-    note_stall(pool, team.size * (end - start) - (pool_seconds(pool) - used) - 0.1 * (end - start), end);
+    if (!shared) return;
+    const double end = seconds_now(), taken = end - start;
+    const int slow = taken > STALL_SECONDS;
+    pool->calls_to_watch = slow ? RECENT_CALLS : pool->calls_to_watch - watched;
+    note_stall(pool, watched && slow ? (team.size - 0.1) * taken - (pool_seconds(pool) - used) : 0, end);
 }
