@@ -59,7 +59,7 @@ class CpuBackend:
         return self._network.run(frames, bits)
 
     def propose(self, frames: Array) -> tuple[Outputs, Array | None]:
-        """`run` with no bits, and the scans that spare the polish a projection, where there are any."""
+        """The posterior, and any scans that spare the polish a projection. The next call may overwrite them."""
         return self.native.propose(frames) if self._network is self.native else (self.run(frames, bits=False), None)
 
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:

@@ -157,6 +157,7 @@ class NativeNetwork:
         self._sites, self._valid, self._symbols = lattice.size, len(lattice.valid), lattice.scene.symbols
         mean, deviation = weights.model.scaler.mean, weights.model.scaler.deviation
         self._scans_serve = max(deviation) < 1.002 * min(deviation) and max(map(abs, mean)) < 1e-3 * min(deviation)
+        self._proposal: tuple[Any, Outputs, Array | None] | None = None
         self._feature_shape = (len(lattice.halo()), weights.model.architecture.channels)
 
     def _call(self, frames: Array, **outputs: Array | None) -> None:
@@ -180,10 +181,18 @@ class NativeNetwork:
         return out
 
     def propose(self, frames: Array) -> tuple[Outputs, Array | None]:
-        """`run` with no bits, and the scans that the polish takes, if the scaler leaves the frames' shape as it is."""
-        out = self._empty_outputs(len(frames))
-        scans = np.empty((len(frames), self._sites, 2), np.float32) if self._scans_serve else None
-        self._call(frames, **out._asdict() | {"bit_logits": None, "scans": scans})
+        """Only the posterior and the level, and the scans that the polish takes. The next call may overwrite them.
+
+        There are no scans if the scaler changes the frames' shape.
+        """
+        if not self._proposal or self._proposal[0].count != len(frames):
+            out = self._empty_outputs(count := len(frames))
+            scans = np.empty((count, self._sites, 2), np.float32) if self._scans_serve else None
+            places = {"level": address(out.level), "posterior": address(out.posterior), "scans": address(scans)}
+            self._proposal = _Call(self._handle.pointer, None, count, **places), out, scans
+        call, out, scans = self._proposal
+        call.frames = address(frames)
+        self._library.network_run(ctypes.byref(call))
         return out, scans
 
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:

@@ -3,6 +3,7 @@
 import ctypes
 from ctypes import c_double, c_int, c_void_p
 from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from runtime.estimators.posterior import Quadrature
 from runtime.estimators.symbols import offset_grid
 from runtime.estimators.tuning import TUNING
 from runtime.native.structs import (
+    PAD,
     CDense,
     CGeometry,
     CProjector,
@@ -36,7 +38,7 @@ _Likelihood = struct(
     offset_count=c_int, pilot_span=c_int, suppressed=c_int, spacing=c_double, pilot_variance=c_double,
 )
 _LeftoverTest = struct(
-    "LeftoverTest", whole=CProjector, sites=c_void_p, site_count=c_int, path_threshold=c_double,
+    "LeftoverTest", whole=CProjector, slots=c_void_p, site_count=c_int, path_threshold=c_double,
     window_threshold=c_double, whole_threshold=c_double,
 )
 _Region = struct(
@@ -63,8 +65,12 @@ _GridCall = struct(
 # fmt: on
 
 
-def _empty(groups: int, frames: int, symbols: int) -> Polished:
-    return Polished(*(np.empty(shape, np.float32) for shape in ((groups, 2), (frames, symbols - 1), *[groups] * 5)))
+def _empty(groups: int, frames: int, symbols: int) -> tuple[Polished, list[Any]]:
+    """Room for the outputs, and the address of each."""
+    position, logits = np.empty((groups, 2), np.float32), np.empty((frames, symbols - 1), np.float32)
+    first = address(rest := np.empty((5, groups), np.float32)) or 0
+    out = Polished(position, logits, rest[0], rest[1], rest[2], rest[3], rest[4])
+    return out, [address(position), address(logits), *range(first, first + rest.nbytes, 4 * groups)]
 
 
 class NativePolish:
@@ -100,9 +106,10 @@ class NativePolish:
             gain_known=conditioning.gain_known,
         )
         whole, searched = Lattice(scene), area.window.full_index[area.sites]
+        row, column = np.divmod(area.whole_lattice_order(), whole.shape[1])
         leftover = _LeftoverTest(
             whole=pack.projector(whole, conditioning.correction),
-            sites=pack.array(area.whole_lattice_order(), np.int32),
+            slots=pack.array((column // PAD * whole.shape[0] + row) * PAD + column % PAD, np.int32),
             site_count=len(searched),
             path_threshold=path_threshold(scene),
             window_threshold=energy_threshold(scene.symbols, len(searched)),
@@ -134,28 +141,20 @@ class NativePolish:
         scans: Array | None = None,
     ) -> Polished:
         """`scans` (frames, lattice sites, 2) is what a backend has already projected, which is then not done again."""
-        count, out = len(frames), _empty(len(frames) // group, *frames.shape[:2])
-        inputs: tuple[Array | None, ...]
-        inputs = frames, proposals, scans, *((room.static, room.mismatch) if room else (None, None))
-        call = _Call(self._handle.pointer, *map(address, inputs), count, group, *map(address, out))
+        count, symbols = frames.shape[:2]
+        out, places = _empty(count // group, count, symbols)
+        of_room = (address(room.static), address(room.mismatch)) if room else (None, None)
+        inputs = address(frames), address(proposals), address(scans), *of_room
+        call = _Call(self._handle.pointer, *inputs, count, group, *places)
         if self._library.polish_run(ctypes.byref(call)):
             raise BackendError(f"out of memory while polishing a group of {group} frames")
         return out
 
     def conclude(self, out: Outputs, modes: Array, signs: Array, leftover: Array, mismatch: Array | None) -> Polished:
         """The rest of the polish, for frames whose modes a GPU has found. The frames themselves are not needed."""
-        polished, count = _empty(len(modes), len(modes), signs.shape[2]), len(modes)
-        call = _Call(
-            self._handle.pointer,
-            None,
-            address(out.posterior),
-            None,
-            None,
-            address(mismatch),
-            count,
-            1,
-            *map(address, polished),
-        )
+        polished, places = _empty(count := len(modes), count, signs.shape[2])
+        inputs = None, address(out.posterior), None, None, address(mismatch)
+        call = _Call(self._handle.pointer, *inputs, count, 1, *places)
         self._library.conclude_run(
             ctypes.byref(_Found(call, *map(address, (out.level, modes, leftover, signs)), modes.shape[2]))
         )

@@ -29,7 +29,7 @@ CDense = struct("Dense", weight=c_void_p, bias=c_void_p, inputs=c_int, outputs=c
 CNorm = struct("Norm", scale=c_void_p, shift=c_void_p, epsilon=c_float)
 CProjector = struct(
     "Projector",
-    **dict.fromkeys(("symbols", "antennas", "pilots", "rows", "columns"), c_int),
+    **dict.fromkeys(("symbols", "antennas", "pilots", "rows", "columns", "whole"), c_int),
     by_delay=c_void_p,
     by_sine=c_void_p,
     phases=c_void_p,
@@ -45,8 +45,8 @@ def address(array: Array | None) -> int | None:
     if array is None:
         return None
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):  # a read-only, strided or empty array must go the slow way
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError, BufferError):  # a read-only, strided or empty array must go the slow way
         return int(array.__array_interface__["data"][0])
 
 
@@ -97,6 +97,7 @@ class Packer:
         return CProjector(
             *scene.frame_shape,
             *lattice.shape,
+            lattice.wraps,
             self.array(np.array([in_panels(real_matrix(panel)) for panel in in_panels(by_delay.T)])),
             self.array(np.hstack([centred.real, centred.imag])),
             self.array(phases, np.complex64),

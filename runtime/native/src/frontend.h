@@ -88,15 +88,20 @@ static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame
     if (team.rank == 0) e->stretch = f->intervals / sqrtf(top), e->to_unit = 1 / fmax(gain * gain * raw / (entries * p->symbols), 1e-30);
 
     const float mean[] = {f->mean[0], f->mean[1]}, scale[] = {fmin(factor / f->deviation[0], 1e38), fmin(factor / f->deviation[1], 1e38)};
+    /* A scaler that only multiplies can wait until the projections are stored, which saves a pass. */
+    const int plain = !mean[0] && !mean[1] && scale[0] == scale[1] && scale[0] > 1e-15f && scale[0] < 1e15f;
+    const float after = plain ? scale[0] : 1;
+    const size_t stride = tile_stride(p), tile_count = tiles(p);
     FOR_SHARED(n, team, p->symbols) {
         float *symbol = e->samples + (size_t)n * floats;
-        for (int i = 0; i < floats; i += 2) {
+        for (int i = 0; !plain && i < floats; i += 2) {
             symbol[i] = (symbol[i] - mean[0]) * scale[0];
             symbol[i + 1] = (symbol[i + 1] - mean[1]) * scale[1];
         }
         project_symbol(p, symbol, scratch);
-        for (int tile = 0; tile < tiles(p); tile++)
-            memcpy(e->projections + tile * tile_stride(p) + n * 2 * PAD, scratch + tile * 2 * PAD, sizeof(float[2 * PAD]));
+        float *to = e->projections + n * 2 * PAD;
+        for (const float *from = scratch; from < scratch + tile_count * 2 * PAD; from += 2 * PAD, to += stride)
+            UNROLL for (int c = 0; c < 2 * PAD; c += LANES) store(to + c, load(from + c) * after);
     }
     barrier(team);
     return sqrt(raw / (entries * p->symbols));

@@ -35,11 +35,10 @@ static size_t heads_scratch_floats(const Heads *h, const Trunk *t, int symbols) 
 
 static void global_context(const Heads *h, const float *features, int sites, int channels, float *out, float *scratch) {
     float mean[channels], context[channels];
-    for (int c = 0; c < channels; c += LANES) {
-        vec sum = {0};
-        for (int site = 0; site < sites; site++) sum += load(features + (size_t)site * channels + c);
-        store(mean + c, sum / (float)sites);
-    }
+    memset(mean, 0, sizeof mean);
+    for (const float *site = features; site < features + (size_t)sites * channels; site += channels)
+        for (int c = 0; c < channels; c += LANES) store(mean + c, load(mean + c) + load(site + c));
+    for (int c = 0; c < channels; c += LANES) store(mean + c, load(mean + c) / (float)sites);
     mlp(h->context, 3, mean, scratch, context, 1);
     layer_norm(&h->context_norm, context, 1, channels);
     mlp(h->capacity, 3, context, scratch, out, 1);
@@ -56,9 +55,9 @@ static void refine(const Heads *h, int site, const float offsets[2], double posi
     to_scene(&h->geometry, range * sine, range * cosine, position);
 }
 
-/* Adds the global context to the first `wanted` halo sites, then scores and refines the valid ones. */
+/* Adds the global context to the first `wanted` halo sites, then scores the valid ones, and with `refines` refines them. */
 static void score_sites(const Heads *h, HeadState *s, const float *selected, int channels, int valid, int wanted,
-                        float *scratch, Team team) {
+                        int refines, float *scratch, Team team) {
     float context[channels];
     global_context(h, selected, valid, channels, context, scratch);
     for (int first = share_start(team, wanted), end = share_end(team, wanted); first < end; first += SITE_CHUNK) {
@@ -70,24 +69,20 @@ static void score_sites(const Heads *h, HeadState *s, const float *selected, int
         mlp(h->score_and_offsets, 2, s->features + (size_t)first * channels, scratch + SITE_CHUNK * PAD, scratch, scored);
         for (int i = 0; i < scored; i++) {
             s->scores[first + i] = scratch[i * PAD];
-            refine(h, first + i, scratch + i * PAD + 1, s->refined + 2 * (first + i));
+            if (refines) refine(h, first + i, scratch + i * PAD + 1, s->refined + 2 * (first + i));
         }
     }
     barrier(team);
 }
 
-static void locate(const HeadState *s, int valid, float *posterior, float position[2]) {
+static void locate(const HeadState *s, int valid, float *posterior, float *position) {
     int best = 0;
     top_indices(s->scores, valid, 1, &best);
     double total = 0, x = 0, y = 0;
-    for (int v = 0; v < valid; v++) {
-        total += posterior[v] = expf((float)clamp(s->scores[v] - s->scores[best], -80, 0));
-        x += posterior[v] * s->refined[2 * v];
-        y += posterior[v] * s->refined[2 * v + 1];
-    }
+    for (int v = 0; v < valid; v++) total += posterior[v] = expf((float)clamp(s->scores[v] - s->scores[best], -80, 0));
+    for (int v = 0; position && v < valid; v++) x += posterior[v] * s->refined[2 * v], y += posterior[v] * s->refined[2 * v + 1];
     for (int v = 0; v < valid; v++) posterior[v] *= (float)(1 / total);
-    position[0] = x / total;
-    position[1] = y / total;
+    if (position) position[0] = x / total, position[1] = y / total;
 }
 
 static void detect_bits(const Heads *h, HeadState *s, const FrontEnd *f, const Evidence *e, int channels, float *logits,

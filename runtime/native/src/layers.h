@@ -74,6 +74,8 @@ INLINE void dense_panel(const Dense *layer, int column, const float *in, ptrdiff
 static __attribute__((noinline)) void dense(const Dense *layer, const float *in, ptrdiff_t in_stride, float *out,
                                             int rows, Finish finish) {
     int column = 0;
+    for (; rows == 1 && column + 4 * LANES <= layer->outputs; column += 4 * LANES) /* or it waits on too few sums */
+        dense_tile(layer, column, in, 0, out, finish, 1, 4);
     for (; ACCUMULATORS >= 24 && column + 4 * LANES <= layer->outputs; column += 4 * LANES)
         dense_panel(layer, column, in, in_stride, out, rows, finish, 4);
     for (; column + 2 * LANES <= layer->outputs; column += 2 * LANES)

@@ -5,7 +5,7 @@
 
 typedef struct {
     Projector whole;  /* onto the whole lattice */
-    const int *sites; /* of the whole lattice: the searched ones, then the rest */
+    const int *slots; /* of the whole lattice's sites: the searched ones, then the rest */
     int site_count;   /* searched */
     double path_threshold, window_threshold, whole_threshold;
 } LeftoverTest;
@@ -34,19 +34,14 @@ static void write_fitted_away(const Likelihood *l, const float *response, float 
     }
 }
 
-INLINE float projected_energy(const Projector *p, const float *projected, int site) {
-    const float *r = projected + projection_offset(p, site);
-    return r[0] * r[0] + r[PAD] * r[PAD];
-}
-
 static float greatest_energy(const Projector *p, const float *projected) {
-    float most = 0;
-    for (int tile = 0; tile < tiles(p); tile++)
-        UNROLL for (int c = 0; c < PAD; c++) { /* columns that only pad a tile hold zeros */
-            const float *r = projected + 2 * tile * PAD + c, energy = r[0] * r[0] + r[PAD] * r[PAD];
-            most = energy > most ? energy : most;
-        }
-    return most;
+    vec most = {0};
+    for (const float *r = projected; r < projected + tiles(p) * 2 * PAD; r += 2 * PAD)
+        UNROLL for (int c = 0; c < PAD; c += LANES) /* columns that only pad a tile hold zeros */
+            most = vmax(load(r + c) * load(r + c) + load(r + PAD + c) * load(r + PAD + c), most);
+    float greatest = 0;
+    for (int lane = 0; lane < LANES; lane++) greatest = most[lane] > greatest ? most[lane] : greatest;
+    return greatest;
 }
 
 INLINE size_t leftover_floats(const LeftoverTest *test) {
@@ -68,28 +63,28 @@ static Leftover leftover_of(const Likelihood *l, const LeftoverTest *test, const
     float weights[count];
     double norm = 0, energy = 0;
     for (int n = 0; n < count; n++) norm += (signs[n] - fit->lost_mean) * (signs[n] - fit->lost_mean);
-    for (int n = 0; n < count; n++) weights[n] = (signs[n] - fit->lost_mean) / fmax(sqrt(norm), 1e-30);
+    const double to_unit = 1 / fmax(sqrt(norm), 1e-30);
+    for (int n = 0; n < count; n++) weights[n] = (signs[n] - fit->lost_mean) * to_unit;
     aligned_sum(samples, stride, 2 * entries, weights, count, fit->phase, fit->offset, channel, spare);
-    for (int i = 0; i < entries; i++) energy += square_of(sample_at(channel, i));
+    inner(channel, channel, 2 * entries, &energy);
     const double total = group->energies[frame];
     const double noise = fmax(total - energy, t->least_noise * total) / (entries * fmax(count - 1 - l->suppressed, 1));
 
     project_symbol(&test->whole, channel, projected);
     float other = 0, outside = 0, site[2];
     for (int i = 0; i < test->site_count; i++) {
-        const float left = scan[2 * i] - projected_energy(&test->whole, projected, test->sites[i]);
+        const float *r = projected + place_of(test->slots[i], 2), left = scan[2 * i] - (r[0] * r[0] + r[PAD] * r[PAD]);
         other = left > other ? left : other;
     }
     for (int i = test->site_count; whole_sums && i < test->whole.rows * test->whole.columns; i++) {
-        write_scan(site_sums(&test->whole, whole_sums, test->sites[i]), 1, site);
+        write_scan(whole_sums + place_of(test->slots[i], 3), 1, site);
         outside = site[0] + site[1] > outside ? site[0] + site[1] : outside;
     }
 
     /* The tag's phase is put back, since what suppression took depends on it. */
-    double complex matched[FILTERS * count], own[FILTERS], by_antenna[p->antennas], by_pilot[p->pilots];
+    double complex matched[count], own[FILTERS], by_antenna[p->antennas], by_pilot[p->pilots];
     build_filters(l, mode, filters);
-    apply_filters(p, filters, channel, 1, own);
-    apply_filters(p, filters, samples, count, matched);
+    apply_filters(p, filters, channel, 1, own, 1);
     const Loss loss = loss_of(l, filters, group, frame);
     const double complex back = cexp(CMPLX(0, fit->phase)), white = restored(&loss, times(own[0], back)), alpha = restored(&loss, white);
     const double complex along_static = times(alpha, conj(loss.u[0]));
@@ -109,7 +104,8 @@ static Leftover leftover_of(const Likelihood *l, const LeftoverTest *test, const
     project_symbol(&test->whole, channel, projected);
     const double peak = greatest_energy(&test->whole, projected) / noise, explained = square_of(white) / noise;
 
-    for (int n = 0; n < count; n++) matched[n] = restored(&loss, matched[n]) / sqrt(noise);
+    const double whiten = 1 / sqrt(noise); /* the last climb's filter serves, since its step was within the noise */
+    for (int n = 0; n < count; n++) matched[n] = restored(&loss, mode->matched[frame * FILTERS * count + n]) * whiten;
     const int more = peak > test->path_threshold + t->slight_path * explained ||
                      rest > 4.5 * sqrt(entries) + 10 * t->slight_path * explained ||
                      other / noise > test->window_threshold + 1e-4 * explained || outside / noise > test->whole_threshold ||

@@ -19,6 +19,7 @@ typedef struct {
     double sine, delay, log_evidence, information[2], amplitude, noise_rms;
     float *signs;  /* (frames, symbols) */
     Symbols *fits; /* (frames) */
+    double complex *matched; /* (frames, FILTERS, symbols), from the latest climb */
     int settled;
 } Mode;
 
@@ -85,8 +86,9 @@ INLINE void add_row(vec out[2], const float *filter, int width, vec a, vec b) {
     out[1] += load(filter + width) * a + load(filter) * b;
 }
 
-/* `matched` is (FILTERS, symbols). It may read PAD floats past the frame, and gives them no weight. */
-static void apply_filters(const Projector *p, const float *filters, const float *frame, int symbols, double complex *matched) {
+/* `matched` is (FILTERS, `stride`). It may read PAD floats past the frame, and gives them no weight. */
+static void apply_filters(const Projector *p, const float *filters, const float *frame, int symbols, double complex *matched,
+                          int stride) {
     enum { VECTORS = PAD / LANES };
     const int pairs = antenna_pairs(p), row = 2 * p->pilots, width = padded(row);
     for (int n = 0; n < symbols; n++, frame += symbol_stride(p)) {
@@ -106,7 +108,7 @@ static void apply_filters(const Projector *p, const float *filters, const float 
                 add_row(out[2], plain + 2 * width, width, rows[v][0], rows[v][1]);
             }
         }
-        UNROLL for (int f = 0; f < FILTERS; f++) matched[f * symbols + n] = CMPLX(vsum(out[f][0]), vsum(out[f][1]));
+        UNROLL for (int f = 0; f < FILTERS; f++) matched[f * stride + n] = CMPLX(vsum(out[f][0]), vsum(out[f][1]));
     }
 }
 
@@ -120,7 +122,7 @@ static Loss loss_of(const Likelihood *l, const float *filters, const Group *grou
     Loss loss = {.across = 1};
     if (!l->suppressed) return loss;
     double complex both[2 * FILTERS];
-    apply_filters(&l->projector, filters, group->removed + 2 * frame * symbol_stride(&l->projector), 2, both);
+    apply_filters(&l->projector, filters, group->removed + 2 * frame * symbol_stride(&l->projector), 2, both, 2);
     for (int f = 0; f < FILTERS; f++) loss.u[f] = both[2 * f], loss.v[f] = both[2 * f + 1];
     const double across = fmax(1 - square_of(loss.u[0]), l->tuning.least_kept);
     loss.across = 1 / sqrt(across);
@@ -133,17 +135,26 @@ INLINE double complex restored(const Loss *loss, double complex value) {
     return value * loss->across + loss->v[0] * (creal(times(conj(loss->v[0]), value)) * loss->extra);
 }
 
-/* Fit the symbols at the mode, then take one scoring step in geometry. */
+/* Fills this thread's share of the mode's `matched`. Those are the symbols that it loaded, which are in its cache. */
+static void match(const Likelihood *l, const Group *group, const Mode *mode, float *filters, Team team) {
+    const Projector *p = &l->projector;
+    const int first = share_start(team, p->symbols), count = share_end(team, p->symbols) - first;
+    build_filters(l, mode, filters);
+    for (size_t n = 0; n < (size_t)group->count * p->symbols; n += p->symbols)
+        apply_filters(p, filters, group->samples + (n + first) * symbol_stride(p), count, mode->matched + FILTERS * n + first, p->symbols);
+}
+
+/* Fit the symbols to what `match` gave, then take one scoring step in geometry. */
 static void climb(const Likelihood *l, const Group *group, Mode *mode, float *filters) {
     const Projector *p = &l->projector;
-    const int symbols = p->symbols, stride = symbol_stride(p), cells[] = {p->antennas, l->pilot_span};
+    const int symbols = p->symbols, cells[] = {p->antennas, l->pilot_span};
     const double samples = (double)symbols * p->antennas * p->pilots, variances[] = {index_variance(p->antennas), l->pilot_variance};
     double gradient[2] = {0}, step[2], moved = 0;
-    build_filters(l, mode, filters);
+    if (l->suppressed) build_filters(l, mode, filters);
     mode->log_evidence = mode->information[0] = mode->information[1] = mode->amplitude = mode->noise_rms = 0;
     for (size_t frame = 0; frame < (size_t)group->count; frame++) {
         double complex matched[FILTERS * symbols], alphas[symbols];
-        apply_filters(p, filters, group->samples + frame * symbols * stride, symbols, matched);
+        memcpy(matched, mode->matched + frame * FILTERS * symbols, sizeof matched);
         const Loss loss = loss_of(l, filters, group, frame);
         double energy = group->energies[frame], residual = energy;
         for (int n = 0; n < symbols; n++) residual -= square_of(matched[n] = restored(&loss, matched[n]));
@@ -211,6 +222,9 @@ static int prune_modes(const Likelihood *l, Mode *modes, int count) {
 static void find_modes(const Likelihood *l, const Group *group, Mode *modes, int *count, float *filters, Team team) {
     barrier(team);
     for (int step = 0, moving = 1; moving && step < l->tuning.geometry_steps; step++) {
+        for (int i = 0; i < *count; i++)
+            if (!modes[i].settled) match(l, group, &modes[i], filters, team);
+        barrier(team);
         FOR_SHARED(i, team, *count)
             if (!modes[i].settled) climb(l, group, &modes[i], filters);
         barrier(team);
@@ -218,6 +232,5 @@ static void find_modes(const Likelihood *l, const Group *group, Mode *modes, int
         barrier(team);
         moving = 0;
         for (int i = 0; i < *count; i++) moving |= !modes[i].settled;
-        barrier(team); /* before anyone changes a mode again */
     }
 }

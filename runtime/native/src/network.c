@@ -25,7 +25,7 @@ typedef struct {
 } Runner;
 
 /* Outputs have a row for each frame. With `statistics` set, only the front end runs. With
- * `bit_logits`, `features` or `scans` NULL, the work for it is skipped. */
+ * `position`, `bit_logits`, `features` or `scans` NULL, the work for it is skipped. */
 typedef struct {
     Runner *runner;
     const float *frames;
@@ -92,8 +92,8 @@ static void receive_frame(const Call *call, size_t i, Workspace *w, float *scrat
     marks[1] = seconds_now();
     run_trunk(&network->trunk, f, &w->evidence, &w->trunk, wanted, scratch, team);
     marks[2] = seconds_now();
-    score_sites(&network->heads, &w->heads, w->trunk.selected, channels, valid, wanted, scratch, team);
-    if (team.rank == 0) locate(&w->heads, valid, call->posterior + i * valid, call->position + 2 * i);
+    score_sites(&network->heads, &w->heads, w->trunk.selected, channels, valid, wanted, call->position != NULL, scratch, team);
+    if (team.rank == 0) locate(&w->heads, valid, call->posterior + i * valid, call->position ? call->position + 2 * i : NULL);
     if (team.rank == team.size - 1 && call->features) {
         memcpy(call->features + i * wanted * channels, w->heads.features, sizeof(float) * wanted * channels);
         memcpy(call->scores + i * valid, w->heads.scores, sizeof(float) * valid);

@@ -111,7 +111,7 @@ static void grid_frame(const GridCall *call, size_t i, Workspace *w, float *scra
     }
     double complex matched[FILTERS * p->symbols];
     build_filters(&polish->likelihood, &(Mode){polish->sines[best], polish->delays[best]}, scratch);
-    apply_filters(p, scratch, w->group.samples, p->symbols, matched);
+    apply_filters(p, scratch, w->group.samples, p->symbols, matched, p->symbols);
     const double noise_power = fmax(1 - w->scan[2 * best] / (frame_floats(p) / 2), 1e-5);
     for (int n = 1; n < p->symbols; n++)
         call->bit_logits[i * (p->symbols - 1) + n - 1] = -2 * creal(times(matched[n], conj(matched[n - 1]))) / noise_power;

@@ -23,6 +23,7 @@ typedef struct {
     float *scan; /* (frames, sites, 2) */
     float *sums, *strength, *signs;
     Symbols *fits;
+    double complex *matched;
     Leftover leftover;
     Mode *modes;
     int mode_count;
@@ -59,6 +60,7 @@ static void allocate_group(Workspace *w, const Polish *polish, size_t frames, Ar
     TAKE(arena, w->group.energies, frames);
     TAKE(arena, w->scan, frames * 2 * polish->site_count);
     TAKE(arena, w->fits, frames * most_seeds(polish));
+    TAKE(arena, w->matched, frames * FILTERS * p->symbols * most_seeds(polish));
     TAKE(arena, w->moments, frames * p->symbols);
     TAKE(arena, w->signs, frames * p->symbols * most_seeds(polish));
 }
@@ -73,7 +75,7 @@ static void scan(const Polish *polish, const float *given, Workspace *w, float *
         for (int i = 0; team.rank == 0 && i < polish->site_count; i++) {
             float *site = w->scan + 2 * (frame * polish->site_count + i);
             if (given) memcpy(site, given + 2 * polish->scan_sites[i], 2 * sizeof *site);
-            else write_scan(site_sums(p, w->sums, polish->sites[i]), 1, site);
+            else write_scan(w->sums + place_of(slot_of(p, polish->sites[i]), 3), 1, site);
             w->strength[i] = (frame ? w->strength[i] : 0) + site[0] + site[1];
         }
     }
@@ -101,13 +103,15 @@ static int add_peaks(const Polish *polish, const float *values, int size, int wa
     const int columns = polish->likelihood.projector.columns;
     for (; wanted > 0; wanted--) {
         int best = -1;
+        float most = -INFINITY;
         for (int i = 0; i < size; i++) {
-            int eligible = best < 0 || values[i] > values[best];
+            if (best >= 0 && !(values[i] > most)) continue;
+            int eligible = 1;
             for (int s = 0; eligible && s < count; s++) {
                 int a = polish->sites[i], b = polish->sites[seeds[s]];
                 eligible = abs(a / columns - b / columns) > 1 || abs(a % columns - b % columns) > 1;
             }
-            if (eligible) best = i;
+            if (eligible) best = i, most = values[i];
         }
         if (best >= 0) seeds[count++] = best;
     }
@@ -163,7 +167,7 @@ static void sow_seeds(const Polish *polish, const float *proposal, Workspace *w)
     if (w->group.count == 1 && !polish->likelihood.suppressed) w->mode_count = drop_hopeless_seeds(polish, w->scan, seeds, w->mode_count);
     for (int m = 0; m < w->mode_count; m++)
         w->modes[m] = (Mode){polish->sines[seeds[m]], polish->delays[seeds[m]], .signs = w->signs + m * signs,
-                             .fits = w->fits + m * w->group.count};
+                             .fits = w->fits + m * w->group.count, .matched = w->matched + m * FILTERS * signs};
 }
 
 /* From the modes and their nodes to the results. */

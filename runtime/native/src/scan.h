@@ -50,7 +50,3 @@ static void scan_frame(const Projector *p, const float *frame, float *sums, floa
     for (int run = 1; team.rank == 0 && run < RUNS; run++)
         for (int i = 0; i < floats; i += LANES) store(sums + i, load(sums + i) + load(sums + run * floats + i));
 }
-
-INLINE const float *site_sums(const Projector *p, const float *sums, int site) {
-    return sums + 3 * tile_of(p, site / p->columns, site % p->columns) * PAD + site % p->columns % PAD;
-}

@@ -90,6 +90,29 @@ INLINE vec add_product(vec sum, vec a, vec b) {
 
 INLINE vec vabs(vec a) { return (vec)((integers)a & INT32_MAX); }
 
+/* (first, first + 1, ...) */
+INLINE vec counting(int first) {
+    vec steps = {0};
+    UNROLL for (int lane = 0; lane < LANES; lane++) steps[lane] = lane;
+    return steps + (float)first;
+}
+
+/* exp(-x) for x >= 0, to a few parts in 10^7 of its value, and 0 beyond 30. */
+INLINE vec decay(vec x) {
+    const vec power = vmin(x, splat(31)) * -1.44269504f;
+    const integers whole = __builtin_convertvector(power - 0.5f, integers);
+    const vec f = power - __builtin_convertvector(whole, vec);
+    const vec p = 1 + f * (0.69314718f + f * (0.24022651f + f * (0.05550411f + f * (0.00961813f + f * (0.00133336f + f * 0.00015404f)))));
+    return (vec)(((integers)p + whole * (1 << 23)) & (x < 30));
+}
+
+/* log(x) for x >= 0, to about 1e-7, and -88 at 0. The mantissa is taken between the square roots of 1/2 and 2. */
+INLINE vec vlog(vec x) {
+    const integers exponent = ((integers)x - 0x3f3504f3) >> 23;
+    const vec mantissa = (vec)((integers)x - exponent * (1 << 23)), z = (mantissa - 1) / (mantissa + 1), s = z * z;
+    return __builtin_convertvector(exponent, vec) * 0.69314718f + 2 * z * (1 + s * (1 / 3.0f + s * (0.2f + s * (1 / 7.0f))));
+}
+
 /* The exact (erf) GELU is max(x, 0) - |x| Phi(-|x|). The 16th root of Phi(-a) is nearly a
  * polynomial, so this needs no exponential or division. The minimax fit is good to about 1e-6.
  * Several vectors go in step, since each is one long chain. */

@@ -23,77 +23,80 @@ INLINE double log_slope(double a) { return 2 * a * a / sqrt(1 + 4 * a * a); }
 
 INLINE float bit_logit(double same) { return logf((1 - clamp(same, -1, 1) + 1e-5) / (1 + clamp(same, -1, 1) + 1e-5)); }
 
-/* exp(-x) for x >= 0, to a few parts in 10^7 of its value, and 0 beyond 30. */
-INLINE vec decay(vec x) {
-    const vec power = vmin(x, splat(31)) * -1.44269504f;
-    const integers whole = __builtin_convertvector(power - 0.5f, integers);
-    const vec f = power - __builtin_convertvector(whole, vec);
-    const vec p = 1 + f * (0.69314718f + f * (0.24022651f + f * (0.05550411f + f * (0.00961813f + f * (0.00133336f + f * 0.00015404f)))));
-    return (vec)(((integers)p + whole * (1 << 23)) & (x < 30));
-}
-
-/* signs = tanh(gain real + shift). Returns the sum of log cosh of the same. `real` is padded to whole vectors. */
-static inline double soft_signs(const float *real, float gain, float shift, int count, float *signs) {
-    float tails[padded(count)], soft[padded(count)];
-    for (int n = 0; n < padded(count); n += LANES) {
-        const vec argument = load(real + n) * gain + shift, tail = decay(2 * vabs(argument));
-        store(tails + n, tail);
-        store(soft + n, (vec)((integers)((1 - tail) / (1 + tail)) | ((integers)argument & INT32_MIN)));
-    }
+/* The sum of log cosh(gain real + shift), by log cosh x = |x| + log((1 + exp(-2|x|)) / 2). */
+static double sum_log_cosh(const float *real, const float *tails, double gain, double shift, int count) {
     double sum = 0, product = 1;
-    for (int n = 0; n < count; n++) { /* log cosh x = |x| + log((1 + exp(-2|x|)) / 2) */
-        signs[n] = soft[n];
-        sum += fabs((double)real[n] * gain + shift);
+    for (int n = 0; n < count; n++) {
+        sum += fabs(real[n] * gain + shift);
         product *= (1.0 + tails[n]) / 2;
         if (n % 512 == 511 || n == count - 1) sum += log(product), product = 1;
     }
     return sum;
 }
 
+/* out = in exp(-j (phase + offset n)), with n counted from the middle. Both are ((re, im), padded count). */
+static void turn_back(const float *in, int count, double phase, double offset, float *out) {
+    const int width = padded(count);
+    const double complex step = offset ? cexp(CMPLX(0, -offset)) : 1;
+    double complex leap = 1, start = cexp(CMPLX(0, offset * (count - 1) / 2 - phase));
+    vec within[2] = {{0}};
+    UNROLL for (int lane = 0; lane < LANES; lane++, leap = times(leap, step)) within[0][lane] = creal(leap), within[1][lane] = cimag(leap);
+    for (int n = 0; n < width; n += LANES, start = times(start, leap)) {
+        const vec re = within[0] * (float)creal(start) - within[1] * (float)cimag(start);
+        const vec im = within[0] * (float)cimag(start) + within[1] * (float)creal(start);
+        store(out + n, re * load(in + n) - im * load(in + width + n));
+        store(out + width + n, re * load(in + width + n) + im * load(in + n));
+    }
+}
+
 /* Fits from a starting carrier offset, which moves only with `drifts`. */
 static Symbols fit_phase(const Tuning *t, const double complex *matched, int count, double offset, int drifts,
                          int mean_removed, float *signs) {
-    double complex aligned[count], squares = 0;
-    float real[padded(count)];
-    memset(real, 0, sizeof real);
-    if (offset) phase_ramp(0, -2 * offset, count, aligned);
-    for (int n = 0; n < count; n++) squares += times(times(matched[n], matched[n]), offset ? aligned[n] : 1);
-    Symbols fit = {.phase = carg(squares) / 2, .offset = offset};
+    const int width = padded(count);
+    float given[2 * width], aligned[2 * width], soft[width], tails[width];
+    memset(given, 0, sizeof given);
+    for (int n = 0; n < count; n++) given[n] = creal(matched[n]), given[width + n] = cimag(matched[n]);
+    turn_back(given, count, 0, offset, aligned);
+    vec moments[3] = {{0}};
+    for (int n = 0; n < width; n += LANES) {
+        const vec re = load(aligned + n), im = load(aligned + width + n);
+        moments[0] += re * re + im * im, moments[1] += re * re - im * im, moments[2] += 2 * re * im;
+    }
+    const double complex squares = CMPLX(vsum(moments[1]), vsum(moments[2]));
+    const double power = (vsum(moments[0]) + sqrt(square_of(squares))) / 2; /* along the axis that the symbols lie on */
+    Symbols fit = {sqrt(fmax(power / count - 0.5, t->least_amplitude * t->least_amplitude)), .phase = carg(squares) / 2, .offset = offset};
     for (int step = 0;; step++) {
-        double power = 0, drive = 0, certainty = 0, turn = 0, drift = 0, balance = 0;
-        const double complex common = cexp(CMPLX(0, -fit.phase));
-        if (fit.offset) phase_ramp(-fit.phase, -fit.offset, count, aligned);
-        for (int n = 0; n < count; n++) {
-            aligned[n] = times(fit.offset ? aligned[n] : common, matched[n]);
-            real[n] = creal(aligned[n]);
-            power += creal(aligned[n]) * creal(aligned[n]);
-        }
-        if (step == 0) fit.amplitude = sqrt(fmax(power / count - 0.5, t->least_amplitude * t->least_amplitude));
         const double square = fit.amplitude * fit.amplitude, mean = fit.lost_mean;
-        const double log_cosh = soft_signs(real, 2 * fit.amplitude, 2 * square * mean, count, signs);
-        for (int n = 0; n < count; n++) {
-            balance += signs[n];
-            drive += signs[n] * creal(aligned[n]);
-            certainty += signs[n] * signs[n];
-            turn += signs[n] * cimag(aligned[n]);
-            drift += signs[n] * cimag(aligned[n]) * (n - (count - 1) / 2.0);
+        const double gain = 2 * fit.amplitude, shift = 2 * square * mean;
+        vec balance = {0}, drive = {0}, sure = {0}, turn = {0}, drift = {0};
+        turn_back(given, count, fit.phase, fit.offset, aligned);
+        for (int n = 0; n < width; n += LANES) {
+            const vec re = load(aligned + n), im = load(aligned + width + n), index = counting(n);
+            const vec argument = re * (float)gain + (float)shift, tail = decay(2 * vabs(argument));
+            const integers tanh = (integers)((1 - tail) / (1 + tail)) | ((integers)argument & INT32_MIN);
+            const vec sign = (vec)(tanh & (index < (float)count));
+            store(tails + n, tail);
+            store(soft + n, sign);
+            balance += sign, drive += sign * re, sure += sign * sign;
+            turn += sign * im, drift += sign * im * (index - (count - 1) / 2.0f);
         }
-        certainty /= count;
+        const double certainty = vsum(sure) / count;
         if (step == t->symbol_steps) {
             fit.information = 2 * count * square * fmax(certainty, 0.1) * (1 - mean * mean);
-            double width = sqrt(2 * M_PI / fit.information);
-            double share = fmin(width / M_PI, 1) *
+            double spread = sqrt(2 * M_PI / fit.information);
+            double share = fmin(spread / M_PI, 1) *
                            fmin(sqrt(M_PI / count) / log_slope(fit.amplitude) / t->log_amplitude_span, 1);
-            if (drifts) share *= t->offset_odds * fmin(width / sqrt(index_variance(count)) / (2 * t->offset_limit), 1);
-            fit.log_evidence = log_cosh - count * square * (1 + mean * mean) + log(share);
+            if (drifts) share *= t->offset_odds * fmin(spread / sqrt(index_variance(count)) / (2 * t->offset_limit), 1);
+            fit.log_evidence = sum_log_cosh(aligned, tails, gain, shift, count) - count * square * (1 + mean * mean) + log(share);
+            memcpy(signs, soft, count * sizeof *signs);
             return fit;
         }
-        if (mean_removed && !drifts) fit.lost_mean = clamp(balance / count, 2.0 / count - 1, 1 - 2.0 / count);
+        if (mean_removed && !drifts) fit.lost_mean = clamp(vsum(balance) / (double)count, 2.0 / count - 1, 1 - 2.0 / count);
         const double left = 1 - fit.lost_mean * fit.lost_mean;
-        fit.amplitude = fmax(drive / (count * left), t->least_amplitude);
+        fit.amplitude = fmax(vsum(drive) / (count * left), t->least_amplitude);
         double curvature = count * fit.amplitude * fmax(certainty, 0.3) * left;
-        fit.phase += turn / curvature;
-        fit.offset += drifts * drift / (curvature * index_variance(count));
+        fit.phase += vsum(turn) / curvature;
+        fit.offset += drifts * vsum(drift) / (curvature * index_variance(count));
     }
 }
 
