@@ -54,7 +54,7 @@ class ItemStream:
     """
 
     def __init__(self, reassembler: Reassembler, frame_samples: int, vector_length: int | None) -> None:
-        self._reassembler, self._frame_samples = reassembler, frame_samples
+        self._reassembler, self.frame_samples = reassembler, frame_samples
         self._stated = vector_length is not None
         self._length = vector_length or 0
         self._denials = 0
@@ -91,8 +91,8 @@ class ItemStream:
             message = "so many messages are lost that the sink's vector length cannot be told: pass --vector-length"
             warnings.warn(message, GeoframeWarning, stacklevel=2)
         frames = []
-        # An offset of a whole number of frames starts a frame whatever the length.
-        while self._held and ((self._length and self._denials < 3) or self._held[0][0] % self._frame_samples == 0):
+        # Only an offset of 0 is the same place in the stream whatever the length.
+        while self._held and ((self._length and self._denials < 3) or self._held[0][0] == 0):
             offset, content = self._held.popleft()
             frames += self._reassembler.feed(content, offset * (self._length or 1) * SAMPLE_BYTES)
         return frames

@@ -46,6 +46,13 @@ def test_any_gap_loses_only_the_frames_that_it_touches(data, length, stated):
     assert found == [(number, frame(number)) for number in whole]
 
 
+def test_joining_at_an_offset_that_looks_like_a_frame_keeps_the_true_numbers():
+    stream, start = ItemStream(Reassembler(8 * FRAME), FRAME, None), 16 * FRAME  # items of two samples
+    found = stream.feed(FRAME, memoryview(STREAM)[start : start + 16])
+    found += stream.feed(FRAME + 1, memoryview(STREAM)[start + 16 :])
+    assert found == [(number, frame(number)) for number in range(2, FRAMES)]
+
+
 def test_an_offset_that_goes_back_is_a_restart_and_numbers_go_on():
     reassembler = Reassembler(8 * FRAME)
     assert reassembler.feed(STREAM[: 12 * FRAME], 0) == [(0, frame(0))]
