@@ -13,6 +13,7 @@ from runtime.backends.choose import Request, open_backend, open_grid, open_polis
 from runtime.backends.interface import Backend
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array, Frames
+from runtime.common.blas import blas_libraries
 from runtime.common.stages import Conditioning, Memory, Outputs, Room
 from runtime.estimators.follow import ReferenceFollow
 from runtime.estimators.locate import Fix
@@ -53,6 +54,7 @@ class Chain:
         self.max_batch = self.backend.max_batch or request.max_batch or DEFAULT_MAX_BATCH
         self.levels = LevelCheck(model.level_range if model and conditioning.gain_known else None)
         self._looked_at_level = 0.0
+        blas_libraries()
         #: What the full search saw in the last frame or group that needed it.
         self.last_seen: list[Seen] = []
         if hasattr(self.backend, "ring") and self._threads:

@@ -15,6 +15,7 @@ from runtime.captures.blocks import Flat
 from runtime.captures.layout import Layout
 from runtime.captures.samples import DATATYPES, decode, part_type
 from runtime.common.arrays import Array
+from runtime.common.blas import one_blas_thread
 from runtime.estimators.leftover import energy_threshold
 from runtime.scene import Scene
 from runtime.scene.response import phasor
@@ -181,6 +182,7 @@ class Plausibility:
                 frame = frame.astype(complex) - frame.mean(axis=(0, 1), dtype=complex)
                 yield Doubt("datatype", f"they fit far better as another type: try --datatype {datatype}"), frame
 
+    @one_blas_thread()
     def __call__(self, frames: list[Array], flat: Flat | None, content: bytes) -> Doubt | None:
         """`frames` follow one another. `content` is the bytes of the first, for samples that have no axes."""
         if flat and _is_garbled(frames[0]):

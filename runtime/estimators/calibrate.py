@@ -13,6 +13,7 @@ import numpy as np
 
 from runtime.calibration import Calibration
 from runtime.common.arrays import Array
+from runtime.common.blas import one_blas_thread
 from runtime.errors import InputError
 from runtime.estimators.likelihood import fitted_away
 from runtime.files import PathLike
@@ -161,6 +162,7 @@ def _fit_suppressed(batch: Array, where: Array, site: Scene) -> Calibration:
     return replace(fitted, gain_db=fitted.gain_db + mean_loss_db, static_response=tuple(map(tuple, static)))
 
 
+@one_blas_thread()
 def calibrate(
     frames: Any, position: tuple[float, float], scene: Scene | PathLike | None = None, *, suppress: bool = False
 ) -> Calibration:

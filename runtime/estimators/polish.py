@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, join_rows
+from runtime.common.blas import one_blas_thread
 from runtime.common.stages import Conditioning, Room
 from runtime.estimators.leftover import LeftoverTest
 from runtime.estimators.likelihood import ModeSearch, fitted_away
@@ -83,6 +84,7 @@ class ReferencePolish:
         self._leftover = LeftoverTest(area.window, area.sites, conditioning.suppressed)
         self._quadrature = Quadrature(lattice.scene, conditioning.gain_known)
 
+    @one_blas_thread()
     def __call__(
         self, frames: Array, proposals: Array | None, group: int = 1, room: Room | None = None, scans: None = None
     ) -> Polished:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.blas import one_blas_thread
 from runtime.common.stages import Conditioning, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.interference import InterferenceSearch
@@ -91,6 +92,7 @@ class Resolver:
             return Whitener(self._scene.frame_shape[1:])
         return Whitener.after_suppression(self._scene, room.static[0] * self._correction, room.own_gains[0])
 
+    @one_blas_thread()
     def search(self, frame: Array, room: Room | None, most: int = USUAL_TAGS) -> Seen:
         """`frame` is finite (symbols, antennas, pilots). `room` has one row, if the frame was suppressed."""
         frame = frame * self._correction
@@ -133,6 +135,7 @@ class Resolver:
             tags = tags + latest.tags
         return replace(found, tags=sorted(tags, key=lambda tag: -tag.power))
 
+    @one_blas_thread()
     def cleaned(self, seen: Seen) -> Array:
         """A suppressed frame as a network expects it: in white noise, and with the strongest tag's mean put back."""
         residual, tag = seen.findings.residual, seen.tags[0]
@@ -141,6 +144,7 @@ class Resolver:
         frame = residual * seen.level + np.outer(tag.symbols.signs * tag.symbols.rotation.conj(), seen.channel(tag))
         return frame.reshape(self._scene.frame_shape) / self._correction
 
+    @one_blas_thread()
     def strongest(self, group: list[Seen]) -> Reading:
         """The strongest tag of each frame, taken as one tag. With none, the best guess, which could be anywhere."""
         found = [(seen, seen.tags[0]) for seen in group if seen.tags]
@@ -153,6 +157,7 @@ class Resolver:
         weakest_db = 10 * math.log10(TUNING.least_amplitude**2 / (self._scene.antennas * self._scene.pilots))
         return Reading(self._nowhere, logits, weakest_db, -1.0)
 
+    @one_blas_thread()
     def read(self, group: list[tuple[Seen, Tag]]) -> Reading:
         """One tag's position from its part in each frame of a group, and each frame's bits."""
         tags, (seen, best) = [tag for _, tag in group], max(group, key=lambda each: each[1].log_evidence)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.blas import one_blas_thread
 from runtime.common.stages import Room
 from runtime.frontend.checks import NOT_FINITE, FrameError
 from runtime.frontend.lock import Lock, Locked
@@ -86,6 +87,7 @@ class ReferenceSuppress:
             raise FrameError(index, _NO_STATIC.format("its strongest part reverses as a tag does"))
         return locked, level
 
+    @one_blas_thread()
     def fill(self, frames: Array, index: int, suppressed: Array, room: Room) -> None:
         """Suppress one frame, into its row of the outputs."""
         locked = self.lock(frames[index], index)[0]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from runtime.backends.chain import Chain
+from runtime.common.blas import one_blas_thread
 from runtime.common.stages import Numbered
 from runtime.estimators.follow import Followed, Track, entry_indices, shifts
 from runtime.estimators.locate import Fix
@@ -32,6 +33,7 @@ _FARTHEST_CELLS = {True: 0.05, False: 0.25}
 class Lock:
     """One tag that is being followed. Between solves, its position moves in proportion to its sine and delay."""
 
+    @one_blas_thread()
     def __init__(self, chain: Chain, seen: Seen, fix: Fix) -> None:
         scene, tag = chain.scene, seen.tags[0]
         self._chain, self._seen, self._tag, self._indices = chain, seen, tag, entry_indices(scene)
@@ -63,6 +65,7 @@ class Lock:
         self._fix, self._variance, self.frames_left = fix, track.state[3], frames
         self._shift = shifts(self._indices, track.template, track.channel)[0]
 
+    @one_blas_thread()
     def solve(self) -> None:
         """The position from the running channel, by the same search that one frame's channel would get."""
         amplitude, _, _, variance = self.track.state[:4]
