@@ -129,7 +129,7 @@ class Receiver:
         Args:
             frames: An array of frames, or any iterable of single frames, which is read on a thread of its own.
             fuse: Frames whose numbers give the same `number // fuse` are fused, and share their position.
-            max_latency_s: A batch is kept small enough to take no longer than this. It waits only during a burst.
+            max_latency_s: A batch is kept small enough to take no longer than this. It waits only for a fast source.
             queue: The most frames that may wait.
             drop: When the queue is full, drop its oldest frame and count it, instead of holding up `frames`.
                 By default only a live source has its frames dropped.
@@ -144,7 +144,7 @@ class Receiver:
         if fuse > 1:
             pace = Groups(self.fuse, fuse)
         elif track:
-            pace = Tracker(self._run)
+            pace = Tracker(self._run, max_latency_s)
         elif tags is not None:
             pace = EveryTag(partial(self.tags, most=at_least_one("tags", tags)))
         intake = Intake(self._admit, self.scene.frame_shape, memory)

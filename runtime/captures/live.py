@@ -66,8 +66,9 @@ class _Link:
             self.socket.close()
 
 
-def _wait(sockets: list[Any]) -> None:
-    zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], _POLL_MS)
+def _wait(sockets: list[Any]) -> list[Any]:
+    """The sockets that have something to read, as soon as any has."""
+    return [socket for socket, _ in zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], _POLL_MS)]
 
 
 class LiveSource:
@@ -112,8 +113,8 @@ class LiveSource:
             except zmq.Again:
                 if link.ended and not link.socket.poll(_POLL_MS):
                     return
-                _wait([link.socket, link.events])
-                link.update()
+                if link.events in _wait([link.socket, link.events]):
+                    link.update()
 
     def _frames(self, link: _Link) -> Iterator[Numbered]:
         items = ItemStream(self._reassembler, self._samples, self._vector_length)

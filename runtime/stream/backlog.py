@@ -65,6 +65,14 @@ class Backlog:
             self._changed.wait(min(left, 2 * _BURST_GAP_S))
         self._wanted = 1
 
+    def linger(self, wanted: int, patience_s: float) -> None:
+        """Wait up to `patience_s` for `wanted` frames, or for half of the queue if that is fewer."""
+        if os.getpid() == self._process:
+            with self._changed:
+                self._wanted = min(wanted, (self._capacity + 1) // 2)
+                self._changed.wait_for(lambda: len(self._waiting) >= self._wanted or self._ended, patience_s)
+                self._wanted = 1
+
     def take(self, most: int, patience_s: float = 0) -> list[Numbered]:
         """Wait for one frame, and return up to `most`. A burst has `patience_s` to go on. An empty list is the end."""
         if os.getpid() != self._process:
@@ -93,6 +101,9 @@ class Ready:
 
     def __init__(self, items: Iterator[Numbered]) -> None:
         self._items = items
+
+    def linger(self, wanted: int, patience_s: float) -> None:
+        """No more frames will come."""
 
     def take(self, most: int, patience_s: float = 0) -> list[Numbered]:
         return list(islice(self._items, most))

@@ -22,6 +22,9 @@ from runtime.stream.batching import Outcome
 from runtime.stream.intake import runs
 
 _MOST_FRAMES = 128
+#: A call costs as much as following several frames. So the tracker waits for this many from a fast source, for up to
+#: this share of the latency bound.
+_WORTH_A_CALL, _WAITING_SHARE = 32, 0.1
 #: The position is solved for afresh after this many frames at first, and then after this many: alone, or in multipath.
 _FIRST_SOLVE, _SOLVES = 48, {True: 512, False: 1024}
 #: The filter averages this many times as long as the channel. In multipath the paths' phases soon move.
@@ -101,14 +104,19 @@ class Lock:
 class Tracker:
     """`run` gives some work its turn on the receiver's stages."""
 
-    def __init__(self, run: Callable[[Callable[[Chain], Any]], Any]) -> None:
+    def __init__(self, run: Callable[[Callable[[Chain], Any]], Any], max_latency_s: float) -> None:
         self._run, self._misses = run, 0
+        self._patience_s, self._source_is_fast = _WAITING_SHARE * max_latency_s, False
         self._lock: Lock | None = None
         self._taken: list[Numbered] = []
 
     def __call__(self, backlog: Waiting) -> list[Outcome]:
         """The next outcomes, or none at the end."""
-        self._taken = self._taken or backlog.take(_MOST_FRAMES if self._lock else 1)
+        if not self._taken:
+            if self._lock and self._source_is_fast:
+                backlog.linger(_WORTH_A_CALL, self._patience_s)
+            self._taken = backlog.take(_MOST_FRAMES if self._lock else 1)
+            self._source_is_fast = len(self._taken) > 1
         if not self._taken:
             return []
         bad = isinstance(self._taken[0].frame, str)

@@ -80,6 +80,23 @@ def test_groups_follow_frame_numbers_and_survive_a_failing_source(edge, tags):
     assert stream.dropped == 2
 
 
+@pytest.mark.parametrize(("capacity", "expected"), [(64, 5), (6, 3)])
+def test_lingering_ends_at_the_frames_wanted_or_at_half_the_queue(capacity, expected):
+    more, done = threading.Event(), threading.Event()
+
+    def source():
+        more.wait(30)
+        yield from range(expected)
+        done.wait(30)
+        yield expected
+
+    backlog = Backlog(source(), lambda frame: frame, capacity, drop=True)
+    threading.Timer(0.05, more.set).start()
+    backlog.linger(5, patience_s=60)
+    assert [item.frame for item in backlog.take(64)] == list(range(expected))
+    done.set()
+
+
 def test_a_burst_is_gathered_but_a_slow_source_is_not_waited_for(monkeypatch):
     monkeypatch.setattr("runtime.stream.backlog._BURST_GAP_S", 30.0)
     more = threading.Event()

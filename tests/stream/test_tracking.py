@@ -1,5 +1,7 @@
 """`stream(track=True)`."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from runtime import InputError, Receiver, Scene
 from runtime.backends.chain import Chain
 from runtime.simulate import draw_frames, generator, tag_channel
 from runtime.simulate.radio import through_radio
+from runtime.stream.backlog import Backlog
 
 SCENE = Scene()
 
@@ -69,3 +72,13 @@ def test_a_bad_frame_is_named_and_the_track_goes_on(edge):
     assert ([each.frame for each in results], failed) == ([0, 1, 2, 3, 5, 6, 7], [4])
     with pytest.raises(InputError, match="choose one"):
         edge.stream(frames, track=True, fuse=2)
+
+
+def test_a_source_that_waits_for_each_result_is_never_waited_for(monkeypatch):
+    truth, asked, waits = draw_frames(SCENE, generator("test", 0, 9), walk(((7, 12), 12))), threading.Semaphore(), []
+    monkeypatch.setattr(Backlog, "linger", lambda *arguments: waits.append(arguments))
+    with Receiver("edge", backend="cpu") as receiver:
+        stream = receiver.stream((frame for frame in truth.at(-15) if asked.acquire(timeout=30)), track=True)
+        for _ in stream:
+            asked.release()
+    assert (stream.received, waits) == (12, [])
