@@ -12,7 +12,7 @@ _POINTS = (
     ("edge", "edge", "edge", (-14, 10)),
     ("edge + polish", "edge-polish", "edge + polish", (-40, -16)),
     ("grid", "grid", "grid", (8, -4)),
-    ("grid + polish", "grid-polish", "grid + polish", (8, -4)),
+    ("grid + polish", "grid-polish", "grid + polish", (-24, 9)),
     ("paper, on the\nfastest peer", "paper", "plain paper network", (-40, -28)),
 )
 
@@ -41,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
     axes.axhline(
         FUSION["geometric_mean_rmse_m"][1], color="0.4", ls="--", lw=1, label="the paper's published GeoFrameNet"
     )
-    axes.set(xscale="log", xlabel="milliseconds a frame, batch 1", ylabel="geometric-mean RMSE, -30 to -5 dB (m)")
+    axes.set(xscale="log", xlabel="milliseconds a frame, batch 1", ylabel="RMSE, -30 to -5 dB, gain known (m)")
     axes.set_title(latency["machine"], fontsize=10)
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.margins(0.12)
