@@ -7,7 +7,8 @@ import shutil
 import numpy as np
 import pytest
 
-from runtime import Receiver
+from runtime import Receiver, Scene
+from runtime.simulate import simulate
 from tests.support.common import DATA, python
 
 RELEASE = DATA / "release"
@@ -38,3 +39,30 @@ def test_every_public_name_still_imports():
     assert [
         f"{module}.{name}" for module in names for name in names[module] if not hasattr(modules[module], name)
     ] == []
+
+
+def test_a_stream_can_still_be_put_together_by_hand():
+    from runtime.batching import Batches
+
+    from runtime.stream import Stream
+
+    frames = simulate(3).frames
+    with Receiver("edge", backend="cpu") as receiver:
+        batches = Batches(receiver, 0.05, 50)
+        stream = Stream(
+            batches, admit=lambda frame: (frame[None], True), source=frames, queue=4, drop=None, on_error=None
+        )
+        np.testing.assert_allclose([each.position for each in stream], receiver(frames).position, atol=1e-4)
+
+
+def test_a_mode_can_still_be_searched_and_integrated_by_hand():
+    from runtime.estimators.likelihood import Mode, ModeSearch
+    from runtime.estimators.posterior import Quadrature
+
+    scene, place = Scene(), np.array([7.0, 12.0])
+    frames = simulate(1, snr_db=-10, position=place).frames.reshape(1, 64, -1)
+    mode = Mode(scene.spatial_sine(place), scene.normalised_delay(place), signs=None)
+    ModeSearch(scene).climb(frames, np.sum(np.abs(frames) ** 2, axis=(1, 2)), mode)
+    positions, logs = Quadrature(scene, False)(mode=mode, frames=1, level=1.0)
+    assert mode.signs.shape == (1, 64)
+    np.testing.assert_allclose(positions[logs.argmax()], place, atol=0.1)

@@ -25,12 +25,12 @@ class Tags(NamedTuple):
     #: Undoes the uneven sampling, so that the expected loss is that of evenly spread tags.
     weight: Array
     #: The place among the valid sites of the one with the most signal.
-    strongest_site: Array
+    loudest: Array
 
     @property
-    def loudest(self) -> Array:
-        """The released name of `strongest_site`."""
-        return self.strongest_site
+    def strongest_site(self) -> Array:
+        """A plainer name for `loudest`."""
+        return self.loudest
 
 
 def captured_share(lattice: Lattice, position: Array) -> Array:

@@ -48,14 +48,11 @@ class Mode:
     #: Means over the frames. The amplitude is the tag's own, before suppression took any of it.
     amplitude: float = 0.0
     noise_rms: float = 0.0
+    #: The posterior mean of each symbol's sign: (frames, symbols).
+    signs: Array | None = None
+    settled: bool = False
     #: A fit for each frame.
     fits: list[Symbols] = field(default_factory=list)
-    settled: bool = False
-
-    @property
-    def signs(self) -> Array:
-        """The posterior mean of each symbol's sign: (frames, symbols)."""
-        return np.array([fit.signs for fit in self.fits])
 
     def deviations(self, scene: Scene) -> Array:
         """The standard deviations of the sine and the normalised delay."""
@@ -112,6 +109,7 @@ class ModeSearch:
             mode.noise_rms += math.sqrt(noise_power) / len(frames)
             mode.fits.append(fit)
 
+        mode.signs = np.array([fit.signs for fit in mode.fits])
         step = np.clip(gradient / mode.information, -2 / self._cells, 2 / self._cells)
         mode.sine += step[0] / (2 * math.pi * scene.spacing_wavelengths)
         mode.delay -= step[1] / (2 * math.pi)

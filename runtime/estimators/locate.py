@@ -100,7 +100,9 @@ class Locator:
             if len(candidates) == _MOST_CANDIDATES or unclaimed < 0.01 or credible < 0.03:
                 continue
             covariance = self._covariance(paths, index, 1 - fits[index], timing)
-            points, logs, miss = self._quadrature(paths.values[index], covariance, level if fits[index] > 0.9 else None)
+            points, logs, miss = self._quadrature.around(
+                paths.values[index], covariance, level if fits[index] > 0.9 else None
+            )
             mass = np.exp(logs - logs.max())
             room = logs.max() + math.log(mass.sum()) - np.log(covariance.diagonal()[:2]).sum() / 2
             chance = unclaimed * (credible if len(energies) > 1 else 1) * math.exp(min(room + 6, 0))

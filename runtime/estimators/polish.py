@@ -14,7 +14,7 @@ from runtime.common.blas import one_blas_thread
 from runtime.common.stages import Conditioning, Room
 from runtime.estimators.leftover import LeftoverTest
 from runtime.estimators.likelihood import ModeSearch, fitted_away
-from runtime.estimators.posterior import Level, Quadrature, covering_radius, timing_deviation
+from runtime.estimators.posterior import Quadrature, covering_radius, timing_deviation
 from runtime.estimators.symbols import bit_logits
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.reference import frame_level
@@ -124,13 +124,10 @@ class ReferencePolish:
         explained, unexplained, blur, more = np.array([self._leftover(*each) for each in tests]).T
 
         timing = np.array([0, timing_deviation(scene, room.mismatch) if room else 0])
-        nodes = []
-        for mode in modes:
-            variances = mode.deviations(scene) ** 2
-            wider = variances * blur.max() + timing**2
-            fitted = Level(mode.amplitude, mode.noise_rms * level, count)
-            places, logs, _ = self._quadrature(np.array([mode.sine, mode.delay]), np.diag(wider), fitted)
-            nodes.append((places, logs + mode.log_evidence + np.log(variances / wider).sum() / 2))
+        nodes = [
+            self._quadrature(mode, count, level, np.diag(mode.deviations(scene) ** 2 * blur.max() + timing**2))
+            for mode in modes
+        ]
         positions, logs = map(np.array, zip(*nodes, strict=True))
         log_factor = float(np.logaddexp.reduce(logs, axis=None))
         # A path that no place in the region can give leaves far less evidence than its own.
@@ -143,7 +140,7 @@ class ReferencePolish:
         points = np.concatenate([positions.reshape(-1, 2), area.valid_positions])
         mass = np.concatenate([weights.ravel(), unseen * (area.prior if proposal is None else proposal)])
         position = mass @ points / mass.sum()
-        signs = np.array([[fit.signs for fit in mode.fits] for mode in modes])
+        signs = np.array([mode.signs for mode in modes])
         logits = bit_logits(np.tensordot(shares, signs[..., 1:] * signs[..., :-1], axes=1))
         snr_db = 10 * math.log10(modes[shares.argmax()].amplitude ** 2 / (scene.antennas * scene.pilots))
         fit = 1 - unexplained.sum() / max(explained.sum() + unexplained.sum(), 1e-30)

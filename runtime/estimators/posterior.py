@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.estimators.likelihood import Mode
 from runtime.estimators.symbols import log_slope, stabilised
 from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
@@ -59,7 +60,18 @@ class Quadrature:
             self.middle_delay + math.remainder(delay - self.middle_delay, 1),
         )
 
-    def __call__(self, path: Array, covariance: Array, level: Level | None) -> tuple[Array, Array, Array]:
+    def __call__(self, mode: Mode, frames: int, level: float, covariance: Array | None = None) -> tuple[Array, Array]:
+        """Positions (nodes, 2) around a mode, and the logarithm of the evidence that each carries.
+
+        `level` is what the frames were divided by. A `covariance` wider than the mode's own spreads the same evidence.
+        """
+        own = mode.deviations(self._scene) ** 2
+        covariance = np.diag(own) if covariance is None else covariance
+        fitted = Level(mode.amplitude, mode.noise_rms * level, frames)
+        places, logs, _ = self.around(np.array([mode.sine, mode.delay]), covariance, fitted)
+        return places, logs + mode.log_evidence + np.log(own / covariance.diagonal()).sum() / 2
+
+    def around(self, path: Array, covariance: Array, level: Level | None) -> tuple[Array, Array, Array]:
         """Positions (nodes, 2), the logarithm of the evidence that each carries, and its own path less `path`.
 
         `path` is a sine, a normalised delay and, for a spherical wave, a curvature. `covariance` is of their errors,

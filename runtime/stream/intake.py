@@ -10,6 +10,9 @@ from runtime.common.stages import Memory, Unusable
 from runtime.errors import InputError
 from runtime.frontend.checks import contiguous
 
+#: Checks a frame, and returns it as a batch, with whether it was a single frame.
+Admit = Callable[[Any], tuple[Any, bool]]
+
 
 class Block:
     """Frames that lie one after another in memory."""
@@ -53,22 +56,30 @@ class Blocks:
         return Slot(self._block, self._used - 1)
 
 
+def _checked(admit: Admit, frame: Any) -> Any:
+    """A batch of one, or the reason that there is none."""
+    if isinstance(frame, Unusable):
+        return frame
+    try:
+        batch, single = admit(frame)
+    except InputError as error:
+        return f"is not usable: {error}"
+    return batch if single else f"is a batch of shape {batch.shape}, but a stream takes one frame at a time"
+
+
+def own_copy(admit: Admit, frame: Any) -> Any:
+    """For a stream that has no `Intake`: each frame is copied into memory of its own."""
+    batch = _checked(admit, frame)
+    return batch if isinstance(batch, str) else batch.copy()
+
+
 class Intake:
     """Turns each of a source's frames into a `Slot`, or into the reason that it cannot be used."""
 
-    def __init__(self, admit: Callable[[Any], tuple[Any, bool]], shape: tuple[int, ...], memory: Memory) -> None:
+    def __init__(self, admit: Admit, shape: tuple[int, ...], memory: Memory) -> None:
         self._admit, self._shape, self.is_pinned = admit, (memory.frames, *shape), memory.device is not None
         self._host = Blocks(memory.host, memory.copy, self._shape)
         self._device = memory.device and memory.device_copy and Blocks(memory.device, memory.device_copy, self._shape)
-
-    def _checked(self, frame: Any) -> Any:
-        if isinstance(frame, Unusable):
-            return frame
-        try:
-            batch, single = self._admit(frame)
-        except InputError as error:
-            return f"is not usable: {error}"
-        return batch if single else f"is a batch of shape {batch.shape}, but a stream takes one frame at a time"
 
     def whole(self, source: Any) -> Block | None:
         """The source as one block, if it is an array of frames that can be read where it lies."""
@@ -79,12 +90,12 @@ class Intake:
 
     def borrow(self, frame: Any) -> Slot | str:
         """For a frame that its source will not write to again."""
-        batch = self._checked(frame)
+        batch = _checked(self._admit, frame)
         return batch if isinstance(batch, str) else Slot(Block(contiguous(batch)), 0)
 
     def copy(self, frame: Any) -> Slot | str:
         """For a source that may use its buffer again. A GPU backend's blocks are pinned, so it needs no second copy."""
-        batch = self._checked(frame)
+        batch = _checked(self._admit, frame)
         if isinstance(batch, str):
             return batch
         return (

@@ -4,6 +4,7 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import count, repeat
 from typing import Any
 
@@ -16,12 +17,14 @@ from runtime.errors import GeoframeWarning
 from runtime.result import Result
 from runtime.stream.backlog import Backlog, Ready, Waiting
 from runtime.stream.batching import Outcome
-from runtime.stream.intake import Intake, Slot
+from runtime.stream.intake import Admit, Intake, Slot, own_copy
 
 DEFAULT_QUEUE = 256
 
 
-def _waiting(source: Any, intake: Intake, queue: int, drop: bool) -> Waiting:
+def _waiting(source: Any, intake: Intake | Admit, queue: int, drop: bool) -> Waiting:
+    if not isinstance(intake, Intake):
+        return Backlog(source, partial(own_copy, intake), queue, drop)
     if not drop and (block := intake.whole(source)):
         return Ready(map(Numbered, count(), map(Slot, repeat(block), range(len(source)))))
     listed = isinstance(source, list | tuple) and all(isinstance(each, np.ndarray) for each in source)
@@ -38,7 +41,7 @@ class Stream:
     def __init__(
         self,
         next_outcomes: Callable[[Waiting], list[Outcome]],
-        intake: Intake,
+        admit: Intake | Admit,
         source: Iterable[Any],
         queue: int,
         drop: bool | None,
@@ -49,7 +52,7 @@ class Stream:
         self._tags: deque[Result] = deque()
         self._warned = False
         drop = getattr(source, "live", False) if drop is None else drop
-        self._backlog = _waiting(source, intake, at_least_one("queue", queue), bool(drop))
+        self._backlog = _waiting(source, admit, at_least_one("queue", queue), bool(drop))
         weakref.finalize(self, self._backlog.finish)
         #: Frames that gave a result, and frames that gave an error.
         self.received = self.failed = 0
