@@ -54,7 +54,7 @@ class Chain:
         self.max_batch = self.backend.max_batch or request.max_batch or DEFAULT_MAX_BATCH
         self.levels = LevelCheck(model.level_range if model and conditioning.gain_known else None)
         self._looked_at_level = 0.0
-        blas_libraries()
+        blas_libraries()  # found now, and not during the first frame that needs a search
         #: What the full search saw in the last frame or group that needed it.
         self.last_seen: list[Seen] = []
         if hasattr(self.backend, "ring") and self._threads:

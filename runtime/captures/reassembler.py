@@ -51,10 +51,11 @@ class ItemStream:
     """Messages with GNU Radio's offsets, which count items. An item is a vector of samples, of unstated length.
 
     Two messages with nothing lost between them show the length. Until then messages are held, not guessed at.
+    `frame_samples` is not used, and is kept for callers that pass it.
     """
 
     def __init__(self, reassembler: Reassembler, frame_samples: int, vector_length: int | None) -> None:
-        self._reassembler, self.frame_samples = reassembler, frame_samples
+        self._reassembler = reassembler
         self._stated = vector_length is not None
         self._length = vector_length or 0
         self._denials = 0
