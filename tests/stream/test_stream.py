@@ -93,6 +93,7 @@ def test_lingering_ends_at_the_frames_wanted_or_at_half_the_queue(capacity, expe
     backlog = Backlog(source(), lambda frame: frame, capacity, drop=True)
     threading.Timer(0.05, more.set).start()
     backlog.linger(5, patience_s=60)
+    assert more.is_set()
     assert [item.frame for item in backlog.take(64)] == list(range(expected))
     done.set()
 
