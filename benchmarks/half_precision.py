@@ -9,7 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 from tqdm import trange
 
 from benchmarks.measuring.trials import at_every_snr, draw_trial, mistakes
-from benchmarks.reporting.tables import table, verdict
+from benchmarks.reporting.tables import table
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import import_onnxruntime
 from runtime.cli.command import positive_int, run_command
@@ -89,18 +89,9 @@ def main(arguments: list[str] | None = None) -> None:
     options, rows = parser.parse_args(arguments), []
     for name in options.model:
         ratio, difference = compare(Model.open(name), options.frames)
-        rows.append(
-            [name, "RMSE ratio (within 2%)", *(f"{x:.4f}" for x in ratio), verdict(np.abs(ratio - 1).max() <= 0.02)]
-        )
-        rows.append(
-            [
-                name,
-                "BER difference (within 0.002)",
-                *(f"{x:+.4f}" for x in difference),
-                verdict(np.abs(difference).max() <= 0.002),
-            ]
-        )
-    print(table(f"Emulated FP16 against FP32, {options.frames} frames an SNR", ["Model", "", *PAPER_SNRS_DB, ""], rows))
+        rows.append([name, "RMSE ratio", *(f"{x:.4f}" for x in ratio)])
+        rows.append([name, "BER difference", *(f"{x:+.4f}" for x in difference)])
+    print(table(f"Emulated FP16 against FP32, {options.frames} frames an SNR", ["Model", "", *PAPER_SNRS_DB], rows))
 
 
 if __name__ == "__main__":

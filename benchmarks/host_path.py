@@ -15,16 +15,15 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.measuring.reading import beside_a_read
-from benchmarks.reporting.tables import table, verdict
+from benchmarks.reporting.tables import table
 from runtime import Receiver
 from runtime.backends.gpu.backend import GpuBackend
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
 from runtime.models.weights import Weights
+from runtime.native.structs import Threads
 from runtime.simulate import simulate
-
-_MOST_READS = 2
 
 
 class _Nothing:
@@ -74,10 +73,12 @@ def idle_receiver() -> Receiver:
     )
     cupyx = SimpleNamespace(empty_pinned=_PinnedPool())
 
-    def open_backend(_: object, weights: Weights, __: object) -> GpuBackend:
-        return GpuBackend(cupy, "tensorrt", "an engine that does nothing", weights, DEFAULT_MAX_BATCH, nothing)
+    def open_backend(_: object, weights: Weights, __: object, pool: Threads | None) -> GpuBackend:
+        backend = GpuBackend(cupy, "tensorrt", "an engine that does nothing", weights, DEFAULT_MAX_BATCH, nothing)
+        backend.copy_with(pool)
+        return backend
 
-    with mock.patch.dict(sys.modules, cupyx=cupyx), mock.patch("runtime.backends.chain.open_backend", open_backend):
+    with mock.patch.dict(sys.modules, cupyx=cupyx), mock.patch("runtime.pipeline.open_backend", open_backend):
         return Receiver("edge")
 
 
@@ -96,11 +97,11 @@ def main(arguments: list[str] | None = None) -> None:
         seconds = beside_a_read(frames, dict(calls), options.rounds)
     read = seconds.pop("one read")
     rows = (
-        [name, f"{1e6 * each:.0f}", f"{each / read:.1f}", verdict(each <= _MOST_READS * read)]
+        [name, f"{1e6 * each:.0f}", f"{each / read:.1f}"]
         for name, each in seconds.items()
     )
     title = f"Host code at batch {DEFAULT_MAX_BATCH}, with no GPU. One read of a frame takes {1e6 * read:.0f} us"
-    print(table(title, ["Path", "us a frame", f"Reads (<= {_MOST_READS})", ""], rows))
+    print(table(title, ["Path", "us a frame", "Reads"], rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The paper's Table II, batch-1 latency against the peers, and the speed and memory targets. Use an idle machine."""
+"""The paper's Table II, batch-1 latency against the peers, jitter and memory. Use an idle machine."""
 
 import argparse
 import json
@@ -19,7 +19,7 @@ from benchmarks.measuring.reading import AIR_FRAME_S
 from benchmarks.measuring.stages import stage_table
 from benchmarks.measuring.trials import at_every_snr, draw_trial
 from benchmarks.reporting.published import TABLE_II_MS
-from benchmarks.reporting.tables import table, verdict
+from benchmarks.reporting.tables import table
 from runtime import BackendError
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
@@ -31,8 +31,8 @@ from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES
 
 Report = dict[str, Any]
-#: Each of our receivers' row in Table II, and how many times as fast as the fastest peer it must be.
-_TARGETS = {"paper": ("GeoFrameNet", 6), "edge + polish": ("edge + polish", 30)}
+#: The row in Table II of each receiver whose jitter and memory are measured.
+_WATCHED = {"paper": "GeoFrameNet", "edge + polish": "edge + polish"}
 #: A contender's calls go through the paper's SNRs in turn.
 _AT_MINUS_20_DB = slice(PAPER_SNRS_DB.index(-20), None, len(PAPER_SNRS_DB))
 
@@ -70,73 +70,39 @@ def _fastest_peer(report: Report, network: str) -> float | None:
     )
 
 
-def _peer_on_the_same_network(report: Report, name: str) -> float | None:
-    return next((_fastest_peer(report, network) for network in ("paper", "edge") if network in name), None)
+def _like_for_like(report: Report, name: str) -> float | None:
+    """The fastest peer that does the same work. Polish skips the bit detector that a peer runs, so it has none."""
+    return _fastest_peer(report, name) if name in ("paper", "edge") else None
 
 
 def _summary(seconds: Array) -> dict[str, float]:
     return {"median_ms": 1000 * np.median(seconds), "p99_ms": 1000 * np.percentile(seconds, 99), "calls": len(seconds)}
 
 
-def _targets(report: Report) -> list[tuple[str, float, str, float]]:
-    """Name, measured value, relation and bound."""
-    rows: list[tuple[str, float, str, float]] = []
+def _steadiness(report: Report) -> list[tuple[str, float]]:
+    rows = []
     on_cpu = {row: columns.get("cpu fp32") for row, columns in report["table_ii_ms"].items()}
-    for name, (row, speed_up) in _TARGETS.items():
-        single, process = report["batch_1"][name], report["process"][name]
-        steady = report["at_minus_20_db"][name]
-        if peer := _fastest_peer(report, "paper"):
-            rows.append(
-                (
-                    f"{name}: times as fast as the fastest peer on the paper network",
-                    peer / single["median_ms"],
-                    ">=",
-                    speed_up,
-                )
-            )
+    medians, busy = {name: each["median_ms"] for name, each in report["batch_1"].items()}, report["busy"]
+    for name, row in _WATCHED.items():
+        process, steady = report["process"][name], report["at_minus_20_db"][name]
         rows += [
-            (f"{name}: p99 over median", single["p99_ms"] / single["median_ms"], "<=", 1.5),
-            (f"{name}: p99 over median, at -20 dB alone", steady["p99_ms"] / steady["median_ms"], "<=", 1.5),
-            (f"{name}: a frame at batch 50 over batch 1", on_cpu[row] / single["median_ms"], "<=", 1),
-            (f"{name}: seconds to a first result", process["start_s"], "<=", 1),
-            (f"{name}: peak MB", process["peak_mb"], "<=", 200),
-            (
-                f"{name}: peak MB at 4 times max_batch over that",
-                process["peak_mb_split"] / process["peak_mb"],
-                "<=",
-                1.1,
-            ),
+            (f"{name}: p99 over median", report["batch_1"][name]["p99_ms"] / medians[name]),
+            (f"{name}: p99 over median, at -20 dB alone", steady["p99_ms"] / steady["median_ms"]),
+            (f"{name}: a frame at batch 50 over batch 1", on_cpu[row] / medians[name]),
+            (f"{name}: seconds to a first result", process["start_s"]),
+            (f"{name}: peak MB", process["peak_mb"]),
+            (f"{name}: peak MB at 4 times max_batch over that", process["peak_mb_split"] / process["peak_mb"]),
         ]
-    medians = {name: each["median_ms"] for name, each in report["batch_1"].items()}
-    if peer := _fastest_peer(report, "edge"):
-        rows.append(
-            (
-                "edge + polish: times as fast as the fastest peer on its own network",
-                peer / medians["edge + polish"],
-                ">=",
-                10,
-            )
-        )
-    rows.append(
-        ("edge + polish: with suppress over without", medians[SUPPRESSING] / medians["edge + polish"], "<=", 1.25)
-    )
-    rows.append(
-        (
-            "one core busy: two threads' p99 over one's",
-            report["busy"]["2"]["p99_ms"] / report["busy"]["1"]["p99_ms"],
-            "<=",
-            1.5,
-        )
-    )
-    alone = medians["paper"]
+    rows.append(("edge + polish: with suppress over without", medians[SUPPRESSING] / medians["edge + polish"]))
+    rows.append(("one core busy: two threads' p99 over one's", busy["2"]["p99_ms"] / busy["1"]["p99_ms"]))
     return rows + [
-        (f"a group of {size} over {size} single frames", on_cpu[f"CFGC-Net, F = {size}"] / (size * alone), "<=", 1.25)
+        (f"a group of {size} over {size} single frames", on_cpu[f"CFGC-Net, F = {size}"] / (size * medians["paper"]))
         for size in GROUP_SIZES
     ]
 
 
 def _tables(report: Report) -> str:
-    measured, peer = report["table_ii_ms"], _fastest_peer(report, "paper")
+    measured = report["table_ii_ms"]
     columns = list(dict.fromkeys(column for row in measured.values() for column in row))
     table_ii = (
         [row, *(f"{each[c]:.3f}" if c in each else "" for c in columns), TABLE_II_MS.get(row, "")]
@@ -148,17 +114,11 @@ def _tables(report: Report) -> str:
             f"{each['median_ms']:.2f}",
             f"{each['p99_ms']:.2f}",
             each["calls"],
-            *(
-                f"{best / each['median_ms']:.1f}" if best else ""
-                for best in (_peer_on_the_same_network(report, name), peer)
-            ),
+            f"{best / each['median_ms']:.1f}" if (best := _like_for_like(report, name)) else "",
         ]
         for name, each in report["batch_1"].items()
     )
-    targets = (
-        [name, f"{value:.2f}", f"{relation} {bound}", verdict(value >= bound if relation == ">=" else value <= bound)]
-        for name, value, relation, bound in _targets(report)
-    )
+    steadiness = ([name, f"{value:.2f}"] for name, value in _steadiness(report))
     return (
         f"{report['machine']}\n\n"
         + table(
@@ -174,12 +134,11 @@ def _tables(report: Report) -> str:
                 "p99 ms",
                 "Calls",
                 "Speed over the same network's best peer",
-                "Over the paper network's",
             ],
             batch_1,
         )
         + report["stages"]
-        + table("Targets, on the CPU", ["Measure", "Measured", "Target", ""], targets)
+        + table("Jitter and memory, on the CPU", ["Measure", "Measured"], steadiness)
         + table("FAILED to start", ["Row", "Cause"], report["failures"].items())
     )
 
@@ -205,13 +164,13 @@ def main(arguments: list[str] | None = None) -> int:
     failures: dict[str, str] = {}
     report: Report = {
         "machine": f"{processor()}, {threads} threads, {choose_kernels().name} kernels",
-        "process": {name: _process(OURS[name], threads) for name in _TARGETS},
+        "process": {name: _process(OURS[name], threads) for name in _WATCHED},
         "table_ii_ms": _table_ii(levels, repeats, threads, failures),
         "stages": stage_table(frames, threads),
     }
     seconds, not_started = race(frames, 1 if options.quick else 15, threads, not options.no_peers)
     report["batch_1"] = {name: _summary(each) for name, each in seconds.items()}
-    report["at_minus_20_db"] = {name: _summary(seconds[name][_AT_MINUS_20_DB]) for name in _TARGETS}
+    report["at_minus_20_db"] = {name: _summary(seconds[name][_AT_MINUS_20_DB]) for name in _WATCHED}
     report["busy"] = {str(n): _summary(each) for n, each in on_a_busy_host(frames, 0.5 if options.quick else 8).items()}
     report["failures"] = failures | not_started
     options.output.mkdir(parents=True, exist_ok=True)

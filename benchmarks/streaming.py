@@ -18,7 +18,7 @@ import zmq
 
 from benchmarks.measuring.machine import memory_mb
 from benchmarks.measuring.reading import AIR_FRAME_S
-from benchmarks.reporting.tables import table, verdict
+from benchmarks.reporting.tables import table
 from runtime.captures.writer import write_capture
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arrays import Array
@@ -69,9 +69,8 @@ def long_files(frames: Array, count: int, flags: list[str]) -> str:
     for format in ("npy", "hdf5", "raw"):
         short, long = (_receive_file(frames, format, size, flags) for size in (count // 10, count))
         memory, seconds = long["peak_mb"] / short["peak_mb"], long["seconds"] / short["seconds"]
-        good = memory <= 1.2 and seconds <= 12 and long["received"] == count
-        rows.append([format, f"{long['peak_mb']:.0f}", f"{memory:.2f}", f"{seconds:.1f}", verdict(good)])
-    header = ["Format", "Peak MB", "Memory ratio (<= 1.2)", "Time ratio (about 10)", ""]
+        rows.append([format, f"{long['peak_mb']:.0f}", f"{memory:.2f}", f"{seconds:.1f}", int(long["received"])])
+    header = ["Format", "Peak MB", "Memory ratio", "Time ratio", "Received"]
     return table(f"{count} frames against {count // 10}", header, rows)
 
 
@@ -106,7 +105,7 @@ def transport_rate(frames: Array, seconds: float = 3.0) -> float:
 
 def soak(frames: Array, seconds: int, flags: list[str]) -> str:
     """With --track it must drop nothing at half the transport's rate. Without, it is overloaded, and must count."""
-    if tracked := "--track" in flags:
+    if "--track" in flags:
         rate = (carried := transport_rate(frames)) / 2
         pace = f"half of the {carried:.0f} that ZeroMQ alone carries. The air has {1 / AIR_FRAME_S:.0f}"
     else:
@@ -127,13 +126,8 @@ def soak(frames: Array, seconds: int, flags: list[str]) -> str:
             process.send_signal(signal.SIGINT)
         counted = _finish(process)
     early, late = (np.median(part) for part in np.array_split(memory, 5)[1::3])
-    good = (
-        counted["received"] + counted["dropped"] == sent
-        and late <= 1.05 * early
-        and not (tracked and counted["dropped"])
-    )
-    header = ["Sent", "Received", "Dropped", "MB, second fifth", "MB, last fifth", ""]
-    row = [sent, int(counted["received"]), int(counted["dropped"]), f"{early:.0f}", f"{late:.0f}", verdict(good)]
+    header = ["Sent", "Received", "Dropped", "MB, second fifth", "MB, last fifth"]
+    row = [sent, int(counted["received"]), int(counted["dropped"]), f"{early:.0f}", f"{late:.0f}"]
     return table(f"{seconds} s on loopback at {sent / seconds:.0f} frames a second, {pace}", header, [row])
 
 

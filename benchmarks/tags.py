@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.reporting.tables import table
-from runtime import GeoframeWarning, Receiver
+from runtime import GeoframeWarning, Receiver, Scene
 from runtime.cli.command import positive_int, run_command
-from runtime.simulate import Split, draw_frames, generator, random_positions, tag_channel
+from runtime.simulate import Draw, Split, draw_frames, generator, random_positions, tag_channel
 from runtime.simulate.signal import together
 
 #: A tag is found if a result has at most this many of its bits wrong.
@@ -25,17 +25,21 @@ class Found(NamedTuple):
     seconds: float
 
 
+def frame_of_tags(scene: Scene, tags: int, index: int, equal: bool = True, split: Split = "test") -> Draw:
+    rng = generator(split, 0, 1 << 22, tags, index)
+    channel = tag_channel(scene, position := random_positions(scene, rng, tags))
+    if equal:
+        channel *= 5e-6 / scene.amplitude(position)[:, None, None]
+    return together(draw_frames(scene, rng, position, channel))
+
+
 def measure(
     receiver: Receiver, tags: int, equal: bool, frames: int, snr_db: float = -15.0, split: Split = "test"
 ) -> Found:
     """`snr_db` is the weakest tag's. Their levels are `equal`, or else set by path loss."""
     scene, errors, covered, false, seconds = receiver.scene, [], [], 0, []
     for index in range(frames):
-        rng = generator(split, 0, 1 << 22, tags, index)
-        channel = tag_channel(scene, position := random_positions(scene, rng, tags))
-        if equal:
-            channel *= 5e-6 / scene.amplitude(position)[:, None, None]
-        frame = (truth := together(draw_frames(scene, rng, position, channel))).at(snr_db)[0]
+        frame = (truth := frame_of_tags(scene, tags, index, equal, split)).at(snr_db)[0]
         start = time.perf_counter()
         results = receiver.tags(frame, most=max(2 * tags, 8))
         seconds.append(time.perf_counter() - start)
@@ -46,7 +50,7 @@ def measure(
                 false += 1
                 continue
             unclaimed.remove(int(wrong.argmin()))
-            errors.append(np.linalg.norm(result.position - position[wrong.argmin()]))
+            errors.append(np.linalg.norm(result.position - truth.position[0, wrong.argmin()]))
             covered.append(errors[-1] <= result.radius95)
     return Found(
         len(errors) / (tags * frames),
@@ -74,7 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
                 f"{found.median_m:.3f}",
                 f"{found.covered:.2f}",
             ]
-            rows.append([tags, "equal" if equal else "path loss", frames, *cells, f"{1000 * found.seconds:.0f}"])
+            rows.append([tags, "equal" if equal else "path loss", frames, *cells, f"{1000 * found.seconds:.1f}"])
     header = ["Tags", "Levels", "Frames", "Found", "False a frame", "Median (m)", "Within radius95", "ms a frame"]
     print(table(f"The weakest tag at -15 dB. Found means at most {MOST_BIT_ERRORS} bit errors", header, rows))
 

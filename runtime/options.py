@@ -8,9 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime.backends.chain import Chain
 from runtime.backends.choose import Request
-from runtime.backends.site import SiteChain
 from runtime.calibration import GAIN_LIMIT_DB, Calibration
 from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one, is_finite_number, one_of
 from runtime.common.stages import Conditioning
@@ -19,8 +17,11 @@ from runtime.files import PathLike
 from runtime.frontend.suppress import Anchor
 from runtime.models.architecture import ARCHITECTURES
 from runtime.models.folder import Model
+from runtime.pipeline import Pipeline
 from runtime.scene import Scene
 from runtime.scene.file import as_scene, differences
+from runtime.scene.lattice import NO_LATTICE
+from runtime.scene.site import HEIGHTS
 
 __all__ = [
     "DEFAULT_MAX_BATCH",
@@ -70,7 +71,9 @@ def model_and_scene(model: PathLike, scene: Scene | PathLike | None) -> tuple[Mo
         return None, as_scene(scene)
     opened = Model.open(model)
     site = opened.scene if scene is None else as_scene(scene)
-    if mismatch := differences(site, opened.scene, ignored=("carrier_hz",)):
+    if not opened.site and not site.has_lattice:
+        raise InputError(f"model '{model}' cannot take this scene. {NO_LATTICE}")
+    if mismatch := differences(site, opened.scene, ignored=("carrier_hz", *HEIGHTS)):
         raise InputError(
             f"the scene does not match the one that model '{model}' was trained for: {mismatch}. "
             'Use model="grid" with polish, or train for this scene with `python -m train --scene FILE`'
@@ -114,7 +117,7 @@ class Options:
     max_batch: int | None
     suppress: bool
 
-    def opened(self) -> tuple["Options", Chain]:
+    def opened(self) -> tuple["Options", Pipeline]:
         """These options in a form that holds in any folder and process, and the receiver's stages."""
         max_batch = None if self.max_batch is None else at_least_one("max_batch", self.max_batch)
         request = Request(self.backend, self.precision, self.engine, thread_count(self.threads), max_batch)
@@ -124,12 +127,15 @@ class Options:
         if self.suppress:
             # Suppression restores the level, so a stated gain has nothing left to undo.
             correction = conditioning_for(model, scene, None, calibration).correction
-            conditioning = Conditioning(correction, conditioning.gain_known, suppressed=True)
+            conditioning = replace(conditioning, correction=correction, suppressed=True)
             static = calibration.static(scene) if calibration else None
             anchor = Anchor.direct_path(scene, correction) if static is None else Anchor(static, measured=True)
-        chain = (SiteChain if model and model.site else Chain)(request, model, scene, conditioning, anchor)
-        if self.polish:
-            chain.prepare_polish()
+        if model and not model.site and not scene.is_flat and not self.polish:
+            raise InputError(
+                f"model '{self.model}' was trained with the source, the array and the tag at one height, so a scene "
+                "with heights needs polish=True, or --polish"
+            )
+        pipeline = Pipeline(request, model, scene, conditioning, anchor)
         name = self.model if model is None or self.model in ARCHITECTURES else model.folder.resolve()
         engine = self.engine and Path(self.engine).resolve()
-        return replace(self, model=name, engine=engine, scene=scene, calibration=calibration), chain
+        return replace(self, model=name, engine=engine, scene=scene, calibration=calibration), pipeline

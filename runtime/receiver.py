@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 from typing_extensions import Self
 
-from runtime.backends.chain import Chain
 from runtime.calibration import Calibration
 from runtime.common.arguments import at_least_one
 from runtime.errors import GeoframeError, GeoframeWarning, InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import as_batch
 from runtime.options import Options
+from runtime.pipeline import Pipeline
 from runtime.result import Result, row
 from runtime.scene import Scene
 from runtime.stream import DEFAULT_QUEUE, Stream
@@ -43,7 +43,8 @@ class Receiver:
         polish: Refine with the exact likelihood, and add `snr_db`, `detected`, `radius95` and `fit`.
         gain_db: The capture's level above the scene's path-loss model, after any calibration. None means 0
             for "paper" or with a calibration, and otherwise that the level is unknown.
-        scene: A `Scene` or its TOML file. A trained model accepts only its own, with any `carrier_hz`.
+        scene: A `Scene` or its TOML file. A trained model accepts only its own, with any `carrier_hz`
+            and heights.
         calibration: A `Calibration` or its file.
         threads: CPU threads. By default the cores that may be used, up to 4.
         max_batch: A larger batch is split. By default the engine's, or else 50.
@@ -73,35 +74,35 @@ class Receiver:
         )
 
     def _start(self, options: Options) -> None:
-        self._options, self._chain = options.opened()
+        self._options, self._pipeline = options.opened()
         self._lock, self._busy, self._closed, self._forked = threading.RLock(), False, False, False
-        self._inherited: list[Chain] = []
+        self._inherited: list[Pipeline] = []
         _ALIVE.add(self)
 
     @property
     def backend(self) -> str:
         """What is really running: "cpu", "cuda" or "tensorrt"."""
-        return self._chain.backend.name
+        return self._pipeline.name
 
     @property
     def description(self) -> str:
         """The kernels or the engine in use, in words."""
-        return self._chain.backend.description
+        return self._pipeline.description
 
     @property
     def scene(self) -> Scene:
-        return self._chain.scene
+        return self._pipeline.scene
 
     def __call__(self, frames: Any) -> Result:
         """Receive one complex frame (symbols, antennas, pilots), or a batch of them."""
         batch, single = self._admit(frames)
-        result = self._run(lambda chain: chain.receive(batch, self._options.polish))
+        result = self._run(lambda pipeline: pipeline.receive(batch, self._options.polish))
         return row(result, 0) if single else result
 
     def fuse(self, frames: Any) -> Result:
         """One position from a group (F, symbols, antennas, pilots) of one tag's frames, and each frame's bits."""
         group = self._admit(frames)[0]
-        result = self._run(lambda chain: chain.fuse(group, self._options.polish))
+        result = self._run(lambda pipeline: pipeline.fuse(group, self._options.polish))
         return replace(row(result, 0), bits=result.bits, bit_logits=result.bit_logits)
 
     def tags(self, frame: Any, most: int = 8) -> list[Result]:
@@ -109,7 +110,7 @@ class Receiver:
         batch, most = self._admit(frame)[0], at_least_one("most", most)
         if len(batch) != 1:
             raise InputError(f"tags takes one frame, not a batch of {len(batch)}")
-        found = self._run(lambda chain: chain.tags(batch, most))
+        found = self._run(lambda pipeline: pipeline.tags(batch, most))
         return [replace(row(found, rank), tag=rank) for rank in range(len(found.position))] if found else []
 
     def stream(
@@ -137,7 +138,7 @@ class Receiver:
             track: Follow one tag from frame to frame, and search only when it is lost. Results are polished ones.
             tags: Give a result for each of up to this many tags in a frame, and none for a frame with no tag.
         """
-        memory = self._run(Chain.intake_memory)
+        memory = self._run(Pipeline.intake_memory)
         pace: Any = Batches(self, max_latency_s, memory.frames)
         if (at_least_one("fuse", fuse) > 1) + bool(track) + (tags is not None) > 1:
             raise InputError("fuse, track and tags are three ways to read a stream: choose one")
@@ -155,7 +156,7 @@ class Receiver:
         with self._lock:
             first, self._closed = not self._closed, True
             if first and not self._busy and not self._forked:
-                self._chain.close()
+                self._pipeline.close()
 
     def __enter__(self) -> Self:
         return self
@@ -174,7 +175,7 @@ class Receiver:
     def _admit(self, frames: Any) -> tuple[Any, bool]:
         return as_batch(frames, self.scene.frame_shape, takes_gpu_arrays=self.backend != "cpu")
 
-    def _run(self, work: Callable[[Chain], _Outcome]) -> _Outcome:
+    def _run(self, work: Callable[[Pipeline], _Outcome]) -> _Outcome:
         """Calls take turns. The lock lets its own thread in again, which only a signal handler does."""
         with self._lock:
             if self._busy:
@@ -186,12 +187,12 @@ class Receiver:
                     raise GeoframeError("this Receiver is closed")
                 if self._forked:
                     self._reopen()
-                outcome = work(self._chain)
+                outcome = work(self._pipeline)
             finally:
                 self._busy = False
                 if was_open and self._closed and not self._forked:
-                    self._chain.close()
-            notices = self._chain.notices.take()
+                    self._pipeline.close()
+            notices = self._pipeline.notices.take()
         for notice in notices:
             warnings.warn(notice, GeoframeWarning, stacklevel=3)
         return outcome
@@ -199,8 +200,8 @@ class Receiver:
     def _reopen(self) -> None:
         if self.backend != "cpu":
             raise GeoframeError('CUDA does not survive a fork: start processes with the "spawn" method')
-        self._inherited.append(self._chain)  # its threads are the parent's, and to free it would wait for them
-        self._chain, self._forked = self._options.opened()[1], False
+        self._inherited.append(self._pipeline)  # its threads are the parent's, and to free it would wait for them
+        self._pipeline, self._forked = self._options.opened()[1], False
 
     def _after_fork(self) -> None:
         self._lock, self._busy, self._forked = threading.RLock(), False, True

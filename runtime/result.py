@@ -35,6 +35,8 @@ class Result:
     fit: Any = None
     #: From `Receiver.tags`: the tag's rank in its frame, with 0 for the strongest.
     tag: int | None = None
+    #: With polish: whether the tag seems to be outside the scene's region. If not, `position` is in it.
+    outside: Any = None
 
 
 def row(batch: Result, index: int, frame: int | None = None) -> Result:
@@ -43,15 +45,19 @@ def row(batch: Result, index: int, frame: int | None = None) -> Result:
     if batch.snr_db is None:
         return Result(*arrays, frame=frame)
     quality = float(batch.snr_db[index]), bool(batch.detected[index]), float(batch.radius95[index])
-    return Result(*arrays, *quality, frame, float(batch.fit[index]))
+    return Result(*arrays, *quality, frame, float(batch.fit[index]), None, bool(batch.outside[index]))
 
 
 def rows(batch: Result, numbers: list[int]) -> list[Result]:
     """Every frame's result out of a batch's, faster than by `row`."""
     columns: list[Any] = [batch.position, batch.bits, batch.bit_logits, batch.posterior]
-    quality = (batch.snr_db, batch.detected, batch.radius95, batch.fit)
-    *quality_columns, fit = ([None] * len(numbers) if each is None else each.tolist() for each in quality)
-    return list(map(Result, *columns, *quality_columns, numbers, fit))
+    columns += (_listed(each, len(numbers)) for each in (batch.snr_db, batch.detected, batch.radius95))
+    columns += (numbers, *(_listed(each, len(numbers)) for each in (batch.fit, None, batch.outside)))
+    return list(map(Result, *columns))
+
+
+def _listed(column: Array | None, count: int) -> list[Any]:
+    return [None] * count if column is None else column.tolist()
 
 
 def joined(batches: list[Result]) -> Result:

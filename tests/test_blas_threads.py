@@ -6,8 +6,8 @@ from threadpoolctl import threadpool_limits
 from runtime import Receiver
 from runtime.common.blas import blas_libraries, one_blas_thread
 from runtime.estimators import calibrate as calibrating
-from runtime.estimators.locate import Locator
-from runtime.estimators.tags import TagFinder
+from runtime.estimators.paths import PathFitter
+from runtime.estimators.separate.cancel import Cancellation
 from runtime.simulate import simulate
 
 
@@ -34,11 +34,11 @@ def watch(monkeypatch, owner, name):
     return seen
 
 
-@pytest.mark.parametrize("stage", [TagFinder, Locator])
-def test_searching_and_tracking_use_one_thread_and_put_the_limit_back(stage, monkeypatch):
-    seen, frames = watch(monkeypatch, stage, "__call__"), simulate(60, snr_db=-15, position=(7.0, 12.0)).frames
+@pytest.mark.parametrize(("stage", "method"), [(Cancellation, "__call__"), (PathFitter, "denoised")])
+def test_searching_and_tracking_use_one_thread_and_put_the_limit_back(stage, method, monkeypatch):
+    seen, frames = watch(monkeypatch, stage, method), simulate(60, snr_db=-15, position=(7.0, 12.0)).frames
     with Receiver("edge", backend="cpu", polish=True) as receiver:
-        receiver.tags(frames[0])
+        receiver.tags(simulate(1, snr_db=-15, tags=2).frames[0])
         list(receiver.stream(frames, track=True))
     assert (seen, threads()) == ({1}, {2})
 

@@ -1,4 +1,4 @@
-"""What the first release wrote opens and gives the same answers, and its modules keep their names."""
+"""What earlier releases wrote opens and gives the same answers, and the names that they offered still import."""
 
 import importlib
 import json
@@ -7,9 +7,10 @@ import shutil
 import numpy as np
 import pytest
 
-from runtime import Receiver, Scene
+from runtime import Receiver
 from runtime.simulate import simulate
 from tests.support.common import DATA, python
+from tests.support.frozen import CASES, FIELDS
 
 RELEASE = DATA / "release"
 
@@ -55,14 +56,15 @@ def test_a_stream_can_still_be_put_together_by_hand():
         np.testing.assert_allclose([each.position for each in stream], receiver(frames).position, atol=1e-4)
 
 
-def test_a_mode_can_still_be_searched_and_integrated_by_hand():
-    from runtime.estimators.likelihood import Mode, ModeSearch
-    from runtime.estimators.posterior import Quadrature
-
-    scene, place = Scene(), np.array([7.0, 12.0])
-    frames = simulate(1, snr_db=-10, position=place).frames.reshape(1, 64, -1)
-    mode = Mode(scene.spatial_sine(place), scene.normalised_delay(place), signs=None)
-    ModeSearch(scene).climb(frames, np.sum(np.abs(frames) ** 2, axis=(1, 2)), mode)
-    positions, logs = Quadrature(scene, False)(mode=mode, frames=1, level=1.0)
-    assert mode.signs.shape == (1, 64)
-    np.testing.assert_allclose(positions[logs.argmax()], place, atol=0.1)
+@pytest.mark.filterwarnings("ignore::runtime.GeoframeWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_polish_gives_the_answers_that_were_stored(case):
+    with np.load(RELEASE / "polished.npz") as file:
+        stored, ours = {field: file[f"{case}/{field}"] for field in FIELDS}, CASES[case]()
+    moved = np.linalg.norm(ours["position"] - stored["position"], axis=1) / stored["radius95"]
+    assert np.median(moved) < 0.05
+    assert np.mean(moved < 0.3) > 0.85
+    assert np.mean(ours["bits"] == stored["bits"], axis=1)[stored["snr_db"] > -22].min() > 0.96
+    assert np.median(ours["radius95"] / stored["radius95"]) == pytest.approx(1, abs=0.06)
+    assert np.median(np.abs(ours["snr_db"] - stored["snr_db"])) < 0.1
+    assert np.median(np.abs(ours["fit"] - stored["fit"])) < 0.02

@@ -45,4 +45,4 @@ FUSION_RECIPES = {
 
 def site_recipe(positions: int) -> Recipe:
     """For a site's network. A larger survey is trained on for longer."""
-    return Recipe(min(max(positions // 2, 600), 8000), batch=256, rate=2e-3, weight_decay=0.05, fast=True)
+    return Recipe(min(max(positions // 2, 600), 20_000), batch=256, rate=2e-3, weight_decay=0.05, fast=True)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from runtime.common.arrays import Array
-from runtime.estimators.whitening import Whitener
+from runtime.estimators.paths import without
+from runtime.estimators.separate.whitening import fitted_away
 from runtime.models.fingerprint import Fingerprints, Site
 from runtime.scene import Scene
 
@@ -38,17 +39,15 @@ class Examples:
             unit_energy(channel),
             Fingerprints(scene),
         )
-        self._suppress = None
-        if environment is not None:
-            self._suppress = Whitener.after_suppression(scene, environment, np.zeros(scene.antennas, bool))
+        self._nulls = None if environment is None else fitted_away(scene, environment).astype(np.complex64)
 
     def batch(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Features (count, size), and positions (count, 2)."""
         rows = rng.integers(len(self._position), size=count)
         channels = self._channel[rows]
-        if self._suppress:  # a quarter lose what suppression would take, so that the network works with or without it
+        if self._nulls is not None:  # a quarter lose what suppression takes, so that the network works either way
             part = channels[: count // 4]
-            part[:] = self._suppress(part.reshape(len(part), channels[0].size)).reshape(part.shape)
+            part[:] = without(part.reshape(len(part), channels[0].size), self._nulls).reshape(part.shape)
         noisy = in_noise(channels, random_energies(rng, count), rng)
         return self._prints.features(self._prints.spectra(noisy)), self._position[rows]
 

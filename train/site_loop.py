@@ -15,7 +15,7 @@ from tqdm import trange
 from runtime.common.arrays import Array
 from runtime.models.fingerprint import Fingerprints, Site, expected_spectra, own_radius
 from runtime.models.folder import WEIGHTS, Model
-from runtime.models.survey import Survey
+from runtime.models.survey import Survey, place_numbers
 from runtime.simulate import generator
 from train.checkpoint import Checkpoint
 from train.loop import CHECKPOINT_SECONDS
@@ -52,13 +52,21 @@ def held_out_scores(network: SiteNet, survey: Survey, rows: Array, site: Site, t
     return np.array(scores).swapaxes(0, 1)
 
 
+def _split(survey: Survey, seed: int) -> tuple[Array, Array]:
+    """The rows that are held out, and those to train on. A position's repeats stay on one side."""
+    order = generator("train", seed, _STREAM).permutation(len(survey.position))
+    places = place_numbers(survey.position)[order]
+    in_order = places[np.sort(np.unique(places, return_index=True)[1])]
+    held = np.isin(places, in_order[: min(max(round(_HELD_OUT_SHARE * len(in_order)), 5), _MOST_HELD_OUT)])
+    return order[held], order[~held]
+
+
 def train_site(
     survey: Survey, checkpoint: Path, recipe: Recipe, seed: int, record: dict[str, Any], site: Site | None = None
 ) -> Model:
     """Writes the model into the checkpoint's folder. A checkpoint that is there already is resumed."""
     site, scene, folder = site or site_for(survey), survey.scene, checkpoint.parent
-    order = generator("train", seed, _STREAM).permutation(len(survey.position))
-    held_out, rows = np.split(order, [min(max(round(_HELD_OUT_SHARE * len(order)), 5), _MOST_HELD_OUT)])
+    held_out, rows = _split(survey, seed)
     examples = Examples(scene, survey.position[rows], survey.channel[rows], survey.environment)
     torch.manual_seed(seed)
     network, first = SiteNet(scene, site), 0
@@ -104,5 +112,5 @@ def train_site(
     )
     tensors = {name: value.numpy() for name, value in weights.items()}
     tensors |= {"expected": table, "examples": unit_energy(survey.channel[held_out[:8]])[..., None].view(np.float32)}
-    training = {"network": record | {"survey_sha256": survey.digest(), "positions": len(order)}}
+    training = {"network": record | {"survey_sha256": survey.digest(), "positions": len(survey.position)}}
     return Model.of_site(folder, scene, site, training, {}).save({WEIGHTS: safetensors.numpy.save(tensors)})

@@ -1,6 +1,5 @@
 """Where the native CPU path spends its time, and how near the machine's FP32 peak that is."""
 
-import time
 from contextlib import closing
 
 import numpy as np
@@ -14,7 +13,6 @@ from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.native.network import STAGES, NativeNetwork
-from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
 
 
@@ -48,22 +46,18 @@ def stage_table(frames: Array, threads: int) -> str:
     for name in ("paper", "edge"):
         weights, samples = Weights(Model.open(name)), []
         conditioning, workers = Conditioning.neutral(weights.model), Threads(library, threads)
-        with (
-            closing(NativeNetwork(weights, conditioning, workers)) as network,
-            closing(NativePolish(weights.lattice, conditioning, workers)) as polish,
-        ):
+        with closing(NativeNetwork(weights, conditioning, workers)) as network:
             for frame in frames[:, None]:
-                posterior, start = network.run(frame).posterior, time.perf_counter()
-                polish(frame, posterior)
-                samples.append([*network.stage_seconds().values(), time.perf_counter() - start])
+                network.run(frame)
+                samples.append(list(network.stage_seconds().values()))
         seconds, work = np.median(samples, axis=0), flops_a_frame(weights) / 1e9
         rows.append(
             [
                 name,
                 *(f"{1000 * each:.2f}" for each in seconds),
                 f"{work:.3f}",
-                f"{work / seconds[:-1].sum() / peak:.0%}",
+                f"{work / seconds.sum() / peak:.0%}",
             ]
         )
-    title = f"Stages at batch 1, in ms. Polish replaces the bit detector. The measured FP32 peak is {peak:.0f} GFLOP/s"
-    return table(title, ["Model", *STAGES, "polish", "Network GFLOP", "Share of peak"], rows)
+    title = f"Stages at batch 1, in ms. The measured FP32 peak is {peak:.0f} GFLOP/s"
+    return table(title, ["Model", *STAGES, "Network GFLOP", "Share of peak"], rows)

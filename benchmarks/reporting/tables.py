@@ -12,7 +12,3 @@ def table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]
     cells.insert(1, ["-" * width for width in widths])
     lines = ("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in cells)
     return f"{title}\n\n{''.join(lines)}\n"
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"

@@ -9,21 +9,16 @@ from typing import Any, TypeVar
 
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
-from runtime.backends.grid import NativeGridBackend
 from runtime.backends.interface import Backend
 from runtime.backends.self_test import check_on_cpu
 from runtime.common.arguments import one_of
 from runtime.common.stages import Conditioning
 from runtime.errors import BackendError, GeoframeWarning, InputError
-from runtime.estimators.grid import GridBackend
-from runtime.estimators.polish import ReferencePolish
 from runtime.files import PathLike
 from runtime.models.folder import GOLDEN, PRECISIONS
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
-from runtime.native.polish import NativePolish
 from runtime.native.structs import Threads
-from runtime.scene.lattice import Lattice
 
 #: Best first.
 GPU_BACKENDS = ("tensorrt", "cuda")
@@ -48,12 +43,9 @@ class Request:
             raise InputError(f'an engine runs on backend="tensorrt", not "{self.backend}"')
 
 
-def open_grid(request: Request, lattice: Lattice, conditioning: Conditioning) -> Backend:
+def check_no_network(request: Request) -> None:
     if request.backend in GPU_BACKENDS or request.engine is not None or request.precision == "fp16":
         raise BackendError('model "grid" has no network, and runs only on backend="cpu" in fp32')
-    if not (kernels := choose_kernels()).library:
-        return GridBackend(lattice, conditioning)
-    return NativeGridBackend(lattice, conditioning, Threads(kernels.library, request.threads), kernels.name)
 
 
 def _open_best(on_cpu: Callable[[], _Opened], on_gpu: Callable[[str], _Opened]) -> _Opened:
@@ -94,32 +86,21 @@ def open_any(request: Request, on_cpu: Callable[[], _Opened], on_gpu: Callable[[
     return backend
 
 
-def open_backend(request: Request, weights: Weights, conditioning: Conditioning) -> Backend:
+def open_backend(request: Request, weights: Weights, conditioning: Conditioning, pool: Threads | None = None) -> Backend:
+    """`pool` is the workers that the backend shares with the other stages."""
+
     def on_cpu() -> Backend:
         kernels, model = choose_kernels(), weights.model
         if GOLDEN in model.files:
             with closing(CpuBackend(weights, Conditioning.neutral(model), kernels, threads=1)) as neutral:
                 check_on_cpu(neutral, model)
-        return CpuBackend(weights, conditioning, kernels, request.threads)
+        return CpuBackend(weights, conditioning, kernels, request.threads, pool)
 
     def on_gpu(name: str) -> Backend:
         from runtime.backends.gpu.opening import open_gpu_backend  # a CPU receiver starts without it
 
-        return open_gpu_backend(name, weights, conditioning, request.precision, request.engine, request.max_batch)
+        backend = open_gpu_backend(name, weights, conditioning, request.precision, request.engine, request.max_batch)
+        backend.copy_with(pool)
+        return backend
 
     return open_any(request, on_cpu, on_gpu)
-
-
-def threads_for(request: Request, backend: Backend | None) -> Threads | None:
-    """The backend's own workers if it has some, or else new ones. None where there are no native kernels."""
-    if isinstance(backend, CpuBackend | GridBackend):
-        return getattr(backend, "threads", None)
-    return Threads(library, request.threads) if (library := choose_kernels().library) else None
-
-
-def open_polish(
-    request: Request, backend: Backend, lattice: Lattice, conditioning: Conditioning, threads: Threads | None = None
-) -> NativePolish | ReferencePolish:
-    """Polish runs on the CPU behind any backend."""
-    threads = threads or threads_for(request, backend)
-    return NativePolish(lattice, conditioning, threads) if threads else ReferencePolish(lattice, conditioning)

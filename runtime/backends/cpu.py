@@ -8,7 +8,7 @@ import numpy as np
 
 from runtime.backends.onnx_session import open_session
 from runtime.common.arrays import Array, join_rows
-from runtime.common.stages import Conditioning, Outputs, Summary
+from runtime.common.stages import Conditioning, Memory, Outputs, Proposal, Summary
 from runtime.frontend.reference import Evidence, ReferenceFrontEnd
 from runtime.models.folder import graph_name
 from runtime.models.weights import Weights
@@ -34,6 +34,10 @@ class OnnxNetwork:
         level, position, logits, posterior = self._run(frames, Outputs._fields[:3])
         return Outputs(position, logits, posterior, level)
 
+    def propose(self, frames: Array) -> Proposal:
+        level, posterior = self._run(frames, ("posterior",))
+        return Proposal(posterior, level)
+
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:
         level, position, logits, posterior, *summary = self._run(frames, Outputs._fields[:3] + Summary._fields)
         return Outputs(position, logits, posterior, level), Summary(*summary)
@@ -43,10 +47,13 @@ class CpuBackend:
     name = "cpu"
     max_batch: int | None = None
 
-    def __init__(self, weights: Weights, conditioning: Conditioning, kernels: Kernels, threads: int) -> None:
+    def __init__(
+        self, weights: Weights, conditioning: Conditioning, kernels: Kernels, threads: int, pool: Threads | None = None
+    ) -> None:
+        """With no `pool` to share, it starts workers of its own."""
         self._model = weights.model
-        self.threads = Threads(kernels.library, threads) if kernels.library else None
-        self.native = NativeNetwork(weights, conditioning, self.threads) if self.threads else None
+        self._own_pool = Threads(kernels.library, threads) if kernels.library and not pool else None
+        self.native = NativeNetwork(weights, conditioning, pool) if (pool := pool or self._own_pool) else None
         self._network: NativeNetwork | OnnxNetwork
         if self.native and kernels.whole_network:
             self._network, self.description = self.native, f"native {kernels.name} kernels"
@@ -58,9 +65,14 @@ class CpuBackend:
     def run(self, frames: Array, bits: bool = True) -> Outputs:
         return self._network.run(frames, bits)
 
-    def propose(self, frames: Array) -> tuple[Outputs, Array | None]:
-        """The posterior, and any scans that spare the polish a projection. The next call may overwrite them."""
-        return self.native.propose(frames) if self._network is self.native else (self.run(frames, bits=False), None)
+    def run_all(self, batches: Iterator[Array]) -> Iterator[Outputs]:
+        return map(self.run, batches)
+
+    def propose(self, frames: Array) -> Proposal:
+        return self._network.propose(frames)
+
+    def intake_memory(self) -> Memory | None:
+        return None
 
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:
         return self._network.summarise(frames, bits)
@@ -87,5 +99,5 @@ class CpuBackend:
         return Outputs.join(parts)._replace(position=position, posterior=posterior)
 
     def close(self) -> None:
-        if self.native:
-            self.native.close()
+        for held in filter(None, (self.native, self._own_pool)):
+            held.close()

@@ -4,12 +4,24 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from runtime.common.arrays import Frames, join_rows
-from runtime.common.stages import Outputs, Summary
+from runtime.common.stages import Memory, Outputs, Proposal, Summary
 
-__all__ = ["Backend", "Frames", "Outputs", "Summary", "join_rows"]
+__all__ = ["Backend", "DirectReceiver", "Frames", "Outputs", "Summary", "join_rows"]
 
 
-class Backend(Protocol):
+class DirectReceiver(Protocol):
+    """From frames straight to positions and bits, as the paper's receivers go."""
+
+    def run_all(self, batches: Iterator[Frames]) -> Iterator[Outputs]:
+        """Each batch's outputs, in order. An error from `batches` is raised after those of the batches before it."""
+
+    def fuse(self, batches: Iterator[Frames], count: int) -> Outputs:
+        """A group of `count` frames. Position and posterior have one row; the rest, a row a frame."""
+
+
+class Backend(DirectReceiver, Protocol):
+    """A way to run GeoFrameNet."""
+
     name: str
     #: In words, for people.
     description: str
@@ -19,7 +31,9 @@ class Backend(Protocol):
     def run(self, frames: Frames, bits: bool = True) -> Outputs:
         """Up to `max_batch` frames. With `bits` false a backend may leave the bit logits out."""
 
-    def fuse(self, batches: Iterator[Frames], count: int) -> Outputs:
-        """A group of `count` frames. Position and posterior have one row; the rest, a row a frame."""
+    def propose(self, frames: Frames) -> Proposal: ...
+
+    def intake_memory(self) -> Memory | None:
+        """Where a stream should keep its frames, if not in ordinary memory."""
 
     def close(self) -> None: ...

@@ -7,16 +7,18 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from runtime.backends.chain import Chain
 from runtime.captures.survey_list import Entry, read_survey_list
 from runtime.cli import flags
 from runtime.cli.command import positive_int, say
+from runtime.common import notices
 from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.estimators.resolve import combined
-from runtime.estimators.tuning import TUNING
+from runtime.estimators.separate.tags import combined
+from runtime.estimators.tuning import DETECTED, TUNING
+from runtime.frontend.checks import contiguous
 from runtime.models.survey import Survey, check_positions
 from runtime.options import Options
+from runtime.pipeline import Pipeline
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,19 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_capture(parser)
 
 
-def _measure(entry: Entry, chain: Chain, options: argparse.Namespace) -> tuple[Array, Array | None]:
+def _measure(entry: Entry, pipeline: Pipeline, options: argparse.Namespace) -> tuple[Array, Array | None]:
     """The tag's channel, from all of a capture's frames together, and the room's static response."""
-    with flags.capture_from(options, chain.scene, entry.capture) as capture:
-        frames, room = chain.checked(capture.read(options.count))
-    seen = chain.search(frames, room)
-    found = [each.tags[0] for each in seen if each.tags]
-    if 2 * len(found) <= len(seen) or sum(tag.log_evidence for tag in found) < TUNING.sure_evidence:
-        cure = ": it holds the direct path, so pass --suppress" if not room and seen[0].findings.ruled_by_room else ""
+    with flags.capture_from(options, pipeline.scene, entry.capture) as capture:
+        frames, room = pipeline.condition(contiguous(capture.read(options.count)))
+    separated = pipeline.separator(frames, room)
+    found = [each.found[0].tags[0] for each in separated if each.found[0].log_evidence > DETECTED]
+    if 2 * len(found) <= len(separated) or sum(tag.log_evidence for tag in found) < TUNING.sure_evidence:
+        cure = ": it holds the direct path, so pass --suppress" if notices.ROOM in separated[0].notices else ""
         raise InputError(f"there is no tag in {entry.capture.name}{cure}")
-    if all(len(each.tags) > 1 for each in seen):
+    if all(len(each.found) > 1 for each in separated):
         raise InputError(f"{entry.capture.name} holds more than one tag")
-    channel = combined([(tag.unwhitened or tag).channel for tag in found])
-    return channel.reshape(frames.shape[2:]), room.static[0] * chain.conditioning.correction if room else None
+    channel = combined([tag.channel for tag in found])
+    return channel.reshape(frames.shape[2:]), room.static[0] * pipeline.conditioning.correction if room else None
 
 
 def run(options: argparse.Namespace) -> None:
@@ -49,18 +51,18 @@ def run(options: argparse.Namespace) -> None:
     grid = Options(
         "grid", "cpu", None, None, False, None, options.scene, options.calibration, None, None, options.suppress
     )
-    chain, position = grid.opened()[1], np.array([entry.position for entry in entries]).reshape(-1, 2)
-    check_positions(position, chain.scene, [entry.row for entry in entries], any_number=True)
+    pipeline, position = grid.opened()[1], np.array([entry.position for entry in entries]).reshape(-1, 2)
+    check_positions(position, pipeline.scene, [entry.row for entry in entries], any_number=True)
     flags.check_outputs(
         [options.output], [options.list, options.scene, options.calibration, *(each.capture for each in entries)]
     )
     measured = []
     for entry in tqdm(entries, unit="capture", delay=1, disable=None):
         try:
-            measured.append(_measure(entry, chain, options))
+            measured.append(_measure(entry, pipeline, options))
         except InputError as error:
             raise InputError(f"{entry.row}: {error}") from error
-    check_positions(position, chain.scene, [entry.row for entry in entries])
-    Survey(chain.scene, position, np.array([channel for channel, _ in measured]), measured[0][1]).save(options.output)
+    check_positions(position, pipeline.scene, [entry.row for entry in entries])
+    Survey(pipeline.scene, position, np.array([channel for channel, _ in measured]), measured[0][1]).save(options.output)
     name = shlex.quote(str(options.output))
     say(f"wrote {len(entries)} positions to {name}; next: python -m train --survey {name} --output runs/site")

@@ -18,6 +18,9 @@ class Conditioning:
     gain_known: bool
     #: Whether frames have been through suppression.
     suppressed: bool = False
+    #: The calibration's own standard deviations: in normalised delay, and in the cosine of a direction.
+    delay_error: float = 0.0
+    direction_error: float = 0.0
 
     @classmethod
     def neutral(cls, model: Any, gain_known: bool = True) -> "Conditioning":
@@ -44,6 +47,13 @@ class Outputs(NamedTuple):
     @classmethod
     def join(cls, parts: list["Outputs"]) -> "Outputs":
         return cls(*join_rows(parts))
+
+
+class Proposal(NamedTuple):
+    """The part of `Outputs` that the estimator starts from."""
+
+    posterior: Array
+    level: Array
 
 
 class Summary(NamedTuple):

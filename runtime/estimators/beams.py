@@ -1,82 +1,180 @@
-"""Matched filters on a grid of paths, for plane and spherical waves alike: where a search starts."""
+"""Matched filters on a grid of paths, twice oversampled, for any array: where every search starts."""
 
 import math
+from itertools import product
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.scene import SPEED_OF_LIGHT, Scene
-from runtime.scene.lattice import Lattice
-from runtime.scene.response import Waves, centred_pilots, phasor
+from runtime.errors import InputError
+from runtime.scene import Scene
+from runtime.scene.lattice import OVERSAMPLING, Lattice
+from runtime.scene.response import Waves, phasor
 
-_MOST_CURVATURES = 24
+_MOST_CURVATURES, _MOST_DIRECTIONS, _MOST_LOBES = 24, 20_000, 32
+#: The region is sampled by this many points each way, to find its beams and their shares of its area.
+_PROBES_ACROSS = 96
+#: The prior of a beam, over the mean of the region's: at least the first in the region, and the second outside it.
+_LEAST_PRIOR, _OUTSIDE_PRIOR = 0.1, 0.01
+#: A side lobe with less than this share of the main lobe's power is never mistaken for it.
+_LEAST_LOBE = 0.35
 
 
-def _wavefronts(scene: Scene, sines: Array) -> Array:
-    """(sine, curvature) rows. Neighbouring curvatures differ by a quarter turn at the ends of the array."""
-    if scene.carrier_hz is None:
-        return np.column_stack([sines, np.zeros_like(sines)])
-    wavelength = SPEED_OF_LIGHT / scene.carrier_hz
-    half_m = (scene.antennas - 1) * scene.spacing_wavelengths * wavelength / 2
-    sharpest, step = 1 / max(scene.keep_out_m, half_m / 2), wavelength / (2 * half_m**2)
-    counts = np.minimum(np.ceil(sharpest * np.maximum(1 - sines**2, 0.1) / step), _MOST_CURVATURES).astype(int)
-    return np.array([(s, q) for s, n in zip(sines, counts, strict=True) for q in np.arange(n) * sharpest / n])
+def _grid(steps: Array, reach: float) -> Array:
+    """Whole numbers of `steps` along each axis, up to `reach` each way: (count along each axis..., axes)."""
+    sides = [np.arange(-count, count + 1) for count in np.round(reach / steps).astype(int)]
+    if math.prod(map(len, sides)) > _MOST_DIRECTIONS * reach ** len(steps):
+        raise InputError(
+            "the antennas are spread over too many wavelengths to search their directions: check that "
+            "antenna_positions is in metres and carrier_hz in Hz"
+        )
+    return np.stack(np.meshgrid(*sides, indexing="ij"), axis=-1) if sides else np.zeros((1, 0), int)
 
 
 class Beams:
-    """A beam is a wavefront across the antennas (a row) and a delay across the pilots (a column)."""
+    """A beam is a wavefront across the antennas and a delay across the pilots. It is numbered front * delays + delay.
+
+    A uniform line's beams include the sites of the paper's lattice, so that a network's posterior can seed a search.
+    """
 
     def __init__(self, scene: Scene) -> None:
-        self.waves, window = Waves(scene), Lattice(scene, window=True)
-        rows, columns = window.full_shape
-        rows = math.ceil(rows * max(1, 2 * scene.spacing_wavelengths))
-        self._fronts, self._delays = _wavefronts(scene, np.linspace(-1, 1, rows + 1)), np.arange(columns) / columns
-        self._by_antenna = self._antenna_filters(self._fronts)
-        self._by_pilot = phasor(2 * math.pi * np.outer(centred_pilots(scene), self._delays)) / math.sqrt(scene.pilots)
+        self.scene, self.waves = scene, Waves(scene)
+        self.window = Lattice(scene, window=True) if scene.has_lattice else None
+        #: Between neighbouring beams, in delay and in each cosine.
+        self.steps = self._steps()
+        self.delays = np.arange(round(1 / self.steps[0])) * self.steps[0]
+        self._lay_out_fronts()
+        #: Matched filters of unit norm: (fronts, antennas) and (pilots, delays).
+        self.by_antenna = phasor(-self.waves.phases(self.fronts).mean(axis=-1)) / math.sqrt(scene.antennas)
+        self.by_pilot = phasor(-np.outer(self.waves.by_delay, self.delays)) / math.sqrt(scene.pilots)
+        #: Their inverses, from the plane waves back to a channel: (antennas, planes) and (delays, pilots).
+        self.to_antenna = np.linalg.pinv(self.by_antenna[: self.planes], 0.1)
+        self.to_pilot = self.by_pilot.conj().T * np.float32(scene.pilots / len(self.delays))
+        self._find_region()
 
-        # The beams that a tag in the region could fill: the best for each of many points, and the lattice's own.
-        near = window.halo(diagonal=True)
-        ranges = np.maximum(scene.link_lengths(window.position[near])[1], scene.keep_out_m)
-        paths = np.column_stack([window.spatial_sine[near], window.delay[near], 1 / ranges])
-        if self.waves.spherical:
-            probe = scene.probe_points()
-            probe = np.vstack([scene.receiver + (probe - scene.receiver) * scale for scale in (1, 0.7, 0.4, 0.2)])
-            paths = np.vstack([paths, self.waves.direct_paths(probe[scene.admits(probe)])])
-        likeness = np.abs(self._antenna_filters(paths[:, ::2]).conj() @ self._by_antenna.T)
-        row = (likeness * (np.abs(paths[:, :1] - self._fronts[:, 0]) <= 1)).argmax(axis=1)  # not its grating lobe
-        column, row = np.unique([np.round(paths[:, 1] * columns).astype(int) % columns, row], axis=1)
-        #: (beams, 3): the paths that `in_region` matches.
-        self.region_paths = self._paths(row, column)
-        self._columns = np.unique(column)
-        self._groups = [self._by_antenna[row[column == each]] for each in self._columns]
+    def _steps(self) -> Array:
+        scene, cells = self.scene, self.waves.cells
+        if self.window:
+            finer = math.ceil(2 * scene.spacing_wavelengths)
+            return np.array([self.window.delay_step, self.window.sine_step / finer])
+        delays = OVERSAMPLING * scene.pilot_span if scene.pilots > 1 else 1
+        return np.array([1 / delays, *cells[self.waves.cosines] / OVERSAMPLING])
 
-    def _antenna_filters(self, fronts: Array) -> Array:
-        paths = np.column_stack([fronts[:, 0], np.zeros(len(fronts)), fronts[:, 1]])
-        phases = self.waves.phases(paths).mean(axis=-1)
-        return phasor(-phases) / math.sqrt(phases.shape[1])
+    def _lay_out_fronts(self) -> None:
+        """Plane waves from every direction, and then, for each, ever sharper spherical ones."""
+        waves, steps = self.waves, self.steps[1:]
+        index = _grid(steps, 1.0)
+        index = index.reshape(math.prod(index.shape[:-1]), waves.rank)
+        nearest, farthest = (np.sum(((np.abs(index) + side) * steps).clip(0) ** 2, axis=1) for side in (-0.5, 0.5))
+        self._directions = index[(nearest <= 1) & ((farthest >= 1) | (waves.rank < 3))]
+        self.planes = len(self._directions)
+        planes = np.zeros((self.planes, waves.unknowns))
+        planes[:, waves.cosines] = self._directions * steps
+        self._curvature_counts, self._sharpest = np.ones(self.planes, int), 1.0
+        if waves.spherical:  # neighbouring curvatures differ by a quarter turn at the edge of the array
+            self._sharpest = 1 / max(self.scene.keep_out_m, float(np.linalg.norm(waves.places, axis=1).max()) / 2)
+            turns = self._sharpest * np.abs(waves.slopes(planes)[:, -1]).max(axis=(1, 2)) / (math.pi / 2)
+            self._curvature_counts = np.clip(np.ceil(turns), 1, _MOST_CURVATURES).astype(int)
+        counts = self._curvature_counts
+        curved = np.repeat(planes, counts - 1, axis=0)
+        curved[:, -1] = [self._sharpest * step / count for count in counts for step in range(1, count)]
+        #: (fronts, unknowns): paths with no delay. The first `planes` of them are plane waves.
+        self.fronts = np.vstack([planes, curved])
 
-    def _paths(self, row: Array, column: Array) -> Array:
-        return np.stack([self._fronts[row, 0], self._delays[column], self._fronts[row, 1]], axis=-1)
+    def nearest(self, paths: Array) -> Array:
+        """The beam for each of (count, unknowns)."""
+        waves, counts = self.waves, self._curvature_counts
+        wanted, which = np.unique(np.round(paths[:, waves.cosines] / self.steps[1:]), axis=0, return_inverse=True)
+        plane = np.array([np.abs(self._directions - each).sum(axis=1).argmin() for each in wanted])[which.ravel()]
+        step = np.round(paths[:, -1] * waves.spherical * counts[plane] / self._sharpest).clip(0, counts[plane] - 1)
+        first_curved = self.planes + np.cumsum(counts - 1) - (counts - 1)
+        front = np.where(step > 0, first_curved[plane] + step - 1, plane).astype(int)
+        return front * len(self.delays) + np.round(paths[:, 0] / self.steps[0]).astype(int) % len(self.delays)
 
-    def in_region(self, symbols: Array) -> Array:
-        """Match (count, entries) to each of `region_paths`: (beams, count)."""
-        by_delay = self._by_pilot[:, self._columns].T @ symbols.reshape(-1, len(self._by_pilot)).T
-        by_delay = by_delay.reshape(len(self._columns), len(symbols), -1)
-        return np.concatenate([group @ column.T for group, column in zip(self._groups, by_delay, strict=True)])
+    def paths(self, beams: Array) -> Array:
+        front, delay = np.divmod(beams, len(self.delays))
+        paths = self.fronts[front].copy()
+        paths[..., 0] = self.delays[delay]
+        return paths
 
-    def anywhere(self, symbols: Array, count: int) -> tuple[Array, Array]:
-        """The `count` plane waves that take most energy from (symbols, entries): their paths, and their outputs."""
-        rows = np.flatnonzero(self._fronts[:, 1] == 0)
-        by_delay = symbols.reshape(-1, len(self._by_pilot)) @ self._by_pilot
-        by_delay = by_delay.reshape(len(symbols), self._by_antenna.shape[1], -1).transpose(1, 2, 0)
-        outputs = (self._by_antenna[rows] @ by_delay.reshape(len(by_delay), -1)).reshape(-1, len(symbols))
-        parts = outputs.view(np.float32)
-        best = np.einsum("ij,ij->i", parts, parts).argpartition(-min(count, len(parts)))[-count:]
-        row, column = np.divmod(best, len(self._delays))
-        return self._paths(rows[row], column), outputs[best]
+    def _lattice_beams(self, sites: Array) -> Array:
+        assert self.window
+        paths = np.zeros((len(sites), self.waves.unknowns))
+        paths[:, 0], paths[:, 1] = self.window.delay[sites], self.window.spatial_sine[sites]
+        return self.nearest(paths)
 
-    def strongest(self, channel: Array) -> tuple[Array, float]:
-        """The beam, in or out of the region, that takes most energy from a channel (entries,), and that energy."""
-        power = np.abs(self._by_antenna @ (channel.reshape(-1, len(self._by_pilot)) @ self._by_pilot))
-        row, column = np.unravel_index(power.argmax(), power.shape)
-        return self._paths(np.array(row), np.array(column)), float(power[row, column]) ** 2
+    def _find_region(self) -> None:
+        scene, delays = self.scene, len(self.delays)
+        probes = scene.probe_points(_PROBES_ACROSS)
+        probes = probes[scene.admits(probes)]
+        probed = self.nearest(self.waves.direct_paths(probes))
+        # Near the array a small patch of floor spans many beams, and a range of heights spans more.
+        close = np.vstack([scene.receiver + (probes[::7] - scene.receiver) * scale for scale in (1, 0.3, 0.1)])
+        close = close[scene.admits(close)]
+        points = np.vstack([np.insert(close, 2, height, axis=1) for height in set(scene.tag_heights)])
+        sites = self._lattice_beams(self.window.valid) if self.window else probed
+        region = np.unique(np.concatenate([probed, sites, self.nearest(self.waves.direct_paths(points))]))
+        others = np.setdiff1d(np.arange(self.planes * delays), region)
+        others = others[np.add(*np.divmod(others, delays)) % 2 == 0]  # every other one, as on a chessboard
+        #: The beams that a frame is scanned on: the first `region` are the region's. Each part is in order of delay.
+        self.scanned = np.concatenate([part[np.argsort(part % delays, kind="stable")] for part in (region, others)])
+        self.region = len(region)
+        self._rows = np.zeros(len(self.fronts) * delays, np.int32)
+        self._rows[self.scanned] = np.arange(len(self.scanned))
+        #: The probability that a tag is in each scanned beam.
+        self.prior = np.bincount(self._rows[probed], minlength=len(self.scanned)) / len(probes)
+        self.prior[: self.region] += _LEAST_PRIOR / self.region
+        self.prior[self.region :] = _OUTSIDE_PRIOR / self.region
+        #: Where Grid-LS may put a tag: rows of `scanned`, and their positions (count, 2).
+        if self.window and scene.is_flat:
+            self.site_rows, self.site_positions = self._rows[sites], self.window.position[self.window.valid]
+        else:
+            self.site_rows = np.unique(self._rows[probed])
+            self.site_positions = np.array([_medoid(probes[probed == beam]) for beam in self.scanned[self.site_rows]])
+
+    def rows_of(self, lattice: Lattice) -> Array:
+        """The row of `scanned` for each valid site of a network's lattice."""
+        assert self.window
+        return self._rows[self._lattice_beams(self.window.sites_of(lattice.valid_full_index))]
+
+    def filters(self, rows: Array) -> Array:
+        """The matched filters of some rows of `scanned`: (count, entries)."""
+        front, delay = np.divmod(self.scanned[rows], len(self.delays))
+        return (self.by_antenna[front, :, None] * self.by_pilot.T[delay, None]).reshape(len(rows), -1)
+
+    def spectrum(self, channel: Array) -> Array:
+        """A channel (entries,) on every beam: (fronts, delays)."""
+        return self.by_antenna @ (channel.reshape(self.scene.frame_shape[1:]).astype(np.complex64) @ self.by_pilot)
+
+    def scan(self, symbols: Array, rows: slice) -> Array:
+        """Symbols (count, entries) on some rows of `scanned`: (beams, count)."""
+        front, delay = np.divmod(self.scanned[rows], len(self.delays))
+        used, starts = np.unique(delay, return_index=True)
+        by_delay = self.by_pilot[:, used].T @ symbols.reshape(-1, self.scene.pilots).T
+        by_delay = by_delay.reshape(len(used), len(symbols), self.scene.antennas)
+        groups = zip(np.split(front, starts[1:]), by_delay, strict=False)
+        return np.vstack([np.zeros((0, len(symbols)), np.complex64), *(self.by_antenna[f] @ d.T for f, d in groups)])
+
+    def side_lobes(self) -> Array:
+        """Directions that look like one another: rows of a shift in each cosine, and the share of the power it keeps."""
+        waves, steps = self.waves, self.steps[1:]
+        if not waves.rank:
+            return np.zeros((0, 1))
+
+        def power(shifts: Array) -> Array:
+            return np.abs(phasor(shifts @ waves.places.T * waves.wavenumbers.mean()).mean(axis=-1)) ** 2
+
+        around = np.array(list(product((-1, 0, 1), repeat=waves.rank))) * steps
+        shifts = _grid(steps, 2.0).reshape(-1, waves.rank) * steps
+        shifts = shifts[power(shifts) > _LEAST_LOBE]
+        shifts = shifts[power(shifts) >= power(shifts[:, None] + around).max(axis=1) - 1e-6]
+        shifts = shifts[np.abs(shifts / steps).max(axis=1) > 1.5]
+        for halvings in range(1, 8):
+            trials = shifts[:, None] + around / 2**halvings
+            shifts = trials[np.arange(len(shifts)), power(trials).argmax(axis=1)]
+        shifts = shifts[np.unique(np.round(shifts / steps), axis=0, return_index=True)[1]]
+        return np.column_stack([shifts, power(shifts)])[np.argsort(-power(shifts))[:_MOST_LOBES]]
+
+
+def _medoid(points: Array) -> Array:
+    return points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmin()]

@@ -15,9 +15,9 @@ from runtime.calibration import Calibration
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
 from runtime.errors import InputError
-from runtime.estimators.likelihood import fitted_away
+from runtime.estimators.separate.whitening import fitted_away
 from runtime.files import PathLike
-from runtime.frontend.checks import FrameError, LevelCheck, as_batch, contiguous
+from runtime.frontend.checks import FrameError, as_batch, check_finite, contiguous
 from runtime.frontend.reference import frame_level
 from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.scene import Scene
@@ -176,7 +176,7 @@ def calibrate(
         raise InputError(f"position {tuple(position)} is outside the scene's region, or too close to an endpoint")
     batch = contiguous(as_batch(frames, site.frame_shape, takes_gpu_arrays=False)[0][:MOST_FRAMES])
     level = np.array([frame_level(frame) for frame in batch])
-    LevelCheck(trained_range=None)(level, first=0)
+    check_finite(level)
     if not level.any():
         raise InputError("there is no tag in this capture: every sample is zero")
     return (_fit_suppressed if suppress else _fit)(batch, where, site)

@@ -1,4 +1,4 @@
-"""Grid-LS: the valid site with the most energy, then differential detection there."""
+"""Grid-LS: the site with the most energy, then differential detection there."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning, Outputs
-from runtime.frontend.reference import frame_level
-from runtime.scene.lattice import Lattice
+from runtime.estimators.beams import Beams
+from runtime.estimators.separate.tags import FrameKernels
+from runtime.estimators.tuning import TUNING
 
 
 def differential_logits(matched: Array, noise_power: Array | float = 1.0) -> Array:
@@ -15,45 +16,33 @@ def differential_logits(matched: Array, noise_power: Array | float = 1.0) -> Arr
     return -2 * (matched[..., 1:] * matched[..., :-1].conj()).real / noise_power
 
 
-class GridBackend:
-    name = "cpu"
-    description = "Grid-LS on NumPy"
-    max_batch: int | None = None
+class GridSearch:
+    """Its posterior is over `Beams.site_rows`."""
 
-    def __init__(self, window: Lattice, conditioning: Conditioning) -> None:
-        self._lattice, self._correction = window, conditioning.correction
-
-    def _project(self, frames: Array) -> tuple[Array, Array]:
-        """Valid-site projections of frames at unit RMS, and the levels that were divided out."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            corrected = frames * self._correction
-        level = frame_level(corrected)
-        corrected[~np.isfinite(level)] = 0
-        corrected *= (1 / np.fmax(level, 1e-37)).astype(np.float32)[:, None, None, None]
-        return self._lattice.project(corrected)[:, self._lattice.valid], level
+    def __init__(self, beams: Beams, kernels: FrameKernels, conditioning: Conditioning) -> None:
+        self._beams, self._kernels, self._correction = beams, kernels, conditioning.correction
 
     def _place(self, best: Array) -> tuple[Array, Array]:
-        """The positions of these valid sites, and for each a posterior that is one there."""
-        posterior = best[:, None] == np.arange(len(self._lattice.valid))
-        return self._lattice.position[self._lattice.valid[best]].astype(np.float32), posterior.astype(np.float32)
+        """The positions of these sites, and for each a posterior that is one there."""
+        posterior = best[:, None] == np.arange(len(self._beams.site_rows))
+        return self._beams.site_positions[best].astype(np.float32), posterior.astype(np.float32)
 
     def _receive(self, frames: Array) -> tuple[Outputs, Array]:
-        projections, level = self._project(frames)
-        energy = np.sum(np.abs(projections) ** 2, axis=2)
-        position, posterior = self._place(energy.argmax(axis=1))
-        noise_power = np.maximum(1 - energy.max(axis=1, keepdims=True) / frames[0].size, 1e-5)
-        return Outputs(position, differential_logits(projections[posterior > 0], noise_power), posterior, level), energy
+        beams, (level, energy) = self._beams, self._kernels.energies(frames, self._correction)
+        best = (energy := energy[:, beams.site_rows]).argmax(axis=1)
+        with np.errstate(invalid="ignore", over="ignore"):  # a frame that is not finite is refused by its level
+            filters = beams.filters(beams.site_rows[best]) * self._correction.ravel()
+            matched = (frames.reshape(*frames.shape[:2], -1) @ filters[..., None])[..., 0] / np.fmax(level, 1e-37)[:, None]
+            noise_power = np.maximum(1 - energy.max(axis=1, keepdims=True) / frames[0].size, TUNING.least_noise)
+            logits = differential_logits(matched, noise_power).astype(np.float32)
+        position, posterior = self._place(best)
+        return Outputs(position, logits, posterior, level), energy
 
-    def run(self, frames: Array, bits: bool = True) -> Outputs:
-        return self._receive(frames)[0]
+    def run_all(self, batches: Iterator[Array]) -> Iterator[Outputs]:
+        return (self._receive(frames)[0] for frames in batches)
 
     def fuse(self, batches: Iterator[Array], count: int) -> Outputs:
         """The site with the most energy over the whole group. Each frame keeps its own bits."""
         parts, energies = zip(*map(self._receive, batches), strict=True)
-        position, posterior = self._place(
-            np.concatenate(energies).sum(axis=0, keepdims=True, dtype=float).argmax(axis=1)
-        )
+        position, posterior = self._place(np.vstack(energies).sum(axis=0, keepdims=True, dtype=float).argmax(axis=1))
         return Outputs.join(list(parts))._replace(position=position, posterior=posterior)
-
-    def close(self) -> None:
-        """Nothing is held."""

@@ -1,7 +1,10 @@
-"""The paths in a tag's channel.
+"""The paths in a channel, by Newtonised orthogonal matching pursuit. This is the reference for `paths.h`.
 
-Summed with the tag's signs, a frame is one channel h = sum of alpha[i] a(path[i]), plus unit noise. Paths are added one
-at a time where most energy is left, and all are then refined together by Gauss-Newton steps.
+A channel is h = sum of alpha[i] a(path[i]), plus unit noise. Paths are added one at a time where most energy is left,
+and all are then refined together by Gauss-Newton steps. That is the estimator's one optimiser.
+
+`nulls` (count, entries) are orthonormal directions that have been taken out of the channel, as suppression does. They
+are taken out of each path's response too.
 """
 
 import math
@@ -11,122 +14,119 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
-from runtime.estimators.leftover import path_threshold
-from runtime.estimators.whitening import Whitener
-from runtime.scene.response import phasor
+from runtime.estimators.tuning import TUNING, path_threshold
 
-MOST_PATHS = 8
-#: A path weaker than this share of the whole channel is left in the residual.
-_LEAST_SHARE = 0.01
-#: In `denoised`, a cell of the angle-delay spectrum counts above this energy.
-_CELL_THRESHOLD = 3.5
+#: Each path needs this many entries of the channel.
+ENTRIES_A_PATH = 6
 
 
 class Paths(NamedTuple):
-    #: (paths, 4): sine, normalised delay, curvature, and the exponent of the amplitude's taper along the array.
-    values: Array
-    #: (paths,) complex. Each path's response has unit norm before it is whitened.
-    amplitudes: Array
-    #: (paths, entries): each path's part of the whitened channel.
+    values: Array  # (paths, unknowns)
+    variances: Array  # (paths, unknowns)
+    #: Each path's part of the channel, before the last step: (paths, entries).
     parts: Array
-    #: (paths, 2, 2): of each path's sine and delay.
-    covariances: Array
+    #: The evidence that the last step was expected to gain.
+    gain: float
 
     @property
     def energies(self) -> Array:
         return np.sum(np.abs(self.parts) ** 2, axis=1)
 
 
-class PathFinder:
+class Denoised(NamedTuple):
+    channel: Array
+    #: How many entries' worth of the noise it keeps.
+    noise_kept: float
+    #: Whether anything in it stands above the noise.
+    significant: bool
+
+
+def without(vectors: Array, nulls: Array) -> Array:
+    """Vectors (..., entries), less their parts along `nulls`."""
+    return vectors - (vectors @ nulls.conj().T) @ nulls if len(nulls) else vectors
+
+
+def energy_of(vector: Array) -> float:
+    return float(np.vdot(vector, vector).real)
+
+
+class PathFitter:
     def __init__(self, beams: Beams) -> None:
-        self._beams, self._waves, scene = beams, beams.waves, beams.waves.scene
-        self._threshold, self._shape = path_threshold(scene), scene.frame_shape[1:]
-        # A step goes at most this far in each value: about a third of a resolution cell.
-        slopes = np.abs(self._waves.slopes(np.zeros(3))).max(axis=(1, 2))
-        self._reach = np.array([*1 / slopes, *[1.0] * self._waves.spherical])
-        self._highest = np.array([1, np.inf, 2 / scene.keep_out_m, 4] if self._waves.spherical else [np.inf] * 4)
-        self._lowest = np.array([-1, -np.inf, -1, -1] if self._waves.spherical else [-np.inf] * 4)
-        self._taper = scene.path_loss_exponent / 2
-        self._transforms = [
-            phasor(2 * math.pi * np.outer(np.arange(2 * size), np.arange(size)) / (2 * size)) / math.sqrt(size)
-            for size in self._shape
-        ]
-
-    def start(self, path: Array) -> Array:
-        """A beam's (sine, delay, curvature) as the values of one path."""
-        return np.array([[*path, self._taper]])
-
-    def strongest(self, channel: Array, whitener: Whitener) -> Array:
-        """A start at the beam that takes most energy from a whitened channel (entries,)."""
-        return self.start(self._beams.strongest(whitener.adjoint(channel.astype(np.complex64)))[0])
+        self._beams, self._waves, scene = beams, beams.waves, beams.scene
+        self._entries, self._threshold = scene.antennas * scene.pilots, path_threshold(scene)
+        self._sharpest = 1 / scene.keep_out_m
 
     def responses(self, values: Array) -> Array:
-        """Each path's response, then its derivative by each value that matters: (paths, 1 + values, entries)."""
-        waves, paths = self._waves, values[:, :3]
-        out = np.empty((len(values), 1 + len(self._reach), *self._shape), np.complex64)
-        out[:, 0] = phasor(waves.phases(paths)) / math.sqrt(math.prod(self._shape))
-        if waves.spherical:  # antennas have patterns, so the taper is fitted and not taken from the path loss
-            log_ratio = np.log(waves.range_ratios(paths)).astype(np.float32)[..., None]
-            out[:, 0] *= np.exp(-values[:, 3, None, None] * log_ratio)
-            out[:, -1] = -log_ratio * out[:, 0]
-        out[:, 1 : 1 + waves.unknowns] = waves.slopes(paths) * (1j * out[:, :1])
-        return out.reshape(*out.shape[:2], -1)
+        """Each path's response, then its derivative by each of its values: (paths, 1 + unknowns, entries)."""
+        response = self._waves.response(values)[:, None] / math.sqrt(self._entries)
+        slopes = self._waves.tapers(values)[..., None] + 1j * self._waves.slopes(values)
+        basis = np.concatenate([response, slopes * response], axis=1)
+        return basis.reshape(len(values), -1, self._entries)
 
-    def refine(self, channel: Array, whitener: Whitener, values: Array, steps: int) -> Paths:
-        """Least squares for a whitened channel (entries,) with unit noise, from the starting `values`."""
-        count, free, values = len(values), len(self._reach), values.copy()
-        ridge = 1 / max(
-            float(np.vdot(channel, channel).real), 1
-        )  # keeps two close paths from growing to cancel each other
-        reach = np.tile(self._reach, (count, 1))
-        reach[:, 2:3] /= np.maximum(1 - values[:, :1] ** 2, 0.05)  # curvature hardly shows along the array's line
+    def _reach(self, values: Array) -> Array:
+        reach = np.tile(TUNING.step_reach * self._waves.cells, (len(values), 1))
+        if self._waves.spherical and self._waves.rank == 1:  # curvature hardly shows along the array's own line
+            reach[:, -1] /= np.maximum(1 - values[:, 1] ** 2, 0.1)
+        return reach
+
+    def step(self, channel: Array, nulls: Array, values: Array, stride: float = 1.0) -> Paths:
+        """The least-squares amplitudes at `values`, and one Gauss-Newton step from there, times `stride`."""
+        count, reach, basis = len(values), self._reach(values), without(self.responses(values), nulls)
+        atoms, cosines = basis[:, 0], self._waves.cosines
+        ridge = 1 / max(energy_of(channel), 1)  # keeps two close paths from growing to cancel each other
+        amplitudes = np.linalg.solve(atoms.conj() @ atoms.T + ridge / 10 * np.eye(count), atoms.conj() @ channel)
+        parts = amplitudes[:, None] * atoms
+        jacobian = np.concatenate([basis[:, :1], 1j * basis[:, :1], amplitudes[:, None, None] * basis[:, 1:]], axis=1)
+        jacobian = jacobian.reshape(-1, self._entries).view(float)
+        normal = jacobian @ jacobian.T
         damping = np.column_stack([np.full((count, 2), ridge), 0.5 / reach**2]).ravel()
-        for step in range(steps + 1):
-            basis = whitener(self.responses(values))
-            atoms = basis[:, 0].astype(complex)
-            amplitudes = np.linalg.solve(atoms.conj() @ atoms.T + ridge / 10 * np.eye(count), atoms.conj() @ channel)
-            parts = amplitudes[:, None] * atoms
-            basis[:, 1:] *= amplitudes[:, None, None].astype(np.complex64)
-            jacobian = np.concatenate([1j * basis[:, :1], basis], axis=1).reshape(-1, len(channel)).view(np.float32)
-            normal = (jacobian @ jacobian.T).astype(float)
-            inverse = np.linalg.inv(normal + np.diag(damping + 1e-6 * normal.diagonal()))
-            if step < steps:
-                move = (inverse @ (jacobian @ (channel - parts.sum(axis=0)).view(float))).reshape(count, -1)[:, 2:]
-                values[:, :free] += np.clip(move, -reach, reach)
-                values = np.clip(values, self._lowest, self._highest)
-                if np.sum(normal.diagonal().reshape(count, -1)[:, 2:] * move**2) < 0.02:
-                    break
-        own, geometry = np.arange(count), slice(2, 4)
-        return Paths(
-            values, amplitudes, parts, inverse.reshape(count, free + 2, count, -1)[own, geometry, own, geometry] / 2
-        )
+        inverse = np.linalg.inv(normal + np.diag(damping + 1e-6 * normal.diagonal()))
+        move = stride * (inverse @ jacobian @ (channel - parts.sum(axis=0)).view(float)).reshape(count, -1)[:, 2:]
+        move = np.clip(move, -reach, reach)
+        values, variances = values + move, inverse.diagonal().reshape(count, -1)[:, 2:] / 2
+        if self._waves.spherical:  # such a wave must come from a real place
+            values[:, cosines] /= np.maximum(np.linalg.norm(values[:, cosines], axis=1, keepdims=True), 1)
+            values[:, -1] = np.clip(values[:, -1], -self._sharpest / 2, 2 * self._sharpest)
+        return Paths(values, variances, parts, float(np.sum(move**2 / variances)) / 2)
 
-    def __call__(self, channel: Array, whitener: Whitener, start: Array) -> Paths:
+    def refine(self, channel: Array, nulls: Array, values: Array, steps: int) -> Paths:
+        """Up to `steps` steps, until the paths have settled."""
+        found = self.step(channel, nulls, values)
+        for _ in range(steps - 1):
+            if found.gain < TUNING.settled_gain:
+                break
+            found = self.step(channel, nulls, found.values)
+        return found
+
+    def strongest(self, channel: Array) -> tuple[Array, float]:
+        """The beam, in or out of the region, that takes most energy from a channel: its path, and that energy."""
+        power = np.abs(self._beams.spectrum(channel)).ravel() ** 2
+        return self._beams.paths(power.argmax()), float(power.max())
+
+    def resolve(self, channel: Array, nulls: Array, start: Array) -> Paths:
         """Every path that stands above the noise, beginning with the one at `start`."""
-        found = self.refine(channel, whitener, start, steps=4)
-        least = max(self._threshold, _LEAST_SHARE * np.vdot(channel, channel).real)
-        left = channel - found.parts.sum(axis=0)
-        while len(found.values) < min(MOST_PATHS, len(channel) // 6):
-            beam, energy = self._beams.strongest(whitener.adjoint(left.astype(np.complex64)))
-            if energy < 0.5 * least:
+        found = self.refine(channel, nulls, start[None], TUNING.geometry_steps)
+        least = max(self._threshold, TUNING.least_path_share * energy_of(channel))
+        while len(found.values) < min(TUNING.most_paths, self._entries // ENTRIES_A_PATH):
+            left = channel - found.parts.sum(axis=0)
+            path, energy = self.strongest(left)
+            if energy < least / 2:  # a path between beams shows at least half of its energy
                 break
-            more = self.refine(channel, whitener, np.vstack([found.values, self.start(beam)]), steps=2)
-            rest = channel - more.parts.sum(axis=0)
-            if np.vdot(left, left).real - np.vdot(rest, rest).real < least:
+            more = self.refine(channel, nulls, np.vstack([found.values, path]), steps=3)
+            if energy_of(left) - energy_of(channel - more.parts.sum(axis=0)) < least:
                 break
-            found, left = more, rest
-        return self.refine(channel, whitener, found.values, steps=2) if len(found.values) > 1 else found
+            found = more
+        return self.refine(channel, nulls, found.values, steps=2) if len(found.values) > 1 else found
 
-    def denoised(self, rest: Array) -> tuple[Array, float]:
-        """What stands above unit noise in a channel (entries,), and how many of its entries' noise that keeps.
-
-        Strong cells of the angle-delay spectrum are kept, and of the others a share that grows with their energy.
-        """
-        by_antenna, by_pilot = self._transforms
-        spectrum = by_antenna @ rest.reshape(self._shape).astype(np.complex64) @ by_pilot.T
-        gains = np.maximum(1 - _CELL_THRESHOLD / np.maximum(np.abs(spectrum) ** 2, _CELL_THRESHOLD), 0)
-        strong = (by_antenna.conj().T @ (gains * spectrum) @ by_pilot.conj()).ravel() / 4
-        entries, weak = len(rest), rest - strong
-        excess = max(np.vdot(weak, weak).real - entries - 2 * math.sqrt(entries), 0)
+    def denoised(self, channel: Array) -> Denoised:
+        """What stands above unit noise in a channel: its strong beams, and a share of the rest that grows with it."""
+        beams, entries = self._beams, self._entries
+        spectrum = beams.spectrum(channel)[: beams.planes]
+        power = np.abs(spectrum) ** 2
+        gains = 1 - TUNING.beam_threshold / np.maximum(power, TUNING.beam_threshold)
+        strong = (beams.to_antenna @ (gains * spectrum) @ beams.to_pilot).ravel()
+        excess = max(energy_of(channel - strong) - entries, 0)
         share = excess / (excess + entries)
-        return strong + share * weak, share * entries + (1 - share) * np.count_nonzero(gains) / 4
+        kept = entries * (share + (1 - share) * np.count_nonzero(gains) / gains.size)
+        diffuse = energy_of(channel) > entries + TUNING.diffuse_deviations * math.sqrt(entries)
+        return Denoised(strong + share * (channel - strong), kept, bool(diffuse or power.max() > self._threshold))

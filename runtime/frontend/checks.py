@@ -1,17 +1,14 @@
 """Check what a caller hands in, and bring it to the form that backends take."""
 
-import warnings
+import math
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array, Frames
-from runtime.errors import GeoframeWarning, InputError
+from runtime.errors import InputError
 
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
-_ANY_LEVEL = (0.0, float(np.finfo(float).max))
-#: 1 dB. The trained range comes from a sample of frames, so a true frame can lie just outside it.
-_SLACK = 1.12
 NOT_FINITE = "holds NaN or infinity, or values too large for complex64"
 
 
@@ -84,26 +81,7 @@ def on_host(batch: Any) -> Array:
     return contiguous(batch if isinstance(batch, np.ndarray) else batch.get())
 
 
-class LevelCheck:
-    """Refuses frames that are not finite, and warns once of a level that the model never saw."""
-
-    def __init__(self, trained_range: tuple[float, float] | None) -> None:
-        self._low, self._high = (trained_range[0] / _SLACK, trained_range[1] * _SLACK) if trained_range else _ANY_LEVEL
-
-    def __call__(self, level: Array, first: int) -> None:
-        if message := self.complaint(level, first):
-            warnings.warn(message, GeoframeWarning, stacklevel=3)
-
-    def complaint(self, level: Array, first: int) -> str | None:
-        if all(self._low <= value <= self._high for value in level.tolist()):
-            return None
-        if not np.isfinite(level).all():
-            raise FrameError(first + int(np.isfinite(level).argmin()), NOT_FINITE)
-        low, high = self._low, self._high
-        value = level[(level < low) | (level > high)][0]
-        self._low, self._high = _ANY_LEVEL
-        return (
-            f"a frame's level (RMS {value:.3g} after gain_db) is outside the range that the model was trained on "
-            f"({low:.3g} to {high:.3g}), so results may be wrong. Set gain_db to the capture's level above the scene's "
-            'path-loss model, or calibrate, or use model="edge" with gain_db unset'
-        )
+def check_finite(level: Array) -> None:
+    """Refuses the first frame whose level shows that it is not finite."""
+    if not math.isfinite(sum(level.tolist())):
+        raise FrameError(int(np.isfinite(level).argmin()), NOT_FINITE)

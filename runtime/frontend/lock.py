@@ -12,12 +12,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.scene import Scene
-from runtime.scene.response import centred_pilots
+from runtime.scene.response import centred_pilots, phasor
 
 #: An antenna jumps if its gain ever leaves the others' by this share, and by this many standard deviations.
 JUMP, _JUMP_DEVIATIONS = 0.15, 6.0
 _MOST_ROUNDS = 8
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 3
 
 
 class Locked(NamedTuple):
@@ -45,40 +45,42 @@ class Lock:
 
     def advance(self, delay: Array) -> Array:
         """What undoes each normalised delay (...): (..., pilots)."""
-        return np.exp(1j * np.multiply.outer(delay, self._turns))
+        return phasor(np.multiply.outer(delay, self._turns))
 
     def delays(self, products: Array) -> Array:
         """For (count, rows, pilots), the delays that give the sums over pilots most power, in all rows together."""
-        delay = self._trials[np.sum(np.abs(products @ self._tests) ** 2, axis=1).argmax(axis=1)]
-        moments, limit = np.vander(self._turns, 3, increasing=True), self._trials[1] / 2
+        spectra = (products.reshape(-1, len(self._turns)) @ self._tests).reshape(*products.shape[:2], -1)
+        delay = self._trials[np.sum(spectra.real**2 + spectra.imag**2, axis=1).argmax(axis=1)]
+        moments, limit = np.vander(self._turns, 3, increasing=True).astype(products.dtype), self._trials[1] / 2
         for _ in range(_NEWTON_STEPS):
-            plain, first, second = np.moveaxis((products * self.advance(delay)[:, None]) @ moments, 2, 0)
+            turned = (products * self.advance(delay)[:, None]).reshape(-1, len(self._turns))
+            plain, first, second = (turned @ moments).T.reshape(3, *products.shape[:2])
             slope = -(plain.conj() * first).imag.sum(axis=1)
             bend = ((plain.conj() * second).real - np.abs(first) ** 2).sum(axis=1)
-            delay = delay + np.clip(slope / np.maximum(bend, 1e-300), -limit, limit)
+            delay = delay + np.clip(slope / np.maximum(bend, 1e-30), -limit, limit)
         return delay
 
     def _antenna_gains(self, frame: Array, static: Array) -> Array:
         """Each antenna's gain in each symbol, at the delay that they share: (symbols, antennas)."""
         products = frame * static.conj()
         sums = (products * self.advance(self.delays(products))[:, None]).sum(axis=2)
-        return sums / np.maximum(np.sum(np.abs(static) ** 2, axis=1), 1e-300)
+        return sums / np.maximum(np.sum(np.abs(static) ** 2, axis=1), 1e-30)
 
     def _fit(self, frame: Array, static: Array, own: Array) -> Locked:
         """Alternate between the symbols' gains and the static response. `own` antennas have a gain each."""
-        groups = np.vstack([~own, np.eye(len(own), dtype=bool)[own]]).astype(float)
+        groups = np.vstack([~own, np.eye(len(own), dtype=bool)[own]]).astype(np.float32)
         groups, share = groups[groups.any(axis=1)], 0.0
         for done in range(_MOST_ROUNDS):
             products = groups @ (frame * static.conj())
             advance = self.advance(self.delays(products))[:, None]
-            gains = (products * advance).sum(axis=2) / np.maximum(groups @ np.sum(np.abs(static) ** 2, axis=1), 1e-300)
+            gains = (products * advance).sum(axis=2) / np.maximum(groups @ np.sum(np.abs(static) ** 2, axis=1), 1e-30)
             each = gains @ groups
             heard = np.abs(each) > 1e-6  # a symbol that was lost, and filled with zeros, is taken to be static
             symbols = np.where(heard[..., None], frame * advance / np.where(heard, each, 1)[..., None], static)
-            weights = np.abs(each[..., None]) ** 2 if not done else np.ones((len(frame), 1, 1))
-            static = (weights * symbols).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+            weights = np.abs(each[..., None]) ** 2 if not done else np.ones((len(frame), 1, 1), np.float32)
+            static = (weights * symbols).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-30)
             power = np.median(np.sum(np.abs(symbols) ** 2, axis=(1, 2)))
-            before, share = share, float(np.sum(np.abs(static) ** 2) / max(power, 1e-300))
+            before, share = share, float(np.sum(np.abs(static) ** 2) / max(power, 1e-30))
             if done and abs(share - before) < 0.01 * share:
                 break
         return Locked(symbols, static, gains[:, 0], min(share, 1.0), own)
@@ -93,7 +95,7 @@ class Lock:
         gains = gains[heard] / anchor[heard]
         gains /= np.where((usual := _complex_median(gains, 0)) == 0, 1, usual)
         gains /= np.where((common := _complex_median(gains, 1)) == 0, 1, common)
-        deviation = np.sqrt(2 * max(noise, 0) / np.maximum(power, 1e-300))
+        deviation = np.sqrt(2 * max(noise, 0) / np.maximum(power, 1e-30))
         return (np.abs(gains - 1).max(axis=0) > np.maximum(JUMP, _JUMP_DEVIATIONS * deviation)) & (power > 0)
 
     def __call__(self, frame: Array) -> Locked:
@@ -111,7 +113,7 @@ class Lock:
         gains = self._antenna_gains(frame, static)
         relative = gains * gains[:, np.abs(static).sum(axis=1).argmax(), None].conj()
         quarters = np.round((np.angle(relative) - np.angle(np.sum(relative**4, axis=0)) / 4) / (math.pi / 2))
-        frame = frame * np.exp(-0.5j * math.pi * quarters)[..., None]
+        frame = frame * phasor(-math.pi / 2 * quarters)[..., None]
         return self._fit(frame, static, self._jumping(frame, static))._replace(
             turned=bool(np.ptp(quarters, axis=0).any())
         )

@@ -6,7 +6,7 @@ forms, and it takes the frames that they pass over.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,6 +43,13 @@ class Anchor(NamedTuple):
         return cls(Waves(scene).source_channel() / correction, measured=False)
 
 
+class Suppressor(Protocol):
+    def __call__(self, frames: Array) -> tuple[Array, Room]:
+        """`frames` is complex64 (batch, symbols, antennas, pilots). Raises `FrameError` for one that cannot be used."""
+
+    def close(self) -> None: ...
+
+
 def _is_a_tag(gains: Array) -> bool:
     """Whether the symbols' fitted gains are nothing but reversals, on a carrier that may drift."""
     steps = gains[1:] * gains[:-1].conj()
@@ -68,7 +75,6 @@ class ReferenceSuppress:
         return np.empty_like(frames), Room(static, own, np.zeros(count, np.float32))
 
     def __call__(self, frames: Array) -> tuple[Array, Room]:
-        """`frames` is complex64 (batch, symbols, antennas, pilots). Raises `FrameError` for one that cannot be used."""
         suppressed, room = self.empty(frames)
         for index in range(len(frames)):
             self.fill(frames, index, suppressed, room)
@@ -80,7 +86,7 @@ class ReferenceSuppress:
             level = float(frame_level(frame))
         if not math.isfinite(level):
             raise FrameError(index, NOT_FINITE)
-        locked = self._lock(frame.astype(complex) / max(level, 1e-300))
+        locked = self._lock((frame.astype(complex) / max(level, 1e-300)).astype(np.complex64))
         if locked.share < self._least_share(locked):
             raise FrameError(index, _NO_STATIC.format("its symbols have almost nothing in common"))
         if not locked.own_gains.any() and not locked.turned and _is_a_tag(locked.gains):

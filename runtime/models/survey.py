@@ -18,19 +18,24 @@ FEWEST_POSITIONS = 20
 _SAME_PLACE_M = 1e-3
 
 
+def place_numbers(position: Array) -> Array:
+    """A number from 0 for each of (count, 2), which positions that were measured more than once share."""
+    return np.unique(np.round(position / _SAME_PLACE_M), axis=0, return_inverse=True)[1].ravel()
+
+
 def check_positions(position: Array, scene: Scene, rows: list[str], any_number: bool = False) -> None:
     """Refuse a survey's positions (count, 2). `rows` says, in words, where each came from."""
-    seen: dict[tuple[int, ...], str] = {}
     for place, admitted, row in zip(position, scene.admits(position), rows, strict=True):
-        where = f"{row}: position ({place[0]:g}, {place[1]:g})"
         if not admitted:
-            raise InputError(f"{where} is outside the scene's region, or too close to the source or the receiver")
-        if (first := seen.setdefault(tuple(np.round(place / _SAME_PLACE_M).astype(int)), row)) != row:
-            raise InputError(f"{where} is repeated from {first}")
-    if not any_number and len(position) < FEWEST_POSITIONS:
+            raise InputError(
+                f"{row}: position ({place[0]:g}, {place[1]:g}) is outside the scene's region, or too close to the "
+                "source or the receiver"
+            )
+    distinct = len(set(place_numbers(position)))
+    if not any_number and distinct < FEWEST_POSITIONS:
         last = f" (the last is {rows[-1]})" if rows else ""
         raise InputError(
-            f"the survey is too small: it has {len(position)} positions{last}, and needs at least {FEWEST_POSITIONS}"
+            f"the survey is too small: it has {distinct} positions{last}, and needs at least {FEWEST_POSITIONS}"
         )
 
 

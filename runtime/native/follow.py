@@ -1,30 +1,36 @@
-"""Following a tag in C. `runtime.estimators.follow` is its reference."""
+"""Following a tag in C. `runtime.estimators.separate.follow` is its reference."""
 
 import ctypes
 from collections.abc import Sequence
-from ctypes import c_double, c_int, c_void_p
+from ctypes import c_char, c_double, c_int, c_void_p
 from dataclasses import astuple
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.estimators.follow import STATE, Followed, Track, entry_indices
+from runtime.estimators.separate.follow import PATIENCE, STATE, Followed, Track
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.suppress import Anchor
+from runtime.native.beams import CSymbolFit, symbol_fit
 from runtime.native.structs import CTuning, Packer, Threads, address, struct
 from runtime.native.suppress import CSuppression, suppression
 from runtime.scene import Scene
 
-# fmt: off
 _Tracking = struct(
-    "Tracking", tuning=CTuning, suppression=CSuppression, indices=c_void_p, symbols=c_int, entries=c_int,
-    suppressed=c_int,
+    "Tracking",
+    tuning=CTuning,
+    patience=c_double * len(PATIENCE),
+    suppression=CSuppression,
+    symbol_fit=CSymbolFit,
+    entries=c_int,
 )
 _Call = struct(
-    "Call", tracker=c_void_p, frames=c_void_p, count=c_int,
-    **dict.fromkeys(("followed", "state", "channel", "filter", "template", "bit_logits", "measures"), c_void_p),
+    "Call",
+    tracker=c_void_p,
+    frames=c_void_p,
+    count=c_int,
+    **dict.fromkeys(("followed", "state", "channel", "filter", "template", "slopes", "agreement", "measures"), c_void_p),
 )
-# fmt: on
 
 
 class NativeFollow:
@@ -34,25 +40,24 @@ class NativeFollow:
         self._library, self._threads, self._pack, self._bits = threads.library, threads, Packer(), scene.symbols - 1
         self._settings = _Tracking(
             tuning=CTuning(*astuple(TUNING)),
+            patience=tuple(PATIENCE),
             suppression=suppression(self._pack, scene, anchor) if anchor else CSuppression(),
-            indices=self._pack.array(entry_indices(scene).repeat(2, axis=1)),
-            symbols=scene.symbols,
+            symbol_fit=symbol_fit(self._pack, scene.symbols, mean_removed=anchor is not None),
             entries=scene.antennas * scene.pilots,
-            suppressed=anchor is not None,
         )
-        self._handle = threads.prepare("track", self._settings, (_Tracking, _Call, c_double * len(STATE)))
+        self._handle = threads.prepare("track", self._settings, (_Tracking, _Call, c_char * STATE.itemsize))
 
     def __call__(self, track: Track, frames: Sequence[Array]) -> Followed:
         """The kernel is given each frame's address, so none is copied."""
         starts = [address(batch) or 0 for batch in frames]
         spans = (range(at, at + batch.nbytes, batch[0].nbytes) for at, batch in zip(starts, frames, strict=True))
         addresses = np.array([each for span in spans for each in span], np.uintp)
-        count, followed = len(addresses), np.zeros(1, np.int32)
+        count, slopes = len(addresses), track.slopes.astype(np.float32).repeat(2, axis=1)
         out = Followed(np.empty((count, self._bits), np.float32), np.empty((count, 4), np.float32))
-        arrays = followed, track.state, track.channel, track.filter, track.template, *out
-        self._library.track_run(
-            ctypes.byref(_Call(self._handle.pointer, address(addresses), count, *map(address, arrays)))
-        )
+        followed = np.zeros(1, np.intc)
+        arrays = followed, track.state, track.channel, track.filter, track.template, slopes, *out
+        call = _Call(self._handle.pointer, address(addresses), count, *map(address, arrays))
+        self._library.track_run(ctypes.byref(call))
         return Followed(*(each[: followed[0]] for each in out))
 
     def close(self) -> None:

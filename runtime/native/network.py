@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Conditioning, Outputs, Summary
+from runtime.common.stages import Conditioning, Outputs, Proposal, Summary
 from runtime.frontend.reference import INTERVALS, Evidence, rms_limits
 from runtime.models.architecture import MAGNITUDE_FLOOR, STATISTICS, TEMPORAL_BLOCKS, VARIANCE_FLOOR
 from runtime.models.weights import Weights
@@ -56,7 +56,7 @@ _Network = struct("Network", front=_FrontEnd, trunk=_Trunk, heads=_Heads)
 _Call = struct(
     "Call", runner=c_void_p, frames=c_void_p, count=c_int, level=c_void_p, statistics=c_void_p,
     projections=c_void_p, position=c_void_p, posterior=c_void_p, bit_logits=c_void_p, features=c_void_p,
-    scores=c_void_p, scans=c_void_p,
+    scores=c_void_p,
 )
 # fmt: on
 
@@ -155,9 +155,6 @@ class NativeNetwork:
         self._settings = _Network(_front_end(pack, weights, conditioning), _trunk(pack, weights), _heads(pack, weights))
         self._handle = threads.prepare("network", self._settings, (_Network, _Block, _Call))
         self._sites, self._valid, self._symbols = lattice.size, len(lattice.valid), lattice.scene.symbols
-        mean, deviation = weights.model.scaler.mean, weights.model.scaler.deviation
-        self._scans_serve = max(deviation) < 1.002 * min(deviation) and max(map(abs, mean)) < 1e-3 * min(deviation)
-        self._proposal: tuple[Any, Outputs, Array | None] | None = None
         self._feature_shape = (len(lattice.halo()), weights.model.architecture.channels)
 
     def _call(self, frames: Array, **outputs: Array | None) -> None:
@@ -180,20 +177,10 @@ class NativeNetwork:
         self._call(frames, **out._asdict() | ({} if bits else {"bit_logits": None}))
         return out
 
-    def propose(self, frames: Array) -> tuple[Outputs, Array | None]:
-        """Only the posterior and the level, and the scans that the polish takes. The next call may overwrite them.
-
-        There are no scans if the scaler changes the frames' shape.
-        """
-        if not self._proposal or self._proposal[0].count != len(frames):
-            out = self._empty_outputs(count := len(frames))
-            scans = np.empty((count, self._sites, 2), np.float32) if self._scans_serve else None
-            places = {"level": address(out.level), "posterior": address(out.posterior), "scans": address(scans)}
-            self._proposal = _Call(self._handle.pointer, None, count, **places), out, scans
-        call, out, scans = self._proposal
-        call.frames = address(frames)
-        self._library.network_run(ctypes.byref(call))
-        return out, scans
+    def propose(self, frames: Array) -> Proposal:
+        out = Proposal(np.zeros((len(frames), self._valid), np.float32), np.empty(len(frames)))
+        self._call(frames, posterior=out.posterior, level=out.level)
+        return out
 
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:
         out = self._empty_outputs(len(frames))
@@ -209,4 +196,3 @@ class NativeNetwork:
 
     def close(self) -> None:
         self._handle.close()
-        self._threads.close()

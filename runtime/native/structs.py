@@ -1,4 +1,4 @@
-"""The C structures that the network and the polish share, and how arrays are laid out for them."""
+"""The C structures that the kernels share, and how arrays are laid out for them."""
 
 import ctypes
 import weakref
@@ -124,7 +124,7 @@ class Handle:
 
 
 class Threads(Handle):
-    """The workers that a network and a polish share, so that one hands over to the other while they are awake."""
+    """The workers that the kernels share, so that one hands over to the other while they are awake."""
 
     def __init__(self, library: ctypes.CDLL, count: int) -> None:
         super().__init__(library, "threads", count)

@@ -11,6 +11,10 @@ WINDOW_MARGIN = 2
 SINE_LIMIT = 1 - 1e-5
 _AUXILIARY_RANGE_BASELINES = 4
 _FEWEST_VALID, _MOST_SITES = 4, 1 << 19
+NO_LATTICE = (
+    "GeoFrameNet needs a uniform line of two or more antennas, and two or more pilots. For this scene use "
+    'model="grid" with polish, or a network trained on a survey'
+)
 
 
 class Lattice:
@@ -18,11 +22,13 @@ class Lattice:
 
     Sites are numbered row by row, a row for each spatial sine and a column for each normalised
     delay. The whole lattice is in the paper's (DFT) order and wraps along the sine axis; a window
-    runs from low sine to high and does not wrap.
+    runs from low sine to high and does not wrap. The lattice is flat: it leaves the scene's heights out.
     """
 
     def __init__(self, scene: Scene, window: bool = False) -> None:
-        self.scene = scene
+        if not scene.has_lattice:
+            raise InputError(NO_LATTICE)
+        self.scene = scene = scene.flattened()
         self.wraps = not window
         rows, columns = OVERSAMPLING * scene.antennas, OVERSAMPLING * scene.pilot_span
         # Where the array or the bandwidth resolves little, the lattice is made finer until it samples the region.
@@ -59,11 +65,6 @@ class Lattice:
         self.valid_support = longer_than_direct & scene.admits(self.position)
         self.valid = np.flatnonzero(self.valid_support)
         self.valid_full_index = self.full_index[self.valid]
-
-    def nearest_valid(self, position: Array) -> Array:
-        """The whole lattice's number for the valid site that is nearest, in metres, to each of (count, 2)."""
-        places = self.position[self.valid]
-        return self.valid_full_index[(np.sum(places**2, axis=1) - 2 * position @ places.T).argmin(axis=1)]
 
     @property
     def delay_limits(self) -> tuple[float, float]:

@@ -1,11 +1,17 @@
-"""What one path looks like across the antennas and pilots, as a plane or a spherical wave."""
+"""What one path looks like across the antennas and pilots, as a plane or a spherical wave, for an array of any shape."""
 
 import math
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.scene.site import SPEED_OF_LIGHT, Scene
+from runtime.scene.site import Scene
+
+#: An axis along which the array's phases spread by less than this, in radians RMS, tells nothing and is dropped.
+_LEAST_SPREAD_RAD = 0.02
+#: A value that the array hardly resolves is given a resolution cell of this many times its whole range.
+_WIDEST_CELL = 3.0
+_LEAST_RANGE_M = 1e-6
 
 
 def centred(count: int) -> Array:
@@ -26,58 +32,94 @@ def phasor(phase: Array) -> Array:
     return out
 
 
-class Waves:
-    """A path is a row (spatial sine, normalised delay, curvature).
+def _principal_axes(scene: Scene) -> Array:
+    """The directions in which the array extends: one for a line, two for a plane, and at most three."""
+    if scene.antenna_positions is None:
+        return np.array([[*scene.axis, 0.0]])[: scene.antennas - 1]
+    _, sizes, axes = np.linalg.svd(scene.antenna_offsets, full_matrices=False)
+    return axes[2 * math.pi * sizes / (scene.wavelength_m * math.sqrt(scene.antennas)) > _LEAST_SPREAD_RAD]
 
-    Curvature is 1 / range from the array's middle, in 1/m. A scene with no `carrier_hz` ignores it.
+
+class Waves:
+    """A path is a row: its normalised delay, its direction cosine along each of `axes`, and its curvature.
+
+    For a line the one cosine is the paper's spatial sine. Curvature is 1 / range from the array's middle, in 1/m, and
+    only a spherical wave has it. Waves are spherical in a scene with `carrier_hz`.
     """
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.spherical = scene, scene.carrier_hz is not None
-        #: How many of a path's three values matter.
-        self.unknowns = 3 if self.spherical else 2
-        self._by_delay = -2 * math.pi * centred_pilots(scene)
-        carrier_hz = scene.carrier_hz or SPEED_OF_LIGHT
-        #: Each antenna's place along the array, in metres. With no carrier, in wavelengths.
-        self._places = centred(scene.antennas) * scene.spacing_wavelengths * SPEED_OF_LIGHT / carrier_hz
+        self.scene, self.axes = scene, _principal_axes(scene)
+        self.rank = len(self.axes)
+        self.spherical = scene.carrier_hz is not None and self.rank > 0
+        #: The length of a path's row, and where its cosines are.
+        self.unknowns, self.cosines = 1 + self.rank + self.spherical, slice(1, 1 + self.rank)
+        #: Each antenna's place along `axes`: (antennas, rank).
+        self.places = scene.antenna_offsets @ self.axes.T
+        #: For each pilot: the phase that a normalised delay of 1 gives, and the phase that a metre gives.
+        self.by_delay = -2 * math.pi * centred_pilots(scene)
         above_carrier_hz = (scene.pilot_offsets - scene.pilot_offsets[-1] / 2) * scene.pilot_spacing_hz
-        self._wavenumbers = 2 * math.pi * (carrier_hz + self.spherical * above_carrier_hz) / SPEED_OF_LIGHT
+        squint = above_carrier_hz / (scene.carrier_hz or math.inf)
+        self.wavenumbers = 2 * math.pi / scene.wavelength_m * (1 + squint)
+        #: A resolution cell in each value of a path, at broadside.
+        spread = self.slopes(np.zeros(self.unknowns)).std(axis=(1, 2), dtype=float)
+        ranges = np.array([1.0, *[2.0] * self.rank, *[2 / scene.keep_out_m] * self.spherical])
+        self.cells = np.minimum(2 * math.pi / (math.sqrt(12) * np.maximum(spread, 1e-30)), _WIDEST_CELL * ranges)
 
     def direct_paths(self, position: Array) -> Array:
-        """The source-tag-array paths of tags at (..., 2): (..., 3)."""
+        """The source-tag-array paths of tags at positions (..., 2) or points (..., 3): (..., unknowns)."""
         scene = self.scene
-        columns = scene.spatial_sine(position), scene.normalised_delay(position), 1 / scene.link_lengths(position)[1]
-        return np.stack(columns, axis=-1)
+        distance = np.maximum(scene.link_lengths(position)[1], _LEAST_RANGE_M)[..., None]
+        cosines = (scene.in_space(position) - scene.receiver_point) @ self.axes.T / distance
+        columns = [scene.normalised_delay(position)[..., None], cosines, *[1 / distance] * self.spherical]
+        return np.concatenate(columns, axis=-1)
 
-    def range_ratios(self, paths: Array) -> Array:
-        """Each antenna's distance from the wave's origin, over that of the array's middle: (..., antennas)."""
-        place = self._places * paths[..., 2:] * self.spherical
-        return np.sqrt(np.maximum(1 - 2 * place * paths[..., :1] + place**2, 1e-6))
+    def _geometry(self, paths: Array) -> tuple[Array, Array, Array, Array]:
+        """Per antenna: its place along the wave, its squared distance from the middle, the curvature, and its distance
+        from the wave's origin over that of the middle."""
+        along, squares = paths[..., self.cosines] @ self.places.T, np.sum(self.places**2, axis=1)
+        curvature = paths[..., -1:] * self.spherical
+        return along, squares, curvature, np.sqrt(np.maximum(1 - 2 * curvature * along + curvature**2 * squares, 1e-6))
 
     def phases(self, paths: Array) -> Array:
         """In radians, about the middle of the array and of the pilots: (..., antennas, pilots)."""
-        sine, delay, curvature = paths[..., :1], paths[..., 1:2], paths[..., 2:] * self.spherical
-        farther = self._places * (self._places * curvature - 2 * sine) / (1 + self.range_ratios(paths))
-        return (delay * self._by_delay)[..., None, :] - farther[..., None] * self._wavenumbers
+        along, squares, curvature, ratio = self._geometry(paths)
+        farther = (curvature * squares - 2 * along) / (1 + ratio)
+        return (paths[..., :1] * self.by_delay)[..., None, :] - farther[..., None] * self.wavenumbers
 
     def slopes(self, paths: Array) -> Array:
-        """The derivatives of `phases` by each value of a path that matters: (..., unknowns, antennas, pilots)."""
-        ratio, place = self.range_ratios(paths), self._places
-        slopes = np.empty((*paths.shape[:-1], self.unknowns, len(place), len(self._by_delay)), np.float32)
-        slopes[..., 0, :, :], slopes[..., 1, :, :] = (place / ratio)[..., None] * self._wavenumbers, self._by_delay
+        """The derivatives of `phases` by each value of a path: (..., unknowns, antennas, pilots)."""
+        along, squares, curvature, ratio = self._geometry(paths)
+        slopes = np.empty((*paths.shape[:-1], self.unknowns, *self.scene.frame_shape[1:]), np.float32)
+        slopes[..., 0, :, :] = self.by_delay
+        slopes[..., self.cosines, :, :] = (self.places.T / ratio[..., None, :])[..., None] * self.wavenumbers
         if self.spherical:
-            sine, curvature = paths[..., :1], paths[..., 2:]
-            bend = place**2 * (1 - sine**2) / (ratio * np.maximum(1 + ratio - place * sine * curvature, 1e-3))
-            slopes[..., 2, :, :] = -bend[..., None] * self._wavenumbers
+            bend = (squares - along**2) / (ratio * np.maximum(1 + ratio - curvature * along, 1e-3))
+            slopes[..., -1, :, :] = -bend[..., None] * self.wavenumbers
         return slopes
+
+    def tapers(self, paths: Array) -> Array:
+        """The derivatives of the logarithm of each antenna's amplitude by a path's values: (..., unknowns, antennas)."""
+        along, squares, curvature, ratio = self._geometry(paths)
+        tapers = np.zeros((*paths.shape[:-1], self.unknowns, self.scene.antennas))
+        if self.spherical:
+            tapers[..., self.cosines, :] = curvature[..., None] * self.places.T
+            tapers[..., -1, :] = along - curvature * squares
+        return tapers * (self.scene.path_loss_exponent / 2 / ratio**2)[..., None, :]
 
     def response(self, paths: Array) -> Array:
         """Each path's channel, 1 at the array's middle, with each antenna's path loss: (..., antennas, pilots)."""
-        loss = self.range_ratios(paths) ** (-self.scene.path_loss_exponent / 2)
+        loss = self._geometry(paths)[3] ** (-self.scene.path_loss_exponent / 2)
         return loss[..., None] * np.exp(1j * self.phases(paths))
 
     def source_channel(self) -> Array:
-        """The direct path from source to array in free space: (antennas, pilots)."""
+        """The direct path from source to array in free space: (antennas, pilots).
+
+        A source that stands at the array is taken to be no nearer to an antenna than half a wavelength.
+        """
         scene = self.scene
-        amplitude = math.sqrt(scene.reference_gain * scene.baseline_m**-scene.path_loss_exponent)
-        return amplitude * self.response(self.direct_paths(np.array(scene.source)))
+        distance = np.full(scene.antennas, max(scene.baseline_m, _LEAST_RANGE_M))
+        if self.spherical:
+            distance = np.linalg.norm(scene.source_point - scene.receiver_point - scene.antenna_offsets, axis=1)
+            distance = np.maximum(distance, scene.wavelength_m / 2)
+        amplitude = np.sqrt(scene.reference_gain * distance**-scene.path_loss_exponent)
+        return amplitude[:, None] * np.exp(1j * self.phases(self.direct_paths(scene.source_point)))

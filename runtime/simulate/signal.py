@@ -61,14 +61,20 @@ def random_positions(scene: Scene, rng: np.random.Generator, count: int) -> Arra
     return position
 
 
+def at_random_heights(scene: Scene, rng: np.random.Generator, position: Array) -> Array:
+    """Positions (count, 2) as points (count, 3), where the scene gives the tag a range of heights."""
+    lowest, highest = scene.tag_heights
+    return np.column_stack([position, rng.uniform(lowest, highest, len(position))]) if lowest < highest else position
+
+
 def path_response(scene: Scene, sine: Array, delay: Array) -> Array:
     """v d^T: (..., antennas, pilots)."""
     return scene.antenna_response(sine)[..., :, None] * scene.pilot_response(delay)[..., None, :]
 
 
 def tag_channel(scene: Scene, position: Array) -> Array:
-    """The free-space channel of tags at (..., 2): (..., antennas, pilots). For plane waves it is |alpha| v d^T."""
-    if (waves := Waves(scene)).spherical:
+    """The free-space channel of tags at (..., 2) or (..., 3): (..., antennas, pilots). A plane wave's is |alpha| v d^T."""
+    if (waves := Waves(scene)).spherical or not scene.has_lattice:
         response = waves.response(waves.direct_paths(position))
     else:
         response = path_response(scene, scene.spatial_sine(position), scene.normalised_delay(position))
@@ -88,7 +94,7 @@ def draw_frames(
     to its mean power. `carrier_offset_rad` is the phase gained from one symbol to the next.
     """
     count = len(position)
-    channel = tag_channel(scene, position) if channel is None else channel
+    channel = tag_channel(scene, at_random_heights(scene, rng, position)) if channel is None else channel
     bits = rng.integers(0, 2, (count, scene.symbols - 1), dtype=np.uint8)
     signs = np.cumprod(np.column_stack([np.ones(count), 1.0 - 2.0 * bits]), axis=1)
     drift = np.multiply.outer(carrier_offset_rad, np.arange(scene.symbols))

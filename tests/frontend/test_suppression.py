@@ -9,10 +9,6 @@ import pytest
 
 from runtime import Calibration, GeoframeWarning, InputError, Receiver, Scene
 from runtime.estimators.calibrate import calibrate
-from runtime.frontend.suppress import Anchor, ReferenceSuppress
-from runtime.native.library import load_build, usable_builds
-from runtime.native.structs import Threads
-from runtime.native.suppress import NativeSuppress
 from runtime.simulate import simulate
 
 C, PLACE = 299_792_458.0, (7.0, 12.0)
@@ -78,17 +74,6 @@ def test_a_single_reversal_is_enough(radio, reversal):
     frame, bits = on_air(reversal, snr_db=0, bits=np.eye(63, dtype=int)[reversal])
     assert_right(result := radio(frame), bits, metres=0.25)
     assert result.detected
-
-
-@pytest.mark.parametrize("name", usable_builds())
-@pytest.mark.parametrize("measured", [False, True])
-def test_the_kernel_matches_its_reference(name, measured):
-    anchor = Anchor(ROOM if measured else DIRECT, measured)
-    frames = np.array([on_air(seed, static=anchor.response, jumps=seed == 2)[0] for seed in range(3)])
-    ours, room = NativeSuppress(Scene(), anchor, Threads(load_build(name), 2))(frames)
-    theirs, their_room = ReferenceSuppress(Scene(), anchor)(frames)
-    assert np.linalg.norm(ours - theirs) < 0.03 * np.linalg.norm(theirs)
-    assert np.linalg.norm(room.static - their_room.static) < 1e-3 * np.linalg.norm(room.static)
 
 
 def test_antennas_that_jump_by_quarter_turns_are_followed(radio):

@@ -6,7 +6,6 @@ import numpy as np
 
 from runtime import Scene
 from runtime.common.stages import Conditioning
-from runtime.estimators.cuda_modes import CudaModes
 from runtime.frontend.cuda import CudaFrontEnd
 from runtime.frontend.cuda_suppress import CudaSuppress
 from runtime.frontend.reference import ReferenceFrontEnd
@@ -47,7 +46,7 @@ def check(model, gain_known):
 
 
 def check_search(scene):
-    """Suppression against NumPy's, and the search for modes within its bounds, on a frame of each kind."""
+    """Suppression against NumPy's, on a frame of each kind."""
     frames = through_radio(scene, np.random.default_rng(0), draw(scene, 3).at(np.array([-5, 0, 0])))
     frames[2, 1, 1, 1], anchor = np.nan, Anchor.direct_path(scene, 1)
     kernels = CudaSuppress(cupy.CUPY, scene, anchor, on_device := cupy.asarray(frames))
@@ -55,13 +54,6 @@ def check_search(scene):
     expected = ReferenceSuppress(scene, anchor)(frames[:2])[0]
     assert np.linalg.norm(on_device.get()[:2] - expected) < 0.05 * np.linalg.norm(expected)
     assert (kernels.mismatch.get() < 0).ravel().tolist() == [False, False, True]
-    weights = Weights(Model.open("edge"))
-    front = CudaFrontEnd(cupy.CUPY, weights, 3)
-    front.frames.set(on_device.get())
-    front.enqueue(3)
-    posterior = cupy.asarray(np.full((3, len(weights.lattice.valid)), 1 / 322, np.float32))
-    (modes := CudaModes(cupy.CUPY, weights.lattice, front, posterior, kernels.static)).enqueue(3)
-    assert np.isfinite(modes.leftover.get()[:2]).all()
 
 
 if __name__ == "__main__":

@@ -9,24 +9,26 @@
 
 #define DECLARE(kind) void *kind##_create(void *, void *), kind##_destroy(void *)
 DECLARE(network);
-DECLARE(polish);
+DECLARE(separate);
+DECLARE(locate);
 DECLARE(suppress);
 DECLARE(track);
 void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
-int polish_run(void *);
+int acquire_run(void *), refit_run(void *), symbols_run(void *), locate_run(void *);
 
-static void polish_run_or_exit(void *call) {
-    if (polish_run(call)) exit(3);
-}
-
+/* An entry point either cannot fail, or returns whether it did. */
 static const struct {
     const char *name;
-    void *(*create)(void *, void *), (*run)(void *), (*destroy)(void *);
+    void *(*create)(void *, void *), (*destroy)(void *), (*run)(void *);
+    int (*attempt)(void *);
 } kinds[] = {
-    {"network", network_create, network_run, network_destroy},
-    {"polish", polish_create, polish_run_or_exit, polish_destroy},
-    {"suppress", suppress_create, suppress_run, suppress_destroy},
-    {"track", track_create, track_run, track_destroy},
+    {"network", network_create, network_destroy, network_run},
+    {"suppress", suppress_create, suppress_destroy, suppress_run},
+    {"track", track_create, track_destroy, track_run},
+    {"acquire", separate_create, separate_destroy, .attempt = acquire_run},
+    {"refit", separate_create, separate_destroy, .attempt = refit_run},
+    {"symbols", separate_create, separate_destroy, .attempt = symbols_run},
+    {"locate", locate_create, locate_destroy, .attempt = locate_run},
 };
 
 int main(int argc, char **argv) {
@@ -35,7 +37,7 @@ int main(int argc, char **argv) {
     struct { uint64_t old, size, has_pointers; } head[count];
     char *piece[count];
     for (uint64_t i = 0; i < count; i++)
-        if (!fread(&head[i], sizeof *head, 1, stdin) || !fread(piece[i] = malloc(head[i].size), head[i].size, 1, stdin)) return 2;
+        if (!fread(&head[i], sizeof *head, 1, stdin) || fread(piece[i] = malloc(head[i].size), 1, head[i].size, stdin) < head[i].size) return 2;
     for (uint64_t i = 0; i < count; i++)
         for (uint64_t *word = (uint64_t *)piece[i], n = 0; head[i].has_pointers && n < head[i].size / 8; n++)
             for (uint64_t j = 0; j < count; j++)
@@ -48,7 +50,8 @@ int main(int argc, char **argv) {
     while (strcmp(argv[1], kinds[kind].name)) kind++;
     void *threads = threads_create(atoi(argv[2])), *runner = kinds[kind].create(piece[0], threads);
     *(void **)piece[1] = runner;
-    kinds[kind].run(piece[1]);
+    if (kinds[kind].run) kinds[kind].run(piece[1]);
+    else if (kinds[kind].attempt(piece[1])) return 3;
     kinds[kind].destroy(runner);
     threads_destroy(threads);
     for (uint64_t i = 0; i < count; i++) fwrite(piece[i], head[i].size, 1, stdout), free(piece[i]);

@@ -2,20 +2,22 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from runtime.backends.gpu.ring import Lane, Ring
+from runtime.backends.gpu.ring import Lane, Ring, one_ahead
 from runtime.common.arrays import Array, Frames
-from runtime.common.stages import Conditioning, Outputs, Summary
+from runtime.common.stages import Conditioning, Memory, Outputs, Proposal, Summary
 from runtime.errors import GeoframeWarning
-from runtime.estimators.cuda_modes import CudaModes
 from runtime.frontend.cuda import CudaFrontEnd
-from runtime.frontend.cuda_suppress import CudaSuppress
-from runtime.frontend.suppress import Anchor
 from runtime.models.folder import FUSION_WEIGHTS
 from runtime.models.weights import Weights
+from runtime.native.structs import Threads
+
+#: A stream gives a GPU this many batches at a time, so that the upload of one overlaps the compute of another.
+_BATCHES_IN_FLIGHT = 4
 
 
 def warmed_sizes(max_batch: int) -> tuple[int, ...]:
@@ -47,9 +49,7 @@ class GpuBackend:
         self.name, self.description, self._sizes = name, description, warmed_sizes(max_batch)
         self.max_batch: int | None = max_batch
         self._cupy, self._device, self._stream = cupy, cupy.cuda.Device(), cupy.cuda.Stream(non_blocking=True)
-        self._lattice = weights.lattice
-        self._suppress: CudaSuppress | None = None
-        self._modes: CudaModes | None = None
+        self._host_copy: Callable[[Array, Array], Any] = np.copyto
         lattice, model = weights.lattice, weights.model
         valid = len(lattice.valid)
         shapes: dict[str, tuple[int, ...]] = {
@@ -112,47 +112,44 @@ class GpuBackend:
             self._front.condition(conditioning)
             self._stream.synchronize()
 
-    def prepare_search(self, anchor: Anchor | None) -> None:
-        """Build the kernels that `submit` needs for a search: suppression, if there is an anchor, and the modes."""
-        if self._modes:
-            return
-        with self._device, self._stream:
-            self._suppress = anchor and CudaSuppress(self._cupy, self._lattice.scene, anchor, self._front.frames)
-            static = self._suppress.static if self._suppress else None
-            self._modes = modes = CudaModes(self._cupy, self._lattice, self._front, self._outputs["posterior"], static)
-            self._found = {"modes": modes.modes, "signs": modes.signs, "leftover": modes.leftover}
-            self._found |= {"mismatch": self._suppress.mismatch} if self._suppress else {}
-            self.ring.expect(self._found)
-            self._stream.synchronize()
+    def copy_with(self, pool: Threads | None) -> None:
+        """Stage frames in pinned memory with these workers."""
+        if pool:
+            self.ring.copy, self._host_copy = pool.copy, partial(pool.copy, alone=True)
 
-    def _enqueue(self, frames: Frames, search: bool = False) -> Lane:
+    def _enqueue(self, frames: Frames) -> Lane:
         lane, size = self.ring.upload(frames), next(size for size in self._sizes if size >= len(frames))
         with self._stream:
-            if search and self._suppress:
-                self._suppress.enqueue(len(frames))
             if graph := self._graphs.get(size):
                 graph.launch(self._stream)
             else:
                 self._compute(size)
-            if search and self._modes:
-                self._modes.enqueue(len(frames))
         return lane
 
-    def submit(self, frames: Frames, search: bool = False) -> Lane:
+    def submit(self, frames: Frames) -> Lane:
         """Queue a batch, and return at once. At most two may wait to be collected."""
         with self._device:
-            lane, outputs = self._enqueue(frames, search), self._plain | (self._found if search else {})
-            self.ring.download(lane, {name: (each, len(frames)) for name, each in outputs.items()})
+            lane = self._enqueue(frames)
+            self.ring.download(lane, {name: (each, len(frames)) for name, each in self._plain.items()})
             return lane
 
-    def collect(self, lane: Lane) -> tuple[Outputs, dict[str, Array]]:
-        """The network's outputs, and by name whatever a search found."""
+    def collect(self, lane: Lane) -> Outputs:
         with self._device:
-            arrays = self.ring.collect(lane)
-        return Outputs(*map(arrays.pop, Outputs._fields)), arrays
+            return Outputs(*map(self.ring.collect(lane).pop, Outputs._fields))
 
     def run(self, frames: Frames, bits: bool = True) -> Outputs:
-        return self.collect(self.submit(frames))[0]
+        return self.collect(self.submit(frames))
+
+    def run_all(self, batches: Iterator[Frames]) -> Iterator[Outputs]:
+        return map(self.collect, one_ahead(map(self.submit, batches)))
+
+    def propose(self, frames: Frames) -> Proposal:
+        out = self.run(frames)
+        return Proposal(out.posterior, out.level)
+
+    def intake_memory(self) -> Memory:
+        frames = _BATCHES_IN_FLIGHT * self._sizes[-1]
+        return Memory(frames, self.host_buffer, self._host_copy, self.device_buffer, self.device_copier())
 
     def fuse(self, batches: Iterator[Frames], count: int) -> Outputs:
         if not self._fusion:
@@ -174,7 +171,7 @@ class GpuBackend:
                         self._fusion.enqueue(1)
                         outputs |= {name: (each, 1) for name, each in self._fused.items()}
                 self.ring.download(lane, outputs)
-                parts.append(self.collect(lane)[0])
+                parts.append(self.collect(lane))
         return Outputs.join(parts)._replace(position=parts[-1].position, posterior=parts[-1].posterior)
 
     def host_buffer(self, shape: tuple[int, ...], dtype: type) -> Array:
@@ -205,4 +202,3 @@ class GpuBackend:
             # Graphs first: they point into the rest.
             del self._graphs, self._network, self._fusion, self._front, self._outputs, self._plain, self.ring
             del self._sums, self._means, self._fused
-            self._suppress, self._modes, self._found = None, None, {}

@@ -35,7 +35,7 @@ class _Opener:
     def _tested(self, name: str, description: str, precision: str, max_batch: int, open_runner: OpenRunner) -> Any:
         model, description = self.model, f"{description}, on {self.gpu.name}"
         if model.site:
-            engine = SiteEngine(self.cupy, description, model, max_batch, open_runner)
+            engine = SiteEngine(self.cupy, name, description, model, max_batch, open_runner)
             check_site(engine.run, model, precision, max_batch)
             return engine
         backend = GpuBackend(self.cupy, name, description, Weights(model), max_batch, open_runner)

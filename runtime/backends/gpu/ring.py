@@ -1,7 +1,7 @@
 """The way onto the device and back: pinned memory, and a stream for uploads, so that they overlap compute."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,20 @@ class Lane:
         #: The frames, which must live until they have been read, or None when the lane is free.
         self.source: Any = None
         self.views: dict[str, Array] = {}
+
+
+def one_ahead(lanes: Iterator[Lane]) -> Iterator[Lane]:
+    """Each lane, once the next has been submitted, or has failed to be."""
+    waiting = None
+    try:
+        for lane in lanes:
+            if waiting:
+                yield waiting
+            waiting = lane
+    except InputError:
+        yield from filter(None, [waiting])
+        raise
+    yield from filter(None, [waiting])
 
 
 class Ring:

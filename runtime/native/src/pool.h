@@ -85,6 +85,12 @@ INLINE void relax(void) {
 #endif
 }
 
+/* One turn of a wait for another thread, after `spins` earlier ones. */
+INLINE void spin(unsigned spins) {
+    if (spins > 500) sched_yield(); /* the thread we wait for may need this core */
+    relax();
+}
+
 static inline void barrier(Team team) {
     if (team.size == 1) return;
     Pool *pool = team.pool;
@@ -94,10 +100,7 @@ static inline void barrier(Team team) {
         atomic_fetch_add(&pool->barriers_passed, 1);
         return;
     }
-    for (unsigned spins = 0; atomic_load(&pool->barriers_passed) == passed; spins++) {
-        if (spins > 500) sched_yield(); /* the thread we wait for may need this core */
-        relax();
-    }
+    for (unsigned spins = 0; atomic_load(&pool->barriers_passed) == passed; spins++) spin(spins);
 }
 
 static inline void pool_post(Pool *pool, Job *job, void *argument) {

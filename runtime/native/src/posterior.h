@@ -1,109 +1,197 @@
-/* The posterior over position around a mode. runtime/estimators/posterior.py is the reference. */
+/* The posterior over the floor for one path. runtime/estimators/locate/posterior.py is the reference. Coordinates are
+ * about the array's middle, so that float32 holds them wherever the scene's origin is. */
 #pragma once
 
-#include "likelihood.h"
+#include "beams.h"
+#include "symbols.h"
 
 typedef struct {
-    Geometry geometry;
-    double low[2], high[2], keep_out, reference_gain, path_loss_exponent;
-    double middle_sine, middle_delay, farthest, area;
-    int gain_known;
-} Region;
+    double low[2], high[2], source[3], axes[3][3];
+    double tag_height, height_range, keep_out, unambiguous_path, reference_gain;
+} Floor;
+
+/* A tag's fitted amplitude, to hold against the path-loss law. With an amplitude of 0 it is not used. */
+typedef struct {
+    double amplitude, noise_rms, symbols;
+} Level;
+
+/* Weighted points, with room for PAD more. `logs` is scratch for Tuning.most_cells, and PAD more. */
+typedef struct {
+    float *x, *y, *mass, *logs;
+    int count;
+} Points;
+
+/* The points from `first` up to `end`, whose masses sum to 1. */
+typedef struct {
+    int first, end;
+    double log_mass, misfit;
+} Cells;
 
 typedef struct {
-    double position[2], mass; /* the mass is a logarithm until it is normalised */
-} Node;
+    double path[MOST_UNKNOWNS], own[MOST_UNKNOWNS], extra[MOST_UNKNOWNS];
+} Gaussian;
 
-/* Multiplies each node's cell by how well the path loss there fits the mode's level. `distances` holds the product of
- * each node's two link lengths. */
-static void weigh_by_level(const Likelihood *l, const Region *r, const Mode *mode, int frames, double level,
-                           const float *distances, float *cells) {
-    const Tuning *t = &l->tuning;
-    const Projector *p = &l->projector;
-    const double slope = log_slope(mode->amplitude), half = (1 - t->gain_doubt) * slope * t->log_amplitude_span / 2;
-    const float exact = 1.0 / (2 * p->symbols * frames), rough = exact + t->gain_error * slope * t->gain_error * slope;
-    const float exact_peak = half / sqrt(2 * M_PI * exact), rough_peak = half / sqrt(2 * M_PI * rough);
-    const float log_gain = log(r->reference_gain / level * sqrt(p->antennas * p->pilots) / mode->noise_rms);
-    const float fitted = stabilised(mode->amplitude), fall = r->path_loss_exponent / 2, doubt = t->gain_doubt;
-    for (int i = 0; i < padded(t->nodes); i += LANES) {
-        /* No fitted amplitude comes near exp(15), so larger ones are held there. */
-        const vec amplitude = 3269017.4f * decay(vmax(15 - log_gain + fall * vlog(load(distances + i)), splat(0)));
-        const vec miss = (vsqrt(1 + 4 * amplitude * amplitude) - 1) / 2 - fitted, square = miss * miss / 2;
-        store(cells + i, load(cells + i) * (doubt + exact_peak * decay(square * (1 / exact)) + rough_peak * decay(square * (1 / rough))));
+INLINE vec squared(vec x) { return x * x; }
+
+INLINE vec length_of(const vec v[3]) { return vsqrt(squared(v[0]) + squared(v[1]) + squared(v[2])); }
+
+/* The direct path from each cell's centre, and the variance of its values over the cell and the tag's heights.
+ * Returns the distance to the nearer of the source and the array. */
+INLINE vec direct_paths(const Beams *b, const Floor *f, vec x, vec y, const float size[2], vec *values, vec *blur) {
+    const float extent[3] = {size[0] * size[0] / 12, size[1] * size[1] / 12, f->height_range * f->height_range / 12};
+    const float bend = (extent[0] + extent[1] + extent[2]) / 2, least = sqrtf(3 * (extent[0] + extent[1]));
+    vec inward[3] = {x, y, splat(f->tag_height)}, outward[3];
+    for (int i = 0; i < 3; i++) outward[i] = inward[i] - (float)f->source[i];
+    const vec to_source = length_of(outward), to_array = length_of(inward);
+    const vec by_source = 1 / vmax(to_source, splat(least)), by_array = 1 / vmax(to_array, splat(least));
+    const vec inverse_range = 1 / vmax(to_array, splat(1e-6f));
+    vec length = squared(bend * (by_source + by_array)), radial = {0};
+    for (int i = 0; i < 3; i++) {
+        length += squared(outward[i] * by_source + inward[i] * by_array) * extent[i];
+        radial += squared(inward[i] * by_array) * extent[i];
     }
+    values[0] = (to_source + to_array) * (float)(1 / f->unambiguous_path);
+    blur[0] = length * (float)(1 / (f->unambiguous_path * f->unambiguous_path));
+    for (int a = 0; a < b->rank; a++) {
+        vec along = {0}, turns = {0};
+        for (int i = 0; i < 3; i++) along += inward[i] * (float)f->axes[a][i];
+        for (int i = 0; i < 3; i++)
+            turns += squared((float)f->axes[a][i] - along * inward[i] * squared(by_array)) * extent[i];
+        values[1 + a] = along * inverse_range;
+        blur[1 + a] = turns * squared(by_array) + squared(bend * squared(by_array));
+    }
+    if (b->spherical) {
+        values[b->unknowns - 1] = inverse_range;
+        blur[b->unknowns - 1] = radial * squared(squared(by_array));
+    }
+    return vmin(to_source, to_array);
 }
 
-/* `level` is what the frames were divided by. The mode's variances are multiplied by `blur`, and `timing` is the
- * deviation of the frames' own timing. Writes tuning.nodes nodes. */
-static void lay_nodes(const Likelihood *l, const Region *r, const Mode *mode, int frames, double level, double blur,
-                      double timing, Node *nodes) {
-    const Tuning *t = &l->tuning;
-    const Geometry *g = &r->geometry;
-    const double sine = r->middle_sine + remainder(mode->sine - r->middle_sine, 1 / l->spacing);
-    const double path = g->unambiguous_path * (r->middle_delay + remainder(mode->delay - r->middle_delay, 1));
-    const double own[] = {deviation_of(l, mode, 0), deviation_of(l, mode, 1)};
-    const double sine_deviation = own[0] * sqrt(blur), delay_deviation = sqrt(own[1] * own[1] * blur + timing * timing);
-    const double path_deviation = g->unambiguous_path * delay_deviation;
-    const double log_evidence = mode->log_evidence + log(own[0] * own[1] / (sine_deviation * delay_deviation));
-    double angles[2], paths[2];
-    for (int side = 0; side < 2; side++) {
-        double reach = side ? t->reach : -t->reach;
-        angles[side] = asin(clamp(clamp(sine, -1, 1) + reach * sine_deviation, -1, 1));
-        paths[side] = fmax(fmax(path, g->baseline) + reach * path_deviation, g->baseline);
+/* Writes the logarithm of each cell's mass, less that of its area. Returns the least evidence that a cell loses. */
+static float weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, const float size[2], const float *x,
+                         const float *y, int count, float *logs) {
+    const float outside_cost = -log(b->tuning.outside_density), fall = 1 / b->tuning.outside_scale_m;
+    const float clear = f->keep_out - hypotf(size[0], size[1]) / 2;
+    vec least = splat(INFINITY);
+    for (int c = 0; c < count; c += LANES) {
+        const vec centre[2] = {load(x + c), load(y + c)};
+        vec values[MOST_UNKNOWNS], blur[MOST_UNKNOWNS], lost = {0}, narrowing = splat(1);
+        integers barred = direct_paths(b, f, centre[0], centre[1], size, values, blur) < clear;
+        for (int i = 0; i < b->unknowns; i++) {
+            const vec miss = values[i] - (float)g->path[i], precision = 1 / ((float)(g->own[i] + g->extra[i]) + blur[i]);
+            lost += squared(i ? miss : miss - vround(miss)) * precision * 0.5f;
+            narrowing *= vsqrt((float)g->own[i] * precision);
+        }
+        for (int i = 0; i < 2; i++) {
+            const vec beyond = vmax((float)f->low[i] - centre[i], centre[i] - (float)f->high[i]);
+            lost += vmax(beyond - size[i] / 2, splat(0)) * fall;
+            barred |= beyond > 0;
+        }
+        lost += vselect(barred, splat(outside_cost), splat(0));
+        least = vmin(least, vselect(counting(c) < (float)count, lost, splat(INFINITY)));
+        store(logs + c, vlog(narrowing) - lost);
     }
-    const double log_cell = log((angles[1] - angles[0]) / (t->nodes * r->area));
-
-    /* Geometry in double precision, and then logarithms a vector at a time. */
-    double complex rays[t->nodes];
-    float cells[padded(t->nodes)], distances[padded(t->nodes)];
-    phase_ramp((angles[0] + angles[1]) / 2, (angles[1] - angles[0]) / t->nodes, t->nodes, rays);
-    const double per_node = 1.0 / t->nodes, per_sine = 1 / sine_deviation, per_path = 1 / path_deviation, per_metre = 1 / t->outside_scale_m;
-    for (int i = 0, rank = 0; i < t->nodes; i++, rank = (rank + t->node_stride) % t->nodes) {
-        const double along = cimag(rays[i]), across = creal(rays[i]);
-        double near = clamp(range_on_ray(g, along, across, paths[0]), 0, r->farthest);
-        double far = clamp(range_on_ray(g, along, across, paths[1]), 0, r->farthest);
-        double range = clamp(near + (far - near) * (rank + 0.5) * per_node, 1e-6, INFINITY);
-        double x = range * along - g->source[0], y = range * across - g->source[1], to_source = sqrt(x * x + y * y);
-        double *position = nodes[i].position, outside = 0;
-        to_scene(g, range * along, range * across, position);
-        for (int axis = 0; axis < 2; axis++)
-            outside += fabs(position[axis] - clamp(position[axis], r->low[axis], r->high[axis]));
-        const int barred = outside > 1e-9 || range < r->keep_out || to_source < r->keep_out;
-        cells[i] = range * clamp(far - near, 1e-9, INFINITY) * (barred ? t->outside_density : 1);
-        distances[i] = to_source * range;
-        double by_sine = (along - sine) * per_sine, by_path = (to_source + range - path) * per_path;
-        nodes[i].mass = log_evidence + log_cell - (by_sine * by_sine + by_path * by_path) / 2 - outside * per_metre;
-    }
-    for (int i = t->nodes; i < padded(t->nodes); i++) cells[i] = distances[i] = 1;
-    if (r->gain_known) weigh_by_level(l, r, mode, frames, level, distances, cells);
-    for (int i = 0; i < padded(t->nodes); i += LANES) store(cells + i, vlog(load(cells + i)));
-    for (int i = 0; i < t->nodes; i++) nodes[i].mass += cells[i];
+    float misfit = INFINITY;
+    for (int lane = 0; lane < LANES; lane++) misfit = least[lane] < misfit ? least[lane] : misfit;
+    return misfit;
 }
 
-/* The least radius about `centre` that holds `wanted` of the mass, by quickselect. Spoils the nodes. */
-static double covering_radius(Node *nodes, int count, const double centre[2], double wanted) {
-    int kept = 0;
-    for (int i = 0; i < count; i++) {
-        double x = nodes[i].position[0] - centre[0], y = nodes[i].position[1] - centre[1];
-        if (nodes[i].mass > 1e-12) nodes[kept++] = (Node){{x * x + y * y}, nodes[i].mass};
+/* How much likelier the fitted amplitude is under the path-loss law than with the gain unknown. */
+INLINE vec level_agreement(const Beams *b, const Floor *f, Level level, const float size[2], vec x, vec y) {
+    const Tuning *t = &b->tuning;
+    const float slope = log_slope(level.amplitude), exponent = b->loss_exponent / 2;
+    const float extent = ((size[0] * size[0] + size[1] * size[1]) / 2 + f->height_range * f->height_range) / 12;
+    const float height = f->tag_height, above_source = f->tag_height - f->source[2];
+    const vec across = squared(x - (float)f->source[0]) + squared(y - (float)f->source[1]);
+    const vec to_source = vmax(across + above_source * above_source, splat(1e-6f)); /* both are squared */
+    const vec to_array = vmax(squared(x) + squared(y) + height * height, splat(1e-6f));
+    const float log_gain = log(f->reference_gain * sqrt(b->entries) / level.noise_rms);
+    const vec expected = vexp(vmin(log_gain - vlog(to_source * to_array) * (exponent / 2), splat(15)));
+    const vec miss = (vsqrt(1 + 4 * squared(expected)) - 1) / 2 - (float)stabilised(level.amplitude);
+    const vec blur = extent * slope * slope * exponent * exponent * (1 / to_source + 1 / to_array);
+    vec density = {0};
+    for (int inexact = 0; inexact < 2; inexact++) {
+        const vec variance = blur + (float)(0.5 / level.symbols + inexact * pow(t->gain_error * slope, 2));
+        density += vexp(-squared(miss) / (2 * variance)) / (2 * vsqrt((float)(2 * M_PI) * variance));
     }
-    double pivot = 0;
-    for (int first = 0, end = kept; first < end;) {
-        int closer = first, chosen = first + (end - first) / 2;
-        Node middle = nodes[chosen];
-        nodes[chosen] = nodes[--end];
-        pivot = middle.position[0];
-        double mass = 0;
-        for (int i = first; i < end; i++)
-            if (nodes[i].position[0] < pivot) {
-                Node node = nodes[i];
-                nodes[i] = nodes[closer];
-                nodes[closer++] = node;
-                mass += node.mass;
-            }
-        if (mass >= wanted) end = closer;
-        else if ((wanted -= mass + middle.mass) <= 0) break;
-        else first = closer;
+    return (float)t->gain_doubt + (float)((1 - t->gain_doubt) * slope * t->log_amplitude_span) * density;
+}
+
+/* Drops the cells that are far below the best, whose logarithm it returns. */
+static float keep_cells(float margin, float *x, float *y, float *logs, int *count) {
+    int best = 0, kept = 0;
+    for (int c = 1; c < *count; c++) best = logs[c] > logs[best] ? c : best;
+    const float most = logs[best];
+    for (int c = 0; c < *count; c++) {
+        x[kept] = x[c];
+        y[kept] = y[c];
+        logs[kept] = logs[c];
+        kept += !(logs[c] < most - margin);
     }
-    return sqrt(pivot);
+    *count = kept;
+    return most;
+}
+
+/* Appends the cells of one path's posterior to `points`. */
+static Cells add_cells(const Beams *b, const Floor *f, const Gaussian *g, Level level, Points *points) {
+    const Tuning *t = &b->tuning;
+    const int side = t->cells_across + 2 * t->cells_around;
+    float *x = points->x + points->count, *y = points->y + points->count, *logs = points->logs;
+    float size[2], most, misfit;
+    int count = side * side;
+    for (int i = 0; i < 2; i++) size[i] = (f->high[i] - f->low[i]) / t->cells_across;
+    for (int c = 0; c < count; c++) {
+        x[c] = f->low[0] + size[0] * (c / side - t->cells_around + 0.5);
+        y[c] = f->low[1] + size[1] * (c % side - t->cells_around + 0.5);
+    }
+    for (int halvings = 0;; halvings++) {
+        misfit = weigh_cells(b, f, g, size, x, y, count, logs);
+        most = keep_cells(t->cell_margin, x, y, logs, &count);
+        if (4 * count > t->most_cells || halvings == t->most_halvings) break;
+        for (int c = 4 * count - 1; c >= 0; c--) {
+            x[c] = x[c / 4] + size[0] * (c & 2 ? 0.25f : -0.25f);
+            y[c] = y[c / 4] + size[1] * (c & 1 ? 0.25f : -0.25f);
+        }
+        count *= 4;
+        for (int i = 0; i < 2; i++) size[i] /= 2;
+    }
+
+    float *mass = points->mass + points->count;
+    vec sum = {0};
+    for (int c = 0; c < count; c += LANES) {
+        vec each = vexp(load(logs + c) - most);
+        if (level.amplitude) each *= level_agreement(b, f, level, size, load(x + c), load(y + c));
+        store(mass + c, vselect(counting(c) < (float)count, each, splat(0)));
+        sum += load(mass + c);
+    }
+    for (int c = 0; c < count; c += LANES) store(mass + c, load(mass + c) / vsum(sum));
+    const double area = (double)size[0] * size[1] / ((f->high[0] - f->low[0]) * (f->high[1] - f->low[1]));
+    points->count += count;
+    return (Cells){points->count - count, points->count, most + log(area * vsum(sum)), misfit};
+}
+
+static void scale_mass(Points *points, Cells cells, double factor) {
+    for (int c = cells.first; c < cells.end; c++) points->mass[c] *= (float)factor;
+}
+
+/* The least radius about `centre` that holds `coverage` of the mass, by bisection. The points are overwritten. */
+static double covering_radius(Points *points, const double centre[2], double coverage) {
+    enum { BISECTIONS = 18 };
+    float *squares = points->x;
+    vec total = {0};
+    for (int c = 0; c < points->count; c += LANES) {
+        const integers within = counting(c) < (float)points->count;
+        store(squares + c, squared(load(points->x + c) - (float)centre[0]) + squared(load(points->y + c) - (float)centre[1]));
+        store(points->mass + c, vselect(within, load(points->mass + c), splat(0)));
+        total += load(points->mass + c);
+    }
+    double low = 1e-12, high = 1e12;
+    for (int step = 0; step < BISECTIONS; step++) {
+        const double middle = sqrt(low * high);
+        vec held = {0};
+        for (int c = 0; c < points->count; c += LANES)
+            held += vselect(load(squares + c) <= (float)middle, load(points->mass + c), splat(0));
+        *(vsum(held) >= coverage * vsum(total) ? &high : &low) = middle;
+    }
+    return sqrt(high);
 }

@@ -14,12 +14,6 @@ INLINE double square_of(double complex a) { return creal(a) * creal(a) + cimag(a
 INLINE double complex sample_at(const float *row, int i) { return CMPLX(row[2 * i], row[2 * i + 1]); }
 INLINE void set_sample(float *row, int i, double complex value) { row[2 * i] = creal(value), row[2 * i + 1] = cimag(value); }
 
-/* exp(j (phase + slope i)), for i counted from the middle of `count`. */
-static inline void phase_ramp(double phase, double slope, int count, double complex *out) {
-    double complex step = cexp(CMPLX(0, slope)), value = cexp(CMPLX(0, phase - slope * (count - 1) / 2));
-    for (int i = 0; i < count; i++, value = times(value, step)) out[i] = value;
-}
-
 /* Exchanges each real part with its imaginary part. */
 INLINE vec swapped(vec a) {
 #if LANES == 16
@@ -64,38 +58,26 @@ INLINE double complex inner(const float *a, const float *b, int floats, double *
     return sum;
 }
 
-/* out = the sum of weights[n] rows[n], for `count` rows that are `stride` floats apart. */
-static inline void weighted_sum(const float *rows, size_t stride, int floats, const float *weights, int count, float *out) {
+/* out = the sum of conj(weight[n]) rows[n], for `count` rows of `floats`. `spare` is as long as a row. */
+static inline void weighted_sum(const float *rows, int floats, const float *real, const float *imaginary, int count,
+                                float *restrict out, float *restrict spare) {
     memset(out, 0, floats * sizeof *out);
+    memset(spare, 0, floats * sizeof *spare);
     for (int n = 0; n < count; n += 4) {
         const float *row[4];
-        float w[4];
-        UNROLL for (int r = 0; r < 4; r++) row[r] = rows + lesser(n + r, count - 1) * stride, w[r] = n + r < count ? weights[n + r] : 0;
-        int i = 0;
-        for (; i + LANES <= floats; i += LANES)
-            store(out + i, load(out + i) + w[0] * load(row[0] + i) + w[1] * load(row[1] + i) + (w[2] * load(row[2] + i) + w[3] * load(row[3] + i)));
-        for (; i < floats; i++) out[i] += w[0] * row[0][i] + w[1] * row[1][i] + (w[2] * row[2][i] + w[3] * row[3][i]);
-    }
-}
-
-/* out = the sum of signs[n] exp(-j (phase + offset n)) rows[n], with n counted from the middle. `spare` is as long. */
-static inline void aligned_sum(const float *rows, size_t stride, int floats, const float *signs, int count, double phase,
-                               double offset, float *out, float *spare) {
-    const double complex turn = cexp(CMPLX(0, -phase));
-    const float re = creal(turn), im = cimag(turn);
-    if (offset == 0) {
-        weighted_sum(rows, stride, floats, signs, count, spare);
-        for (int i = 0; i < floats; i += 2) {
-            out[i] = re * spare[i] - im * spare[i + 1];
-            out[i + 1] = re * spare[i + 1] + im * spare[i];
+        float re[4], im[4];
+        UNROLL for (int r = 0; r < 4; r++) {
+            row[r] = rows + (size_t)lesser(n + r, count - 1) * floats;
+            re[r] = n + r < count ? real[n + r] : 0;
+            im[r] = n + r < count ? imaginary[n + r] : 0;
         }
-        return;
+        for (int i = 0; i < floats; i++) {
+            out[i] = out[i] + re[0] * row[0][i] + re[1] * row[1][i] + re[2] * row[2][i] + re[3] * row[3][i];
+            spare[i] = spare[i] + im[0] * row[0][i] + im[1] * row[1][i] + im[2] * row[2][i] + im[3] * row[3][i];
+        }
     }
-    double complex rotation[count];
-    float real[count], imaginary[count];
-    phase_ramp(-phase, -offset, count, rotation);
-    for (int n = 0; n < count; n++) real[n] = signs[n] * creal(rotation[n]), imaginary[n] = signs[n] * cimag(rotation[n]);
-    weighted_sum(rows, stride, floats, real, count, out);
-    weighted_sum(rows, stride, floats, imaginary, count, spare);
-    for (int i = 0; i < floats; i += 2) out[i] -= spare[i + 1], out[i + 1] += spare[i];
+    for (int i = 0; i < floats; i += 2) {
+        out[i] += spare[i + 1];
+        out[i + 1] -= spare[i];
+    }
 }

@@ -1,119 +1,171 @@
-/* A tag's symbols, from a matched filter's output. runtime/estimators/symbols.py is the reference. */
+/* A tag's symbols, from a matched filter's output. runtime/estimators/separate/symbols.py is the reference.
+ * `matched` is a planar vector of `count` symbols, and `signs` is padded as it is. */
 #pragma once
 
-#include "geometry.h"
-#include "rows.h"
-
-/* runtime/estimators/tuning.py gives the values, and says what they mean. */
-typedef struct {
-    int proposed_seeds, scanned_seeds, geometry_steps, symbol_steps, nodes, node_stride;
-    double reach, prune_ratio, prune_margin, least_amplitude, least_noise, offset_odds, offset_limit,
-        log_amplitude_span, gain_error, gain_doubt, outside_density, outside_scale_m, unseen_evidence,
-        detection_factor, coverage, least_kept, timing_error, path_margin, slight_path,
-        faint_evidence, sure_evidence;
-} Tuning;
+#include "planar.h"
+#include "tuning.h"
 
 typedef struct {
-    double amplitude, information, log_evidence, phase, offset, lost_mean;
+    double amplitude, phase, offset, lost_mean, certainty, log_evidence;
 } Symbols;
 
-INLINE double index_variance(int count) { return ((double)count * count - 1) / 12; }
+typedef struct {
+    int count, mean_removed;
+    const float *offset_tests; /* planar (count, 2 count) */
+} SymbolFit;
+
+typedef enum { TWO_POINTS, STEADY, IRREGULAR } Constellation;
+
 INLINE double stabilised(double a) { return (sqrt(1 + 4 * a * a) - 1) / 2; }
 INLINE double log_slope(double a) { return 2 * a * a / sqrt(1 + 4 * a * a); }
+INLINE vec time_from(int n, int count) { return counting(n) - (count - 1) / 2.0f; }
+INLINE vec with_sign_of(vec magnitude, vec x) { return (vec)((integers)magnitude | ((integers)x & INT32_MIN)); }
 
-INLINE float bit_logit(double same) { return logf((1 - clamp(same, -1, 1) + 1e-5) / (1 + clamp(same, -1, 1) + 1e-5)); }
-
-/* The sum of log cosh(gain real + shift), by log cosh x = |x| + log((1 + exp(-2|x|)) / 2). */
-static double sum_log_cosh(const float *real, const float *tails, double gain, double shift, int count) {
-    double sum = 0, product = 1;
-    for (int n = 0; n < count; n++) {
-        sum += fabs(real[n] * gain + shift);
-        product *= (1.0 + tails[n]) / 2;
-        if (n % 512 == 511 || n == count - 1) sum += log(product), product = 1;
-    }
-    return sum;
-}
-
-/* out = in exp(-j (phase + offset n)), with n counted from the middle. Both are ((re, im), padded count). */
+/* out = in exp(-j (phase + offset n)), with n counted from the middle. */
 static void turn_back(const float *in, int count, double phase, double offset, float *out) {
     const int width = padded(count);
-    const double complex step = offset ? cexp(CMPLX(0, -offset)) : 1;
-    double complex leap = 1, start = cexp(CMPLX(0, offset * (count - 1) / 2 - phase));
-    vec within[2] = {{0}};
-    UNROLL for (int lane = 0; lane < LANES; lane++, leap = times(leap, step)) within[0][lane] = creal(leap), within[1][lane] = cimag(leap);
-    for (int n = 0; n < width; n += LANES, start = times(start, leap)) {
-        const vec re = within[0] * (float)creal(start) - within[1] * (float)cimag(start);
-        const vec im = within[0] * (float)cimag(start) + within[1] * (float)creal(start);
-        store(out + n, re * load(in + n) - im * load(in + width + n));
-        store(out + width + n, re * load(in + width + n) + im * load(in + n));
+    vec re, im;
+    vturn((float)phase + (float)offset * time_from(0, count), &re, &im);
+    for (int n = 0; n < width; n += LANES) {
+        if (n && offset) vturn((float)phase + (float)offset * time_from(n, count), &re, &im);
+        store(out + n, re * load(in + n) + im * load(in + width + n));
+        store(out + width + n, re * load(in + width + n) - im * load(in + n));
     }
 }
 
-/* Fits from a starting carrier offset, which moves only with `drifts`. */
-static Symbols fit_phase(const Tuning *t, const double complex *matched, int count, double offset, int drifts,
-                         int mean_removed, float *signs) {
+/* The phase from the squared symbols, and the amplitude and the lost mean from the moments of the real parts. */
+static Symbols first_guess(const Tuning *t, const float *matched, int count, double offset, int lopsided) {
     const int width = padded(count);
-    float given[2 * width], aligned[2 * width], soft[width], tails[width];
-    memset(given, 0, sizeof given);
-    for (int n = 0; n < count; n++) given[n] = creal(matched[n]), given[width + n] = cimag(matched[n]);
-    turn_back(given, count, 0, offset, aligned);
-    vec moments[3] = {{0}};
+    float aligned[2 * width];
+    vec along = {0}, across = {0}, squares = {0}, cubes = {0};
+    turn_back(matched, count, 0, offset, aligned);
     for (int n = 0; n < width; n += LANES) {
         const vec re = load(aligned + n), im = load(aligned + width + n);
-        moments[0] += re * re + im * im, moments[1] += re * re - im * im, moments[2] += 2 * re * im;
+        along += re * re - im * im;
+        across += 2 * re * im;
     }
-    const double complex squares = CMPLX(vsum(moments[1]), vsum(moments[2]));
-    const double power = (vsum(moments[0]) + sqrt(square_of(squares))) / 2; /* along the axis that the symbols lie on */
-    Symbols fit = {sqrt(fmax(power / count - 0.5, t->least_amplitude * t->least_amplitude)), .phase = carg(squares) / 2, .offset = offset};
+    const double phase = atan2f(vsum(across), vsum(along)) / 2;
+    turn_back(matched, count, phase, offset, aligned);
+    for (int n = 0; n < width; n += LANES) {
+        const vec re = load(aligned + n);
+        squares += re * re;
+        cubes += re * re * re;
+    }
+    const double variance = fmax(vsum(squares) / count - 0.5, t->least_amplitude * t->least_amplitude);
+    const double skewness = lopsided ? vsum(cubes) / count / (variance * sqrt(variance)) : 0;
+    const double mean = clamp(-skewness / sqrt(4 + skewness * skewness), 2.0 / count - 1, 1 - 2.0 / count);
+    return (Symbols){sqrt(variance / (1 - mean * mean)), phase, offset, mean};
+}
+
+/* What it costs to integrate out each fitted value: the width of its peak, over that of its prior. */
+static double occam_factor(const Tuning *t, const Symbols *fit, int count, int drifts, int lopsided) {
+    const double information = count * fit->amplitude * fit->amplitude * fit->certainty;
+    const double phase_width = sqrt(M_PI / (information * (1 - fit->lost_mean * fit->lost_mean)));
+    double share = fmin(phase_width / M_PI, 1) * (lopsided ? t->lopsided_odds : 1);
+    share *= fmin(sqrt(M_PI / count) / (log_slope(fit->amplitude) * t->log_amplitude_span), 1);
+    const double offset_width = phase_width / sqrt(((double)count * count - 1) / 12);
+    return drifts ? share * t->offset_odds * fmin(offset_width / (2 * t->offset_limit), 1) : share;
+}
+
+/* With the carrier offset known closely, or known to be 0. */
+static Symbols fit_from_offset(const Tuning *t, const SymbolFit *s, const float *matched, double offset, int lopsided,
+                               float *signs) {
+    const int count = s->count, width = padded(count), drifts = offset != 0;
+    float aligned[2 * width];
+    Symbols fit = first_guess(t, matched, count, offset, lopsided);
     for (int step = 0;; step++) {
-        const double square = fit.amplitude * fit.amplitude, mean = fit.lost_mean;
-        const double gain = 2 * fit.amplitude, shift = 2 * square * mean;
-        vec balance = {0}, drive = {0}, sure = {0}, turn = {0}, drift = {0};
-        turn_back(given, count, fit.phase, fit.offset, aligned);
+        const double power = fit.amplitude * fit.amplitude, lean = lopsided ? atanh(fit.lost_mean) : 0;
+        const float gain = 2 * fit.amplitude, shift = 2 * power * fit.lost_mean + lean;
+        const int last = step == t->symbol_steps;
+        vec balance = {0}, drive = {0}, sure = {0}, turn = {0}, drift = {0}, log_cosh = {0};
+        turn_back(matched, count, fit.phase, fit.offset, aligned);
         for (int n = 0; n < width; n += LANES) {
-            const vec re = load(aligned + n), im = load(aligned + width + n), index = counting(n);
-            const vec argument = re * (float)gain + (float)shift, tail = decay(2 * vabs(argument));
-            const integers tanh = (integers)((1 - tail) / (1 + tail)) | ((integers)argument & INT32_MIN);
-            const vec sign = (vec)(tanh & (index < (float)count));
-            store(tails + n, tail);
-            store(soft + n, sign);
-            balance += sign, drive += sign * re, sure += sign * sign;
-            turn += sign * im, drift += sign * im * (index - (count - 1) / 2.0f);
+            const integers within = counting(n) < (float)count;
+            const vec re = load(aligned + n), im = load(aligned + width + n), argument = gain * re + shift;
+            const vec tail = decay(2 * vabs(argument));
+            const vec sign = vselect(within, with_sign_of((1 - tail) / (1 + tail), argument), splat(0));
+            store(signs + n, sign);
+            balance += sign;
+            drive += sign * re;
+            sure += sign * sign;
+            turn += sign * im;
+            drift += sign * im * time_from(n, count);
+            if (last) log_cosh += vselect(within, vabs(argument) + vlog(1 + tail), splat(0));
         }
-        const double certainty = vsum(sure) / count;
-        if (step == t->symbol_steps) {
-            fit.information = 2 * count * square * fmax(certainty, 0.1) * (1 - mean * mean);
-            double spread = sqrt(2 * M_PI / fit.information);
-            double share = fmin(spread / M_PI, 1) *
-                           fmin(sqrt(M_PI / count) / log_slope(fit.amplitude) / t->log_amplitude_span, 1);
-            if (drifts) share *= t->offset_odds * fmin(spread / sqrt(index_variance(count)) / (2 * t->offset_limit), 1);
-            fit.log_evidence = sum_log_cosh(aligned, tails, gain, shift, count) - count * square * (1 + mean * mean) + log(share);
-            memcpy(signs, soft, count * sizeof *signs);
+        fit.certainty = fmax(vsum(sure) / count, t->least_certainty);
+        if (last) {
+            const double expected = (lean ? log(2 * cosh(lean)) : M_LN2) + power * (1 + fit.lost_mean * fit.lost_mean);
+            fit.log_evidence = vsum(log_cosh) - count * expected + log(occam_factor(t, &fit, count, drifts, lopsided));
             return fit;
         }
-        if (mean_removed && !drifts) fit.lost_mean = clamp(vsum(balance) / (double)count, 2.0 / count - 1, 1 - 2.0 / count);
-        const double left = 1 - fit.lost_mean * fit.lost_mean;
-        fit.amplitude = fmax(vsum(drive) / (count * left), t->least_amplitude);
-        double curvature = count * fit.amplitude * fmax(certainty, 0.3) * left;
+        const double mean = clamp(vsum(balance) / count, 2.0 / count - 1, 1 - 2.0 / count);
+        fit.lost_mean = s->mean_removed && !drifts ? mean : 0;
+        const double left = count * (1 - fit.lost_mean * fit.lost_mean);
+        fit.amplitude = fmax(vsum(drive) / left, t->least_amplitude);
+        const double curvature = left * fit.amplitude * fit.certainty;
         fit.phase += vsum(turn) / curvature;
-        fit.offset += drifts * vsum(drift) / (curvature * index_variance(count));
+        fit.offset += drifts * vsum(drift) / (curvature * ((double)count * count - 1) / 12);
     }
 }
 
-/* Whether the symbols are not plainly those of one tag with a mixed payload. leftover.py is the reference. */
-static inline int is_odd(const Tuning *t, const Symbols *fit, const double complex *matched, const float *signs, int count, int suppressed) {
-    double complex rotation[count];
-    double misfit = 0, balance = 0, same = 0, squares = 0, cubes = 0;
-    phase_ramp(-fit->phase, -fit->offset, count, rotation);
-    for (int n = 0; n < count; n++) {
-        const double complex aligned = times(matched[n], rotation[n]);
-        const double x = creal(aligned);
-        misfit += square_of(aligned - fit->amplitude * ((signs[n] > 0) - (signs[n] < 0) - fit->lost_mean));
-        balance += signs[n], squares += x * x, cubes += x * x * x;
-        same += n ? signs[n] * signs[n - 1] : 0;
+static inline double likeliest_offset(const Tuning *t, const SymbolFit *s, const float *matched) {
+    const int count = s->count, width = padded(count), trials = 2 * count, row = padded(trials);
+    float squares[2 * width], tests[2 * row];
+    for (int n = 0; n < width; n += LANES) {
+        const vec re = load(matched + n), im = load(matched + width + n);
+        store(squares + n, re * re - im * im);
+        store(squares + width + n, 2 * re * im);
     }
-    if (misfit / count > 1 + 4.5 / sqrt(count) + 0.1 * fit->amplitude * fit->amplitude) return 1;
-    if (!suppressed) return fabs(balance) > 0.6 * count;
-    const double most_skewness = fit->log_evidence > t->faint_evidence ? 0.8 : 1.3;
-    return fabs(cubes) * sqrt(count) > most_skewness * squares * sqrt(squares) || same > 0.6 * (count - 1);
+    multiply((Matrix){squares, 0, 1, width}, 1, count, s->offset_tests, row, tests, 0);
+    int best = 0;
+    double most = 0;
+    for (int i = 0; i < trials; i++) {
+        const double power = square_of(CMPLX(tests[i], tests[row + i]));
+        best = power > most ? i : best;
+        most = power > most ? power : most;
+    }
+    return t->offset_limit * (2.0 * best / (trials - 1) - 1);
+}
+
+/* The likeliest of a steady carrier, a drifting one and, after suppression, a payload that is mostly one sign. */
+static inline Symbols fit_symbols(const Tuning *t, const SymbolFit *s, const float *matched, float *signs) {
+    float other_signs[padded(s->count)];
+    Symbols best = fit_from_offset(t, s, matched, 0, 0, signs);
+    for (int lopsided = 0; lopsided <= s->mean_removed; lopsided++) {
+        const double offset = lopsided ? 0 : likeliest_offset(t, s, matched);
+        const Symbols other = fit_from_offset(t, s, matched, offset, lopsided, other_signs);
+        if (!(other.log_evidence > best.log_evidence)) continue;
+        best = other;
+        memcpy(signs, other_signs, sizeof other_signs);
+    }
+    return best;
+}
+
+/* What multiplies the tag's channel in each symbol. */
+static inline void write_waveform(const Symbols *fit, const float *signs, int count, float *waveform) {
+    float real[2 * padded(count)];
+    memset(real, 0, sizeof real);
+    for (int n = 0; n < count; n++) real[n] = signs[n] - fit->lost_mean;
+    turn_back(real, count, -fit->phase, -fit->offset, waveform);
+}
+
+static inline Constellation constellation_of(const Tuning *t, const Symbols *fit, const float *matched,
+                                             const float *signs, int count) {
+    const int width = padded(count);
+    const double power = fit->amplitude * fit->amplitude, chance = t->deviations / sqrt(count);
+    float aligned[2 * width], lowest = INFINITY, highest = -INFINITY;
+    double sum = 0, along = 0, across = 0;
+    turn_back(matched, count, fit->phase, fit->offset, aligned);
+    for (int n = 0; n < count; n++) {
+        const double error = aligned[n] - fit->amplitude * ((signs[n] > 0) - (signs[n] < 0) - fit->lost_mean);
+        sum += aligned[n];
+        along += error * error / count;
+        across += aligned[width + n] * aligned[width + n] / count;
+        lowest = aligned[n] < lowest ? aligned[n] : lowest;
+        highest = aligned[n] > highest ? aligned[n] : highest;
+    }
+    const int likelier = sum * sum / count > fit->log_evidence + t->steady_margin;
+    if (likelier && 4 * fit->amplitude * (sum > 0 ? lowest : -highest) > -t->steady_margin) return STEADY;
+    if (along > 0.5 + chance * M_SQRT1_2 + t->error_along * power) return IRREGULAR;
+    return along + across < 1 + chance + t->error_in_all * power ? TWO_POINTS : IRREGULAR;
 }

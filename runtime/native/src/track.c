@@ -1,23 +1,36 @@
-/* Following a tag from frame to frame. runtime/estimators/follow.py is the reference, and says what the fields mean. */
+/* Following a tag from frame to frame. runtime/estimators/separate/follow.py is the reference, and says what the fields
+ * mean. */
+#include "pool.h"
 #include "suppress.h"
 #include "symbols.h"
 
 typedef struct {
+    double amplitude_deviations, amplitude_share, surprise, lag, inertia, target_snr, longest;
+} Patience;
+
+typedef struct {
     Tuning tuning;
+    Patience patience;
     Suppression suppression;
-    const float *indices; /* (2, entries, 2): each entry's antenna and pilot about the middle, twice over */
-    int symbols, entries, suppressed;
+    SymbolFit symbol_fit;
+    int entries;
 } Tracking;
+
+/* One thread's scratch memory. */
+typedef struct {
+    Locking locking;
+    float *suppressed, *response, *fresh, *spare;
+} Follower;
 
 typedef struct {
     const Tracking *tracking;
+    Pool *pool;
     Arena arena;
-    Locking locking;
-    float *suppressed, *response, *fresh, *spare;
+    Follower *followers;
 } Tracker;
 
 typedef struct {
-    double amplitude, offset, memory, variance, lag[2], patience;
+    double amplitude, offset, memory, variance, lag[2], slowness;
 } State;
 
 /* Outputs have a row a frame. `followed` becomes the number of frames before the first in which the tag was lost. */
@@ -27,8 +40,8 @@ typedef struct {
     int count, *followed;
     State *state;
     float *channel, *filter;
-    const float *template;
-    float *bit_logits, *measures; /* (frames, (amplitude, variance, shift over antennas, shift over pilots)) */
+    const float *template, *slopes; /* slopes are (2, entries, 2), with each value twice over */
+    float *agreement, *measures;    /* (frames, (amplitude, variance, and the shift along each slope)) */
 } Call;
 
 void track_destroy(Tracker *tracker) {
@@ -36,102 +49,151 @@ void track_destroy(Tracker *tracker) {
     free(tracker);
 }
 
-/* `tracking` must outlive the tracker. It works on the caller's thread alone. Returns NULL when out of memory. */
-Tracker *track_create(const Tracking *tracking, void *pool) {
+/* `tracking` and `pool` must outlive the tracker. Returns NULL when out of memory. */
+Tracker *track_create(const Tracking *tracking, Pool *pool) {
     Tracker *tracker = calloc(1, sizeof *tracker);
     if (!tracker) return NULL;
-    const size_t floats = 2 * tracking->entries;
-    tracker->tracking = tracking;
-    if (tracking->suppressed) locking_allocate(&tracker->locking, &tracking->suppression, &tracker->arena);
-    TAKE(&tracker->arena, tracker->suppressed, tracking->suppressed * tracking->symbols * floats);
-    TAKE(&tracker->arena, tracker->response, floats);
-    TAKE(&tracker->arena, tracker->fresh, floats);
-    TAKE(&tracker->arena, tracker->spare, floats);
-    if (!tracker->arena.failed) return tracker;
+    const size_t floats = 2 * tracking->entries, suppressed = tracking->symbol_fit.mean_removed;
+    Arena *arena = &tracker->arena;
+    *tracker = (Tracker){tracking, pool};
+    TAKE(arena, tracker->followers, pool->size);
+    for (Follower *w = tracker->followers; !arena->failed && w < tracker->followers + pool->size; w++) {
+        if (suppressed) locking_allocate(&w->locking, &tracking->suppression, arena);
+        TAKE(arena, w->suppressed, suppressed * tracking->symbol_fit.count * floats);
+        TAKE(arena, w->response, floats);
+        TAKE(arena, w->fresh, floats);
+        TAKE(arena, w->spare, floats);
+    }
+    if (!arena->failed) return tracker;
     track_destroy(tracker);
     return NULL;
 }
 
-/* The phase step from antenna to antenna and from pilot to pilot by which `later` leads `earlier`. `weights` becomes the
- * information about each, if the noise in `later` is 1. */
-static void shifts(const Tracking *t, const float *earlier, const float *later, float *spare, double shift[2], double weights[2]) {
-    const int floats = 2 * t->entries;
+/* How far `later` leads `earlier` along each slope. `weights` becomes the information about each, at unit noise. */
+static void shifts(const Call *call, const float *earlier, const float *later, float *spare, double shift[2],
+                   double weights[2]) {
+    const int floats = 2 * call->tracker->tracking->entries;
     double energy = 0;
     const double complex common = inner(later, earlier, floats, &energy);
     for (int axis = 0; axis < 2; axis++) {
-        const float *index = t->indices + axis * floats;
-        for (int i = 0; i < floats; i++) spare[i] = earlier[i] * index[i];
+        for (int i = 0; i < floats; i++) spare[i] = earlier[i] * call->slopes[axis * floats + i];
         double square = 0;
         const double complex sloped = inner(later, spare, floats, &square);
-        const double middle = creal(inner(earlier, spare, floats, NULL)) / energy, spread = fmax(square - middle * middle * energy, 1e-30);
+        const double middle = creal(inner(earlier, spare, floats, NULL)) / energy;
+        const double spread = fmax(square - middle * middle * energy, 1e-30);
         shift[axis] = cimag(times(conj(sloped), common)) / fmax(square_of(common), 1e-30) * energy / spread;
         weights[axis] = 2 * spread;
     }
 }
 
-static int follow(const Call *call, const float *frame, float *logits, float *measures) {
-    Tracker *w = call->tracker;
-    const Tracking *t = w->tracking;
-    State *state = call->state;
-    const int count = t->symbols, floats = 2 * t->entries;
-    float mismatch, signs[count];
-    if (t->suppressed && !suppress_frame(&t->suppression, &w->locking, frame, w->suppressed, w->response, &mismatch)) return 0;
-    if (t->suppressed) frame = w->suppressed;
-
-    double complex matched[count];
-    double energy = 0, seen = 0;
+/* The frame through the track's filter, with unit noise. Returns that noise's RMS, or 0 for a frame out of range. */
+static double match_filter(const Call *call, const float *frame, float *matched) {
+    const Tracking *t = call->tracker->tracking;
+    const int count = t->symbol_fit.count, width = padded(count), floats = 2 * t->entries;
     const double unit = 1 / sqrt(energy_of(call->filter, floats));
-    for (int n = 0; n < count; n++) seen += square_of(matched[n] = unit * inner(call->filter, frame + (size_t)n * floats, floats, &energy));
-    if (!(energy > 1e-25 && energy < 1e30)) return 0;
-    const double noise_rms = sqrt(fmax(energy - seen, t->tuning.least_noise * energy) / ((count - t->suppressed) * (t->entries - 1.0)));
-    for (int n = 0; n < count; n++) matched[n] *= 1 / noise_rms;
-    const Symbols fit = fit_phase(&t->tuning, matched, count, state->offset, state->offset != 0, t->suppressed, signs);
-    const double usual = stabilised(state->amplitude);
-    if (fit.log_evidence < log(t->tuning.detection_factor) || fabs(stabilised(fit.amplitude) - usual) > 4.5 / sqrt(2 * count) + 0.3 * usual) return 0;
-    if (is_odd(&t->tuning, &fit, matched, signs, count, t->suppressed)) return 0;
-
-    float weights[count];
-    double norm = 0;
-    for (int n = 0; n < count; n++) norm += (signs[n] - fit.lost_mean) * (signs[n] - fit.lost_mean);
-    for (int n = 0; n < count; n++) weights[n] = (signs[n] - fit.lost_mean) / (norm * fit.amplitude * noise_rms);
-    aligned_sum(frame, floats, floats, weights, count, fit.phase, fit.offset, w->fresh, w->spare);
-    const float side = creal(inner(call->channel, w->fresh, floats, NULL)) < 0 ? -1 : 1; /* the signs are known only up to one */
-    const double variance = 1 / (norm * fit.amplitude * fit.amplitude);
-    double shift[2], information[2], surprise = 0, lag = 0;
-    shifts(t, call->filter, w->fresh, w->spare, shift, information);
-    for (int axis = 0; axis < 2; axis++) {
-        const double score = shift[axis] * sqrt(information[axis] * unit * unit / (variance + state->variance));
-        surprise += score * score;
-        shift[axis] = state->lag[axis] + (score - state->lag[axis]) / 8;
-        lag += shift[axis] * shift[axis];
+    double energy = 0;
+    memset(matched, 0, 2 * width * sizeof *matched);
+    for (int n = 0; n < count; n++) {
+        const double complex sum = unit * inner(call->filter, frame + (size_t)n * floats, floats, &energy);
+        matched[n] = creal(sum);
+        matched[width + n] = cimag(sum);
     }
-    const double longest = clamp(20 * variance * t->entries, 1, 128);
-    if (surprise > 40 && longest > 2) return 0;
+    if (!(energy > 1e-25 && energy < 1e30)) return 0;
+    const double left = fmax(energy - norm_squared(matched, width), t->tuning.least_noise * energy);
+    const double noise_rms = sqrt(left / ((count - t->symbol_fit.mean_removed) * (t->entries - 1.0)));
+    add_scaled(NULL, 1 / noise_rms, matched, width, matched);
+    return noise_rms;
+}
 
-    state->lag[0] = shift[0], state->lag[1] = shift[1];
-    state->memory = lag > 1.6 ? fmax(state->memory / 2, 1) : fmin(state->memory + 1, longest);
-    const float rate = 1 / state->memory, filter_rate = 1 / (state->patience * fmin(state->memory + 4, longest));
+/* Averages w->fresh, whose noise is `variance`, into the track. Returns 0, and does not, if it has jumped. */
+static int update(const Call *call, Follower *w, const Symbols *fit, double variance) {
+    const Tracking *t = call->tracker->tracking;
+    const Patience *p = &t->patience;
+    const int floats = 2 * t->entries;
+    State *state = call->state;
+    double shift[2], information[2], trend[2], surprise = 0, lag = 0;
+    shifts(call, call->filter, w->fresh, w->spare, shift, information);
+    const double noise = energy_of(call->filter, floats) * (variance + state->variance);
+    for (int axis = 0; axis < 2; axis++) {
+        const double score = shift[axis] * sqrt(information[axis] / noise);
+        trend[axis] = state->lag[axis] + (score - state->lag[axis]) / p->inertia;
+        surprise += score * score;
+        lag += trend[axis] * trend[axis];
+    }
+    const double longest = clamp(p->target_snr * variance * t->entries, 1, p->longest);
+    if (surprise > p->surprise && longest > 2) return 0;
+
+    memcpy(state->lag, trend, sizeof trend);
+    state->memory = lag > p->lag ? fmax(state->memory / 2, 1) : fmin(state->memory + 1, longest);
+    const float side = creal(inner(call->channel, w->fresh, floats, NULL)) < 0 ? -1 : 1;
+    const float rate = 1 / state->memory, filter_rate = 1 / (state->slowness * fmin(state->memory + 4, longest));
     for (int i = 0; i < floats; i++) {
         call->channel[i] += rate * (side * w->fresh[i] - call->channel[i]);
         call->filter[i] += filter_rate * (side * w->fresh[i] - call->filter[i]);
     }
     state->variance = (1 - rate) * (1 - rate) * state->variance + rate * rate * variance;
-    state->amplitude += (fit.amplitude - state->amplitude) / 8;
-    state->offset += (fit.offset - state->offset) / 8;
-
-    shifts(t, call->template, call->channel, w->spare, shift, information);
-    measures[0] = fit.amplitude, measures[1] = state->variance, measures[2] = shift[0], measures[3] = shift[1];
-    for (int n = 1; n < count; n++) logits[n - 1] = bit_logit(signs[n] * signs[n - 1]);
+    state->amplitude += (fit->amplitude - state->amplitude) / p->inertia;
+    state->offset += (fit->offset - state->offset) / p->inertia;
     return 1;
 }
 
+/* Returns whether the tag was followed through this frame. */
+static int follow(const Call *call, const float *frame, size_t row, Follower *w) {
+    const Tracking *t = call->tracker->tracking;
+    const int count = t->symbol_fit.count, width = padded(count);
+    float matched[2 * width], signs[width], waveform[2 * width];
+    const double noise_rms = match_filter(call, frame, matched);
+    if (!noise_rms) return 0;
+    const Symbols fit = fit_from_offset(&t->tuning, &t->symbol_fit, matched, call->state->offset, 0, signs);
+    const double usual = stabilised(call->state->amplitude);
+    const double allowed = t->patience.amplitude_deviations / sqrt(2 * count) + t->patience.amplitude_share * usual;
+    if (fit.log_evidence < log(t->tuning.detection_factor) || fabs(stabilised(fit.amplitude) - usual) > allowed) return 0;
+    if (constellation_of(&t->tuning, &fit, matched, signs, count) != TWO_POINTS) return 0;
+
+    write_waveform(&fit, signs, count, waveform);
+    const double weight = norm_squared(waveform, width);
+    add_scaled(NULL, 1 / (weight * fit.amplitude * noise_rms), waveform, width, waveform);
+    weighted_sum(frame, 2 * t->entries, waveform, waveform + width, count, w->fresh, w->spare);
+    if (!update(call, w, &fit, 1 / (weight * fit.amplitude * fit.amplitude))) return 0;
+
+    double shift[2], information[2];
+    shifts(call, call->template, call->channel, w->spare, shift, information);
+    const float measures[] = {fit.amplitude, call->state->variance, shift[0], shift[1]};
+    memcpy(call->measures + 4 * row, measures, sizeof measures);
+    for (int n = 1; n < count; n++) call->agreement[row * (count - 1) + n - 1] = signs[n] * signs[n - 1];
+    return 1;
+}
+
+typedef struct {
+    const Call *call;
+    atomic_int followed, lost;
+} Task;
+
+/* Threads suppress their frames side by side, and take turns to follow the tag through them in order. */
+static void track_job(void *argument, Team team) {
+    Task *task = argument;
+    const Call *call = task->call;
+    const Tracking *t = call->tracker->tracking;
+    const int suppressed = t->symbol_fit.mean_removed;
+    Follower *w = &call->tracker->followers[team.rank];
+    if (team.rank && !suppressed) return;
+    for (int row; !task->lost && (row = take_item(team)) < call->count;) {
+        const float *frame = call->frames[row];
+        float mismatch;
+        const int usable =
+            !suppressed || suppress_frame(&t->suppression, &w->locking, frame, w->suppressed, w->response, &mismatch);
+        for (unsigned spins = 0; task->followed < row && !task->lost; spins++) spin(spins);
+        if (!task->lost && usable && follow(call, suppressed ? w->suppressed : frame, row, w))
+            task->followed++;
+        else
+            task->lost = 1;
+    }
+}
+
 void track_run(const Call *call) {
-    const uint64_t mode = flush_denormals();
-    const size_t bits = call->tracker->tracking->symbols - 1;
-    int i = 0;
-    while (i < call->count && follow(call, call->frames[i], call->bit_logits + i * bits, call->measures + 4 * (size_t)i)) i++;
-    *call->followed = i;
-    restore_float_mode(mode);
+    Task task = {call};
+    pool_run(call->tracker->pool, track_job, &task, call->count);
+    *call->followed = task.followed;
 }
 
 int track_struct_size(void) { return sizeof(Tracking) + sizeof(Call) + sizeof(State); }

@@ -9,14 +9,11 @@ from export import build_engine
 from runtime import Scene
 from runtime.backends.gpu.builder import logger_of, parse
 from runtime.backends.gpu.plan import Plan, graphs_of, model_hash
-from runtime.estimators import cuda_modes
-from runtime.estimators.polish import SearchArea
 from runtime.frontend import cuda_suppress
 from runtime.frontend.cuda import KERNELS, kernel_source
 from runtime.frontend.suppress import Anchor
 from runtime.models.folder import PRECISIONS, Model
 from runtime.models.weights import Weights
-from runtime.scene.lattice import Lattice
 from tests.support.common import ENVIRONMENT, python
 from tests.support.odd_model import odd_model
 
@@ -30,13 +27,11 @@ TENSORS = {
 
 
 @pytest.mark.parametrize("target", ["sm_87", "sm_120"])
-@pytest.mark.parametrize("name", ["paper", "edge", "suppression", "modes"])
+@pytest.mark.parametrize("name", ["paper", "edge", "suppression"])
 def test_nvrtc_compiles_the_kernels(name, target):
     nvrtc, scene = pytest.importorskip("cupy.cuda.compiler").nvrtc, Scene()
     if name == "suppression":
         source, kernels = cuda_suppress.suppress_source(scene, Anchor.direct_path(scene, 1)), cuda_suppress.KERNELS
-    elif name == "modes":
-        source, kernels = cuda_modes.modes_source(SearchArea(Lattice(scene, window=True)), True), cuda_modes.KERNELS
     else:
         source, kernels = kernel_source(Weights(Model.open(name))), KERNELS
     program = nvrtc.createProgram(source, "kernels.cu", [], [])

@@ -1,0 +1,1 @@
+"""From a tag's channel to its position, radius95 and fit."""

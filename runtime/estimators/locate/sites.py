@@ -1,0 +1,45 @@
+"""The places that a result's `posterior` is over."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.estimators.beams import Beams
+from runtime.scene.lattice import Lattice
+
+
+class Sites(NamedTuple):
+    #: Of a posterior: directions by delays. It is the paper's lattice where the scene has one and is flat.
+    shape: tuple[int, int]
+    #: For each site that a tag may be at: its place in a flattened posterior, its position, and its row of the scan.
+    index: Array
+    positions: Array
+    rows: Array
+
+    @classmethod
+    def of_network(cls, beams: Beams, lattice: Lattice) -> "Sites":
+        return cls(lattice.full_shape, lattice.valid_full_index, lattice.position[lattice.valid], beams.rows_of(lattice))
+
+    @classmethod
+    def of_grid(cls, beams: Beams) -> "Sites":
+        if beams.window and beams.scene.is_flat:
+            return cls.of_network(beams, beams.window)
+        shape = (len(beams.fronts), len(beams.delays))
+        return cls(shape, beams.scanned[beams.site_rows], beams.site_positions, beams.site_rows)
+
+    def spread(self, values: Array) -> Array:
+        """From (count, sites) to (count, *shape), with zero elsewhere."""
+        posterior = np.zeros((len(values), self.shape[0] * self.shape[1]), np.float32)
+        if len(values) == 1:
+            posterior[0][self.index] = values[0]  # far faster than with two axes
+        else:
+            posterior[:, self.index] = values
+        return posterior.reshape(-1, *self.shape)
+
+    def at(self, position: Array) -> Array:
+        """For each of (count, 2), a posterior that is one at the nearest site."""
+        nearest = (np.sum(self.positions**2, axis=1) - 2 * position @ self.positions.T).argmin(axis=1)
+        posterior = np.zeros((len(position), *self.shape), np.float32)
+        posterior.reshape(len(position), -1)[np.arange(len(position)), self.index[nearest]] = 1
+        return posterior

@@ -1,0 +1,56 @@
+"""From a tag's channel to its position, by a network that was trained on a survey of the site."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.estimators.locate.fix import Fix, nowhere
+from runtime.estimators.separate.tags import PEAK_EVIDENCE, Sighting
+from runtime.estimators.tuning import TUNING
+from runtime.models.fingerprint import Fingerprints, expected_spectra, own_radius
+from runtime.models.folder import SITE_OUTPUTS, Model
+
+#: The radius starts to grow midway from `usual_fit` to `poor_fit`. It is the region's this far below `poor_fit`.
+_FIT_RANGE = 0.1
+#: A warning needs the tag's energy to be at least this far above the noise, since a weak tag's fit is itself noisy.
+_SURE_ENERGY = 150.0
+#: An error in the path's length moves a position by about this many times as much, at 95%.
+_RADIUS_PER_METRE = 2.0
+
+
+class SurveyLocator:
+    """`network` goes from fingerprints (batch, size) to `SITE_OUTPUTS`, by name."""
+
+    geometric = False
+
+    def __init__(self, model: Model, network: Callable[[Array], dict[str, Array]]) -> None:
+        assert model.site
+        self._site, self._scene, self._network = model.site, model.scene, network
+        self._fingerprints, self._table = Fingerprints(model.scene), model.tensors()["expected"]
+        self._nowhere = nowhere(model.scene)
+
+    def _fix(self, seen: Sighting, position: list[float], radius: float, fit: float, energy: float) -> Fix:
+        site, scene = self._site, self._scene
+        x, y = (min(max(value, low), high) for value, (low, high) in zip(position, (scene.region_x, scene.region_y), strict=True))
+        across_m = seen.direction_error * math.dist((x, y), scene.receiver)
+        radio_m = math.hypot(seen.delay_error * scene.unambiguous_path_m, across_m)
+        radius = math.hypot(site.radius_scale * radius, _RADIUS_PER_METRE * radio_m)
+        anywhere = self._nowhere.radius95 + math.dist((x, y), self._nowhere[:2])
+        lost, trusted = site.poor_fit - _FIT_RANGE, (site.usual_fit + site.poor_fit) / 2
+        faint = seen.peaks[0, PEAK_EVIDENCE] < TUNING.sure_evidence / 2
+        doubt = 1.0 if faint else min(max((trusted - fit) / (trusted - lost), 0), 1)
+        poor = fit < site.poor_fit - _FIT_RANGE / 2 and energy > _SURE_ENERGY
+        return Fix(x, y, radius + doubt * max(anywhere - radius, 0), fit, poor)
+
+    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
+        prints, channels = self._fingerprints, np.array([seen.channel for seen in sightings])
+        spectra = prints.spectra(channels.reshape(-1, *self._scene.frame_shape[1:]))
+        out = self._network(prints.features(spectra))
+        fits = prints.explained(spectra, expected_spectra(self._site, self._scene, self._table, out["position"]))
+        columns = out["position"], own_radius(*(out[name] for name in SITE_OUTPUTS)), fits, prints.energies(spectra)
+        return list(map(self._fix, sightings, *(column.tolist() for column in columns)))
+
+    def close(self) -> None:
+        """The network belongs to whoever opened it."""

@@ -1,0 +1,172 @@
+"""Every tag in a frame with white noise, by successive cancellation.
+
+The strongest tag is acquired and taken out, and the search goes on in what is left. Then each tag is fitted again with
+the others taken out. Tags that share a beam come out as mixtures, and are split by `ica`.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.estimators.beams import Beams
+from runtime.estimators.paths import PathFitter, energy_of, without
+from runtime.estimators.separate import ica
+from runtime.estimators.separate.acquire import least_squares, likeness
+from runtime.estimators.separate.symbols import Constellation, with_signs
+from runtime.estimators.separate.tags import FrameKernels, Search, Tag
+from runtime.estimators.tuning import TUNING
+
+#: The search gives up after this many things that are not tags, and starts again at most this many times.
+_MOST_FAILURES, _MOST_PASSES = 3, 4
+#: Tags whose channels correlate by more than this share a beam.
+_SHARED_BEAM = 0.3
+#: A tag whose signs are in doubt only patches a stronger one's wrong signs if it has under this share of that one's
+#: power, and their channels correlate by more than this.
+_PATCH_POWER, _PATCH_LIKENESS = 0.4, 0.15
+_SURE_SIGNS = 0.98
+#: The evidence by which a fresh split of a shared beam must beat the tags that were found there.
+_BETTER_SPLIT = 5.0
+#: A tag that is out of step leaves neighbouring symbols correlated by more than this.
+_SMEARED = 0.2
+
+
+@dataclass
+class Findings:
+    tags: list[Tag]
+    #: The frame with the tags taken out: (symbols, entries).
+    residual: Array
+    #: What was set aside as not being a tag.
+    others: list[Tag] = field(default_factory=list)
+
+    @property
+    def ruled_by_room(self) -> bool:
+        """Whether something that never reverses is stronger than any tag, or something irregular far stronger."""
+        strongest = self.tags[0].power if self.tags else 0.0
+        steady = any(each.power > strongest for each in self.others if each.constellation == Constellation.STEADY)
+        return steady or (len(self.tags) < 2 and any(each.power > 4 * strongest for each in self.others))
+
+    @property
+    def out_of_step(self) -> bool:
+        return self.ruled_by_room and is_out_of_step(self.others[0])
+
+
+def is_out_of_step(tag: Tag) -> bool:
+    """Whether symbols lie on a line but not at two points of it, and each is partly its neighbour."""
+    aligned = tag.matched * tag.symbols.carrier.conj()
+    chance = TUNING.deviations / math.sqrt(2 * len(aligned))
+    on_a_line = np.mean(aligned.imag**2) < 0.5 + chance + 0.01 * tag.symbols.amplitude**2
+    smeared = aligned.real[1:] @ aligned.real[:-1] > _SMEARED * (energy_of(aligned.real) - len(aligned) / 2)
+    return bool(tag.constellation == Constellation.IRREGULAR and on_a_line and smeared)
+
+
+class Cancellation:
+    """Frames are corrected and of about unit power: (symbols, entries)."""
+
+    def __init__(self, beams: Beams, kernels: FrameKernels, suppressed: bool) -> None:
+        self._beams, self._kernels, self._suppressed, self._paths = beams, kernels, suppressed, PathFitter(beams)
+        self._neutral = np.ones(beams.scene.frame_shape[1:], np.complex64)
+
+    def _next(self, residual: Array, nulls: Array) -> Tag | None:
+        frames = residual.reshape(1, *self._beams.scene.frame_shape)
+        (found,) = self._kernels.acquire(frames, Search(self._neutral, nulls[None], gated=True))
+        return found.tags[0] if found.log_evidence > TUNING.further_evidence else None
+
+    def _nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
+        """The frame on the beams at and about some tags' main paths, as real samples with noise of variance 1/2."""
+        beams = self._paths.responses(np.array([tag.path for tag in tags]))[:, : 2 + self._beams.waves.rank]
+        beams = without(beams.reshape(-1, frame.shape[1]).astype(np.complex64), nulls)
+        beams /= np.maximum(np.linalg.norm(beams, axis=1, keepdims=True), 1e-30)
+        sizes, mixes = np.linalg.eigh(beams @ beams.conj().T)
+        basis = (mixes / np.sqrt(np.maximum(sizes, 1e-30)))[:, sizes > 0.01].conj().T @ beams
+        return ica.real_samples(frame @ basis.conj().T / tags[0].noise_rms)
+
+    def _cost(self, tags: list[Tag], samples: Array) -> float:
+        return ica.judged(np.sign([tag.symbols.signs for tag in tags]).T[None], samples, self._suppressed).cost
+
+    def _from_signs(self, signs: Array, frame: Array, nulls: Array) -> list[Tag]:
+        unknowns = self._beams.waves.unknowns
+        distinct = np.unique(signs * signs[:, :1], axis=0)
+        tags = [Tag.starting_from(with_signs(each, self._suppressed), unknowns) for each in distinct]
+        return self._kernels.refit(frame, nulls, tags)
+
+    def _as_tags(self, tag: Tag, residual: Array, nulls: Array) -> list[Tag]:
+        """What the symbols about a tag's beam show: that one tag, several that share the beam, or none."""
+        if tag.constellation == Constellation.STEADY:
+            return []
+        alone, samples = tag.constellation == Constellation.TWO_POINTS, self._nearby(residual, nulls, [tag])
+        if alone and (tag.symbols.offset or ica.strong_directions(samples).shape[1] < 2):
+            return [tag]
+        if is_out_of_step(tag) and ica.strong_directions(samples).shape[1] < 2:
+            return []
+        split = ica.split(samples, self._suppressed)
+        if split and split.fits and split.cost < self._cost([tag], samples):
+            return self._from_signs(split.signs, residual, nulls)
+        return [tag] if alone else []
+
+    def _gather(self, frame: Array, nulls: Array, found: Findings, tag: Tag | None, most: int) -> None:
+        """Add tags until none is left. A beam that holds something else is noted, and set aside for this pass."""
+        settled, set_aside = max(len(found.tags), 1), np.zeros((0, frame.shape[1]), np.complex64)
+        found.others = []
+        while len(found.tags) < most and len(set_aside) < _MOST_FAILURES + len(found.tags) // 2:
+            residual = without(found.residual, set_aside)
+            if not (tag := tag or self._next(residual, nulls)):
+                return
+            if new := self._as_tags(tag, residual, nulls):
+                found.tags += new
+                if len(new) > 1 or len(found.tags) >= 1.5 * settled:
+                    found.tags, settled = self._kernels.refit(frame, nulls, found.tags), len(found.tags)
+                found.residual = least_squares(frame, found.tags, self._suppressed)[0]
+            else:
+                found.others.append(tag)
+                direction = (tag.matched.conj() @ residual).astype(np.complex64)
+                set_aside = np.vstack([set_aside, direction / max(float(np.linalg.norm(direction)), 1e-30)])
+                if self._suppressed and not found.tags:  # the noise is not white, and is left to `interference`
+                    return
+            tag = None
+
+    def _distinct(self, tags: list[Tag]) -> list[Tag]:
+        """Strongest first, without copies of a stronger tag's signs, or what only patches its wrong ones."""
+        kept: list[Tag] = []
+        for tag in sorted(tags, key=lambda each: -each.power):
+            tag.log_evidence = tag.symbols.log_evidence - math.log(self._beams.region)
+            copies = any(likeness(tag.symbols.signs, other.symbols.signs) > TUNING.same_tag for other in kept)
+            patches = np.abs(tag.symbols.signs).mean() < _SURE_SIGNS and any(
+                tag.power < _PATCH_POWER * other.power and likeness(tag.channel, other.channel) > _PATCH_LIKENESS
+                for other in kept
+            )
+            if not kept or (tag.log_evidence > TUNING.further_evidence and not copies and not patches):
+                kept.append(tag)
+        return kept
+
+    def _untangled(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
+        """The tags, with each group of like channels split afresh, where that explains its beams better."""
+        channels = np.array([tag.channel / np.linalg.norm(tag.channel) for tag in tags])
+        linked, kept = np.abs(channels.conj() @ channels.T) > _SHARED_BEAM, []
+        for _ in range(len(tags).bit_length()):
+            linked = linked @ linked
+        for members in linked[np.unique(linked.argmax(axis=1))]:
+            group = [tag for tag, member in zip(tags, members, strict=True) if member]
+            if len(group) > 1 and not any(tag.symbols.offset for tag in group):
+                waveforms = np.array([tag.symbols.waveform * tag.scale for tag in group], np.complex64)
+                own = least_squares(frame, tags, self._suppressed)[0] + waveforms.T @ [tag.channel for tag in group]
+                split = ica.split(samples := self._nearby(own, nulls, group), self._suppressed)
+                if split and split.cost < self._cost(group, samples) - _BETTER_SPLIT:
+                    group = self._from_signs(split.signs, own, nulls)
+            kept += group
+        return kept
+
+    def __call__(self, frame: Array, nulls: Array, first: Tag, most: int) -> Findings:
+        """Up to about `most` tags, strongest first, from the `first` that was acquired."""
+        found, most = Findings([], frame), min(most, len(frame) * 5 // 8)  # more would leave too little for the noise
+        for attempt in range(_MOST_PASSES):
+            before = len(found.tags)
+            self._gather(frame, nulls, found, None if attempt else first, most)
+            if len(found.tags) <= max(before, 1) and not (found.others and found.tags and not before):
+                break
+            tags = self._distinct(self._kernels.refit(frame, nulls, found.tags))
+            tags = self._untangled(frame, nulls, self._distinct(self._kernels.refit(frame, nulls, tags)))
+            found.tags = self._distinct(self._kernels.refit(frame, nulls, tags))
+            found.residual = least_squares(frame, found.tags, self._suppressed)[0]
+        return found

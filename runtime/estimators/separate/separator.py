@@ -1,0 +1,210 @@
+"""The separation stage. Its first pass acquires the strongest tag, and it goes on only in a frame that holds more."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.common import notices
+from runtime.common.arrays import Array
+from runtime.common.blas import one_blas_thread
+from runtime.common.stages import Conditioning, Room
+from runtime.estimators.beams import Beams
+from runtime.estimators.paths import energy_of, without
+from runtime.estimators.separate.acquire import least_squares
+from runtime.estimators.separate.cancel import Cancellation, Findings
+from runtime.estimators.separate.interference import InterferenceSearch
+from runtime.estimators.separate.symbols import agreement
+from runtime.estimators.separate.tags import Acquired, FrameKernels, Search, Sighting, Tag, combined, lone_peak
+from runtime.estimators.separate.whitening import Whitener, fitted_away, orthonormal
+from runtime.estimators.tuning import DETECTED, TUNING
+from runtime.frontend.checks import NOT_FINITE, FrameError
+
+#: To read the strongest tag, up to this many tags are taken apart.
+USUAL_TAGS = 10
+#: With fewer antennas than this a beam says too little, so a suppressed frame's noise is always looked at.
+FEW_ANTENNAS = 8
+#: A second tag is warned of above this evidence.
+_SURE_SECOND_TAG = 14.0
+#: On few antennas, a tag is doubted below this evidence, or if this share of it is a smooth change of their filters.
+_SURE_ON_FEW_ANTENNAS, _SMOOTH_SHARE = 75.0, 0.3
+#: This share of the static response goes unexplained by chance, and says nothing of the timing.
+_USUAL_MISMATCH = 0.01
+#: A frame below this level has too few digits in float32 to hold a tag.
+_LEAST_LEVEL = 1e-37
+
+
+class Found(NamedTuple):
+    """One tag, over a group of frames."""
+
+    #: Its part in each frame that showed it.
+    tags: list[Tag]
+    #: What is known of where it is: nothing, if the frames hold no likely tag.
+    sighting: Sighting | None
+    #: The mean product of neighbouring signs: (frames, symbols - 1).
+    agreement: Array
+    log_evidence: float
+    #: Whether it was found in noise that is not white.
+    coloured: bool = False
+
+
+class Separated(NamedTuple):
+    """One group of frames."""
+
+    #: Strongest first. The first is always there, as a best guess if nothing is detected.
+    found: list[Found]
+    notices: tuple[str, ...] = ()
+    #: For one frame whose noise is not white: that frame with it whitened, as a network expects.
+    whitened: Array | None = None
+
+
+class _Searched(NamedTuple):
+    """One frame, after the further passes."""
+
+    tags: list[Tag]
+    nulls: Array
+    notices: tuple[str, ...] = ()
+    whitened: Array | None = None
+
+
+class Separator:
+    def __init__(self, beams: Beams, kernels: FrameKernels, conditioning: Conditioning) -> None:
+        self._scene, self._kernels, self._conditioning = beams.scene, kernels, conditioning
+        self._cancellation = Cancellation(beams, kernels, conditioning.suppressed)
+        self._interference = InterferenceSearch(beams, kernels)
+        self._few_antennas = conditioning.suppressed and self._scene.antennas < FEW_ANTENNAS
+
+    def nulls(self, room: Room | None, count: int) -> Array:
+        """What suppression took out of each of `count` frames: (count, directions, entries)."""
+        if room is None:
+            return np.zeros((count, 0, self._scene.antennas * self._scene.pilots), np.complex64)
+        return fitted_away(self._scene, room.static * self._conditioning.correction)
+
+    def __call__(
+        self,
+        frames: Array,
+        room: Room | None,
+        proposals: Array | None = None,
+        group: int = 1,
+        gated: bool = False,
+        most: int = USUAL_TAGS,
+    ) -> list[Separated]:
+        """The tags of each group of consecutive frames. `Search` says what the arguments mean."""
+        nulls, separated = self.nulls(room, len(frames)), []
+        acquired = self._kernels.acquire(frames, Search(self._conditioning.correction, nulls, proposals, group, gated))
+        for index, first in enumerate(acquired):
+            rows = slice(index * group, (index + 1) * group)
+            if not math.isfinite(sum(first.levels)):
+                raise FrameError(rows.start + int(np.isfinite(first.levels).argmin()), NOT_FINITE)
+            its_room = room.rows(rows) if room and first.tags else None
+            proposal = None if proposals is None else proposals[index]
+            plain = Separated([self._first_pass(first, nulls[rows.start], its_room, proposal)])
+            if self._is_finished(first, its_room):
+                separated.append(plain)
+            else:
+                separated.append(self._further_passes(frames[rows], nulls[rows], its_room, first, most) or plain)
+        return separated
+
+    def _is_finished(self, first: Acquired, room: Room | None) -> bool:
+        if not first.tags or min(first.levels) < _LEAST_LEVEL:
+            return True
+        awkward = self._few_antennas or (room is not None and room.own_gains.any())
+        return not (first.more or awkward or any(tag.constellation for tag in first.tags))
+
+    def _sighting(self, tags: list[Tag], nulls: Array, peaks: Array, room: Room | None) -> Sighting:
+        scene, mismatch = self._scene, float(room.mismatch.mean()) if room else 0.0
+        timing = TUNING.timing_error * max(mismatch - _USUAL_MISMATCH, 0) / scene.pilot_span
+        return Sighting(
+            combined([tag.channel for tag in tags]),
+            nulls,
+            peaks,
+            certainty=sum(tag.symbols.certainty for tag in tags) / len(tags),
+            noise_rms=sum(tag.noise_rms for tag in tags) / len(tags),
+            symbols=scene.symbols * len(tags),
+            delay_error=math.hypot(timing, self._conditioning.delay_error),
+            direction_error=self._conditioning.direction_error,
+        )
+
+    def _first_pass(self, first: Acquired, nulls: Array, room: Room | None, proposal: Array | None) -> Found:
+        if not first.tags:
+            return Found([], None, first.agreement, -math.inf)
+        sighting = self._sighting(first.tags, nulls, first.peaks, room)._replace(proposal=proposal)
+        return Found(first.tags, sighting, first.agreement, first.log_evidence)
+
+    def _as_one(self, each_frame: list[Tag | None], nulls: Array, room: Room | None) -> Found:
+        """A tag from its part, or its best guess, in each frame."""
+        same = [agreement(tag.symbols.signs) if tag else np.zeros(self._scene.symbols - 1) for tag in each_frame]
+        tags = [tag for tag in each_frame if tag and tag.log_evidence > DETECTED]
+        if not tags:
+            return Found([], None, np.array(same, np.float32), -math.inf)
+        evidence, best = sum(tag.log_evidence for tag in tags), max(tags, key=lambda tag: tag.log_evidence)
+        amplitude = sum(tag.symbols.amplitude for tag in tags) / len(tags)
+        peaks = lone_peak(evidence + TUNING.whole_channel_cost, amplitude, best.path)
+        return Found(tags, self._sighting(tags, nulls, peaks, room), np.array(same, np.float32), evidence)
+
+    def _passes_for_a_tag(self, tag: Tag, static: Array) -> bool:
+        """On a small array, a change in an antenna's filter can pass for a tag, which must earn that by its symbols."""
+        if tag.log_evidence < _SURE_ON_FEW_ANTENNAS:
+            return tag.log_evidence > DETECTED
+        smooth = np.linalg.qr(static[:, :, None] * np.vander(np.linspace(-1, 1, static.shape[1]), 3))[0]
+        along = energy_of(tag.channel.reshape(len(static), 1, -1) @ smooth.conj())
+        return along > _SMOOTH_SHARE * (energy_of(tag.channel) - static.size)
+
+    def _in_white_noise(self, frame: Array, nulls: Array, static: Array | None, first: Tag, most: int) -> Findings | None:
+        """None if a suppressed frame's noise turns out not to be white."""
+        whitener = Whitener(self._scene.frame_shape[1:])
+        if static is not None and self._few_antennas:  # there, noise with colour would give many false tags first
+            residual = least_squares(frame, [replace(first)], mean_removed=True)[0]
+            if self._passes_for_a_tag(first, static) or not whitener.is_white(residual):
+                return None
+        findings = self._cancellation(frame, nulls, first, most)
+        if static is None or findings.out_of_step:
+            return findings
+        return None if findings.others or not whitener.is_white(findings.residual) else findings
+
+    def _search(self, frame: Array, nulls: Array, room: Room | None, first: Tag, level: float, most: int) -> _Searched:
+        correction, shape = self._conditioning.correction, self._scene.frame_shape[1:]
+        static = room.static[0] * correction if room else None
+        if room and room.own_gains.any():
+            own = np.eye(shape[0], dtype=np.float32)[room.own_gains[0], :, None] * static
+            nulls = orthonormal(np.vstack([nulls, own.reshape(len(own), -1)]))
+        frame = without((frame * (correction / np.float32(level))).reshape(len(frame), -1), nulls)
+        start, whitened = first.scaled(1 / level), None
+        if not (findings := self._in_white_noise(frame, nulls, static, start, most)):
+            tags, residual, whitener = self._interference(frame, Whitener.dropping(shape, nulls), most)
+            whitened = (whitener(residual) + frame - residual).reshape(-1, *shape) * (level / correction)
+        elif findings.ruled_by_room:
+            return _Searched([], nulls, (notices.OUT_OF_STEP if findings.out_of_step else notices.ROOM,))
+        elif len(tags := findings.tags) == 1 and tags[0] is start:
+            return _Searched([first], nulls)
+        said = (notices.SECOND_TAG,) * any(tag.log_evidence > _SURE_SECOND_TAG for tag in tags[1:])
+        return _Searched([tag.scaled(level) for tag in tags], nulls, said, whitened)
+
+    @one_blas_thread()
+    def _further_passes(
+        self, frames: Array, nulls: Array, room: Room | None, first: Acquired, most: int
+    ) -> Separated | None:
+        """None if they only confirm the first pass. A group's frames are searched one by one, for their strongest."""
+        searched = [
+            self._search(frame, nulls[row], room and room.rows(slice(row, row + 1)), first.tags[row], level, most)
+            for row, (frame, level) in enumerate(zip(frames, first.levels, strict=True))
+        ]
+        strongest: list[Tag | None] = [each.tags[0] if each.tags else None for each in searched]
+        if all(ours is theirs for ours, theirs in zip(strongest, first.tags, strict=True)):
+            return None
+        tags, its_nulls, _, whitened = searched[0]
+        found = [self._as_one(strongest, its_nulls, room)]
+        if len(frames) == 1:
+            found += [self._as_one([tag], its_nulls, room) for tag in tags[1:] if tag.log_evidence > DETECTED]
+        found = [each._replace(coloured=whitened is not None) for each in found]
+        return Separated(found, tuple(notice for each in searched for notice in each.notices), whitened)
+
+    def for_network(self, frame: Array, separated: Separated) -> Array:
+        """A suppressed frame as a network expects it: in white noise, and with the strongest tag's mean put back."""
+        frame = frame if separated.whitened is None else separated.whitened
+        if separated.found[0].log_evidence < DETECTED:
+            return frame
+        tag = separated.found[0].tags[0]
+        mean = tag.symbols.lost_mean * np.outer(tag.symbols.carrier, tag.channel * tag.scale)
+        return frame + mean.reshape(frame.shape) / self._conditioning.correction

@@ -1,0 +1,92 @@
+"""Locating by geometry in C. `runtime.estimators.locate.geometry` is its reference."""
+
+from ctypes import byref, c_char, c_double, c_int, c_void_p
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.errors import BackendError
+from runtime.estimators.beams import Beams
+from runtime.estimators.locate.fix import Fix, anywhere
+from runtime.estimators.locate.geometry import middle_delay
+from runtime.estimators.separate.tags import Sighting
+from runtime.native.beams import CBeams, packed_beams
+from runtime.native.structs import Packer, Pair, Threads, address, struct
+
+_Floor = struct(
+    "Floor",
+    low=Pair,
+    high=Pair,
+    source=c_double * 3,
+    axes=c_double * 9,
+    **dict.fromkeys(("tag_height", "height_range", "keep_out", "unambiguous_path", "reference_gain"), c_double),
+)
+_Locating = struct(
+    "Locating",
+    beams=CBeams,
+    floor=_Floor,
+    **dict.fromkeys(("lobes", "anywhere", "sites"), c_void_p),
+    **dict.fromkeys(("lobe_count", "anywhere_count", "site_count", "gain_known"), c_int),
+    middle_delay=c_double,
+)
+_Call = struct("Call", locator=c_void_p, sightings=c_void_p, count=c_int, fixes=c_void_p)
+_SIGHTING = np.dtype(
+    [
+        *((name, np.uintp) for name in ("channel", "nulls", "proposal", "peaks")),
+        *((name, np.intc) for name in ("null_count", "peak_count")),
+        *((name, float) for name in ("certainty", "noise_rms", "symbols", "delay_error", "direction_error")),
+    ]
+)
+
+
+class NativeLocator:
+    """Calls must not overlap."""
+
+    geometric = True
+
+    def __init__(self, beams: Beams, gain_known: bool, site_positions: Array, threads: Threads) -> None:
+        self._library, self._threads, self._pack = threads.library, threads, Packer()
+        pack, scene, lobes, places = self._pack, beams.scene, beams.side_lobes(), anywhere(beams.scene)
+        self._origin = scene.receiver
+        floor = _Floor(
+            low=tuple(scene.corners[0] - scene.receiver),
+            high=tuple(scene.corners[-1] - scene.receiver),
+            source=tuple(scene.source_point - scene.receiver_point),
+            axes=tuple(beams.waves.axes.ravel()),
+            tag_height=sum(scene.tag_heights) / 2 - scene.receiver_height_m,
+            height_range=np.ptp(scene.tag_heights),
+            keep_out=scene.keep_out_m,
+            unambiguous_path=scene.unambiguous_path_m,
+            reference_gain=scene.reference_gain,
+        )
+        self._settings = _Locating(
+            beams=packed_beams(pack, beams),
+            floor=floor,
+            lobes=pack.array(lobes, np.float64),
+            anywhere=pack.array(places - scene.receiver),
+            sites=pack.array(site_positions - scene.receiver),
+            lobe_count=len(lobes),
+            anywhere_count=len(places),
+            site_count=len(site_positions),
+            gain_known=gain_known,
+            middle_delay=middle_delay(scene),
+        )
+        mirrors = _Locating, _Call, c_char * _SIGHTING.itemsize, c_double * len(Fix._fields)
+        self._handle = threads.prepare("locate", self._settings, mirrors)
+
+    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
+        given, fixes, kept = np.empty(len(sightings), _SIGHTING), np.empty((len(sightings), len(Fix._fields))), []
+        for row, seen in enumerate(sightings):
+            kept.append([np.ascontiguousarray(each, np.complex64) for each in (seen.channel, seen.nulls)])
+            arrays = (address(each) or 0 for each in (*kept[-1], seen.proposal, seen.peaks))
+            numbers = seen.certainty, seen.noise_rms, seen.symbols, seen.delay_error, seen.direction_error
+            given[row] = (*arrays, len(seen.nulls), len(seen.peaks), *numbers)
+        if self._library.locate_run(byref(_Call(self._handle.pointer, address(given), len(given), address(fixes)))):
+            raise BackendError("out of memory while locating a tag")
+        return [
+            Fix(x + self._origin[0], y + self._origin[1], radius, fit, *map(bool, flags), evidence)
+            for x, y, radius, fit, *flags, evidence in fixes.tolist()
+        ]
+
+    def close(self) -> None:
+        self._handle.close()

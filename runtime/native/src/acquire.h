@@ -1,0 +1,367 @@
+/* The strongest tag of a group of frames. runtime/estimators/separate/acquire.py is the reference. */
+#pragma once
+
+#include "pool.h"
+#include "refit.h"
+
+typedef struct {
+    Beams beams;
+    SymbolFit symbol_fit;
+    BeamList region, outside;
+    /* For each row of the scan, the region's first. */
+    const int *row_fronts, *row_delays;
+    const double *priors;
+    const int *site_rows; /* for each site of a proposal */
+    int sites;
+    double energy_threshold, strength_threshold;
+} Separation;
+
+typedef struct {
+    double path[MOST_UNKNOWNS], variances[MOST_UNKNOWNS], prior, log_evidence, amplitude;
+    int settled;
+    Tag *tags; /* one for each frame */
+} Peak;
+
+/* What a team shares while it works on one group. */
+typedef struct {
+    int count, peak_count, scans_outside;
+    Frame *frames;
+    Nulls nulls;
+    float *largest;         /* (threads) */
+    double *panel_energies; /* (panels) */
+    float *moments;         /* (panels, beams, MOMENTS) */
+    float *energies;        /* (frames, the region's beams), at unit RMS */
+    float *strength;        /* (beams) */
+    Peak *peaks;
+} Group;
+
+/* One thread's own. */
+typedef struct {
+    Fitter fitter;
+    Round round;
+    Tag whole;
+    float *scan, *filter;
+} Scratch;
+
+INLINE int most_peaks(const Separation *s) { return s->beams.tuning.proposed_seeds + s->beams.tuning.scanned_seeds + 1; }
+INLINE int panel_count(const Beams *b) { return padded(b->symbols) / PAD; }
+INLINE int scanned_count(const Separation *s) { return s->region.count + s->outside.count; }
+
+static void group_allocate(Group *g, const Separation *s, size_t frames, int threads, Arena *arena) {
+    g->count = frames;
+    TAKE(arena, g->frames, frames);
+    TAKE(arena, g->largest, threads);
+    TAKE(arena, g->panel_energies, panel_count(&s->beams));
+    TAKE(arena, g->moments, (size_t)panel_count(&s->beams) * scanned_count(s) * MOMENTS);
+    TAKE(arena, g->energies, frames * s->region.count);
+    TAKE(arena, g->strength, scanned_count(s));
+    TAKE(arena, g->peaks, most_peaks(s));
+    for (int p = 0; p < most_peaks(s) && !arena->failed; p++) {
+        TAKE(arena, g->peaks[p].tags, frames);
+        for (size_t i = 0; i < frames && !arena->failed; i++) tag_allocate(&g->peaks[p].tags[i], &s->beams, arena);
+    }
+}
+
+static void scratch_allocate(Scratch *w, const Separation *s, Arena *arena) {
+    const int widest = s->region.widest > s->outside.widest ? s->region.widest : s->outside.widest;
+    fitter_allocate(&w->fitter, &s->beams, 1, arena);
+    round_allocate(&w->round, &s->beams, 1, arena);
+    tag_allocate(&w->whole, &s->beams, arena);
+    TAKE(arena, w->scan, scan_floats(&s->beams, widest));
+    TAKE(arena, w->filter, 2 * s->beams.width);
+}
+
+/* Gives each frame its scale. Returns whether they are all finite, and marks those that are not in their `unit`. */
+static int scale_frames(const Beams *b, Group *g, Team team) {
+    int finite = 1;
+    for (Frame *frame = g->frames; frame < g->frames + g->count; frame++) {
+        const size_t floats = 2 * b->entries, first = share_start(team, b->symbols), end = share_end(team, b->symbols);
+        g->largest[team.rank] = largest_of(frame->samples + first * floats, (end - first) * floats);
+        barrier(team);
+        const float largest = largest_of(g->largest, team.size);
+        finite &= isfinite(largest) != 0;
+        if (team.rank == 0) {
+            frame->scale = scale_for(largest);
+            frame->unit *= isfinite(largest) ? 1.0 / frame->scale : NAN;
+            frame->energy = 1;
+        }
+        barrier(team);
+    }
+    return finite;
+}
+
+/* Adds a frame's panels up, into the strength of some beams and, for the region's, their energies. */
+static void gather_scan(const Separation *s, Group *g, size_t index, int outside) {
+    const int panels = panel_count(&s->beams), count = outside ? s->outside.count : s->region.count;
+    Frame *frame = &g->frames[index];
+    frame->energy = 0;
+    for (int panel = 0; panel < panels; panel++) frame->energy += g->panel_energies[panel];
+    for (size_t panel = 1; panel < (size_t)panels; panel++)
+        for (int i = 0; i < count * MOMENTS; i++) g->moments[i] += g->moments[panel * count * MOMENTS + i];
+    const float factor = (double)s->beams.symbols * s->beams.entries / fmax(frame->energy, 1e-30);
+    float *strength = g->strength + outside * s->region.count;
+    for (int beam = 0; beam < count; beam++) {
+        const float *sums = g->moments + beam * MOMENTS, re = factor * sums[1], im = factor * sums[2];
+        if (!outside) g->energies[index * count + beam] = factor * sums[0];
+        strength[beam] = (index ? strength[beam] : 0) + factor * sums[0] + sqrtf(re * re + im * im);
+    }
+}
+
+/* Each panel's sums are kept apart, so that any number of threads adds alike. */
+static void scan_group(const Separation *s, Group *g, int outside, Scratch *w, Team team) {
+    const BeamList *list = outside ? &s->outside : &s->region;
+    for (int i = 0; i < g->count; i++) {
+        if (i) barrier(team);
+        FOR_SHARED (panel, team, panel_count(&s->beams)) {
+            g->panel_energies[panel] = load_panel(&s->beams, &g->frames[i], panel * PAD, w->scan);
+            scan_panel(&s->beams, list, w->scan, g->moments + (size_t)panel * list->count * MOMENTS);
+        }
+        barrier(team);
+        if (team.rank == 0) gather_scan(s, g, i, outside);
+    }
+}
+
+INLINE int index_of_most(const float *values, int count) {
+    int best = 0;
+    for (int i = 1; i < count; i++) best = values[i] > values[best] ? i : best;
+    return best;
+}
+
+static int are_neighbours(const Separation *s, int row, int other) {
+    const Beams *b = &s->beams;
+    const double *ours = b->front_paths + (size_t)s->row_fronts[row] * b->unknowns;
+    const double *theirs = b->front_paths + (size_t)s->row_fronts[other] * b->unknowns;
+    int near = abs(s->row_delays[row] - s->row_delays[other]) <= 1;
+    for (int i = 1; near && i <= b->rank; i++) near = fabs(ours[i] - theirs[i]) < 1.5 * b->steps[i];
+    return near;
+}
+
+/* Adds the `wanted` best of some rows that are not next to an earlier seed. Returns how many seeds there then are. */
+static int add_seeds(const Separation *s, const int *rows, const float *values, int size, int wanted, int *seeds,
+                     int count) {
+    for (; wanted > 0; wanted--) {
+        int best = -1;
+        for (int i = 0; i < size; i++) {
+            int eligible = best < 0 || values[i] > values[best];
+            for (int seed = 0; eligible && seed < count; seed++)
+                eligible = !are_neighbours(s, rows ? rows[i] : i, seeds[seed]);
+            best = eligible ? i : best;
+        }
+        if (best >= 0) seeds[count++] = rows ? rows[best] : best;
+    }
+    return count;
+}
+
+static void add_peak(const Separation *s, Group *g, int row) {
+    Peak *peak = &g->peaks[g->peak_count++];
+    *peak = (Peak){.prior = s->priors[row], .tags = peak->tags};
+    beam_path(&s->beams, s->row_fronts[row], s->row_delays[row], peak->path);
+}
+
+/* A peak for each seed, but those whose energy shows that the first climb would give them up. */
+static void sow(const Separation *s, Group *g, const float *proposal) {
+    const Tuning *t = &s->beams.tuning;
+    const double symbols = (double)g->count * s->beams.symbols;
+    int seeds[most_peaks(s)];
+    int count = proposal ? add_seeds(s, s->site_rows, proposal, s->sites, t->proposed_seeds, seeds, 0) : 0;
+    count = add_seeds(s, NULL, g->strength, s->region.count, t->scanned_seeds, seeds, count);
+    double energies[count], best = -INFINITY;
+    for (int seed = 0; seed < count; seed++) {
+        energies[seed] = 0;
+        for (size_t i = 0; i < (size_t)g->count; i++) energies[seed] += g->energies[i * s->region.count + seeds[seed]];
+        best = fmax(best, energies[seed] - t->most_overhead * symbols);
+    }
+    const double least = t->prune_ratio * best - 2 * t->prune_margin + t->least_overhead * symbols;
+    g->peak_count = 0;
+    for (int seed = 0; seed < count; seed++)
+        if (best < symbols || !(energies[seed] < least)) add_peak(s, g, seeds[seed]);
+}
+
+/* The tag that a filter of unit norm shows. */
+static void matched_tag(const Separation *s, const Frame *frame, const float *filter, Round *r, Tag *tag) {
+    const Beams *b = &s->beams;
+    const int width = padded(b->symbols);
+    match_frame(b, frame, filter, 1, r->spare, tag->matched);
+    double left = frame->energy - norm_squared(tag->matched, width);
+    double freedom = (b->symbols - s->symbol_fit.mean_removed) * (b->entries - 1.0);
+    if (b->entries == 1) { /* nothing is left beside the filter, but BPSK leaves one axis of it free */
+        double complex squares = 0;
+        for (int n = 0; n < b->symbols; n++) squares += cpow(CMPLX(tag->matched[n], tag->matched[width + n]), 2);
+        left = (frame->energy - cabs(squares)) / 2;
+        freedom = b->symbols / 2.0;
+    }
+    const double noise_rms = sqrt(noise_power(&b->tuning, left, frame->energy, freedom));
+    add_scaled(NULL, 1 / noise_rms, tag->matched, width, tag->matched);
+    tag->numbers.symbols = fit_symbols(&b->tuning, &s->symbol_fit, tag->matched, tag->signs);
+    write_waveform(&tag->numbers.symbols, tag->signs, b->symbols, r->waveforms);
+    const double norm = fmax(sqrt(norm_squared(r->waveforms, width)), 1e-15);
+    sum_frame(b, frame, r->waveforms, r->spare, tag->channel);
+    add_scaled(NULL, 1 / (norm * noise_rms), tag->channel, b->width, tag->channel);
+    tag->numbers.noise_rms = noise_rms;
+    tag->numbers.scale = noise_rms / norm;
+}
+
+/* Fits each frame's symbols at the peak's path, then takes one step towards the channel that they give. */
+static void climb(const Separation *s, const Group *g, Scratch *w, Peak *peak) {
+    const Beams *b = &s->beams;
+    Round *r = &w->round;
+    respond(b, peak->path, 0, w->filter);
+    const double whole = norm_squared(w->filter, b->width);
+    remove_nulls(g->nulls, b->width, w->filter);
+    const double kept = norm_squared(w->filter, b->width);
+    add_scaled(NULL, 1 / fmax(sqrt(kept), 1e-15), w->filter, b->width, w->filter);
+
+    double weight = 0, certainty = 0;
+    peak->log_evidence = peak->amplitude = 0;
+    for (int i = 0; i < g->count; i++) {
+        Tag *tag = &peak->tags[i];
+        matched_tag(s, &g->frames[i], w->filter, r, tag);
+        const double complex factor = dot(tag->channel, w->filter, b->width);
+        add_scaled(i ? r->channel : NULL, factor, tag->channel, b->width, r->channel);
+        weight += square_of(factor);
+        certainty += tag->numbers.symbols.certainty / g->count;
+        peak->log_evidence += tag->numbers.symbols.log_evidence;
+        peak->amplitude += tag->numbers.symbols.amplitude / (g->count * sqrt(fmax(kept / whole, b->tuning.least_kept)));
+    }
+    add_scaled(NULL, 1 / fmax(sqrt(weight), 1e-15), r->channel, b->width, r->channel);
+    remove_nulls(g->nulls, b->width, r->channel);
+    start_path(&r->main, peak->path);
+    step_paths(&w->fitter, r->channel, g->nulls, 1 / certainty, &r->main);
+    for (int i = 0; i < b->unknowns; i++) {
+        peak->path[i] = r->main.values[0][i];
+        peak->variances[i] = r->main.variances[0][i] / (certainty * certainty);
+    }
+    peak->settled = r->main.gain * certainty * certainty < b->tuning.settled_gain;
+}
+
+INLINE void swap_peaks(Peak *a, Peak *b) {
+    const Peak held = *a;
+    *a = *b;
+    *b = held;
+}
+
+INLINE double correlation(const float *a, const float *b, int count) {
+    vec sum = {0};
+    for (int n = 0; n < padded(count); n += LANES) sum += load(a + n) * load(b + n);
+    return fabs(vsum(sum));
+}
+
+static int is_same_tag(const Beams *b, const Peak *peak, const Peak *other) {
+    const float *ours = peak->tags->signs, *theirs = other->tags->signs;
+    const double norms = sqrt(correlation(ours, ours, b->symbols) * correlation(theirs, theirs, b->symbols));
+    return correlation(ours, theirs, b->symbols) > b->tuning.same_tag * norms;
+}
+
+/* Leaves the distinct peaks that matter, best first. */
+static void climb_all(const Separation *s, Group *g, Scratch *w) {
+    const Tuning *t = &s->beams.tuning;
+    Peak *peaks = g->peaks;
+    for (int step = 0; step < t->geometry_steps; step++) {
+        for (int p = 0; p < g->peak_count; p++) {
+            if (!peaks[p].settled) climb(s, g, w, &peaks[p]);
+            for (int q = p; q > 0 && peaks[q].log_evidence > peaks[q - 1].log_evidence; q--)
+                swap_peaks(&peaks[q], &peaks[q - 1]);
+        }
+        const double least = t->prune_ratio * fmax(peaks->log_evidence, 0) - t->prune_margin;
+        int kept = 1;
+        for (int p = 1; p < g->peak_count; p++) {
+            int keep = peaks[p].log_evidence >= least;
+            for (int q = 0; keep && q < kept; q++) keep = !is_same_tag(&s->beams, &peaks[p], &peaks[q]);
+            if (keep) swap_peaks(&peaks[kept++], &peaks[p]);
+        }
+        g->peak_count = kept;
+    }
+}
+
+static void copy_tag(const Beams *b, const Tag *from, Tag *to) {
+    to->numbers = from->numbers;
+    memcpy(to->signs, from->signs, padded(b->symbols) * sizeof(float));
+    memcpy(to->matched, from->matched, 2 * padded(b->symbols) * sizeof(float));
+    memcpy(to->channel, from->channel, 2 * b->width * sizeof(float));
+}
+
+/* Refits one frame's tag to all its paths, if it may have more than one and that explains the frame better. */
+static void widen(const Separation *s, const Group *g, int index, Scratch *w, Peak *best) {
+    const Beams *b = &s->beams;
+    const Tuning *t = &b->tuning;
+    Tag *alone = &best->tags[index], *whole = &w->whole;
+    memcpy(alone->numbers.path, best->path, sizeof best->path);
+    if (alone->numbers.symbols.log_evidence > t->sure_evidence) {
+        fit_main_path(&w->fitter, g->nulls, alone, &w->round);
+        if (!is_significant(&w->fitter, w->round.main.left)) return;
+    }
+    copy_tag(b, alone, whole);
+    least_squares(b, &s->symbol_fit, &g->frames[index], whole, 1, &w->round);
+    float before[padded(b->symbols)];
+    for (int round = 0, settled = 0; round < t->channel_rounds && !settled; round++) {
+        memcpy(before, whole->signs, sizeof before);
+        rematch(&w->fitter, &s->symbol_fit, &g->frames[index], g->nulls, whole, 1, &w->round);
+        least_squares(b, &s->symbol_fit, &g->frames[index], whole, 1, &w->round);
+        const double own = correlation(whole->signs, whole->signs, b->symbols);
+        settled = correlation(before, whole->signs, b->symbols) > t->settled_signs * own;
+    }
+    const Symbols *was = &alone->numbers.symbols, *now = &whole->numbers.symbols;
+    const double gain = now->log_evidence - t->whole_channel_cost - was->log_evidence;
+    if (!(gain > 0)) return;
+    best->log_evidence += gain;
+    best->amplitude += (now->amplitude - was->amplitude) / g->count;
+    copy_tag(b, whole, alone);
+}
+
+/* The residual test: whether a beam, less the tag's part of it, has more energy than noise would give. */
+static int holds_more(const Separation *s, const Group *g, size_t index, Fitter *f) {
+    const Beams *b = &s->beams;
+    const Tag *tag = &g->peaks->tags[index];
+    const double mean_power = g->frames[index].energy / ((double)b->symbols * b->entries);
+    const float factor = mean_power / (tag->numbers.noise_rms * tag->numbers.noise_rms);
+    float most_own = 0, most_left = 0;
+    spectrum_of(b, tag->channel, b->fronts, f->by_delay, f->spectrum);
+    for (int row = 0; row < s->region.count; row++) {
+        const float own = beam_power(b, f->spectrum, s->row_fronts[row], s->row_delays[row]);
+        const float left = factor * g->energies[index * s->region.count + row] - own;
+        most_own = own > most_own ? own : most_own;
+        most_left = left > most_left ? left : most_left;
+    }
+    return most_left > s->energy_threshold + 10 * b->tuning.least_noise * most_own;
+}
+
+/* Leaves the team's first thread with the group's peaks, which are none if it is gated and empty. */
+static void find_peaks(const Separation *s, Group *g, const float *proposal, int gated, Scratch *w, Team team) {
+    scan_group(s, g, 0, w, team);
+    float strongest = 0;
+    if (team.rank == 0) {
+        strongest = g->strength[index_of_most(g->strength, s->region.count)];
+        g->peak_count = g->scans_outside = 0;
+        if (!gated || !(strongest < g->count * s->strength_threshold)) {
+            sow(s, g, proposal);
+            climb_all(s, g, w);
+            g->scans_outside = s->outside.count && g->peaks->log_evidence < s->beams.tuning.sure_evidence;
+        }
+    }
+    barrier(team);
+    if (g->scans_outside) scan_group(s, g, 1, w, team);
+    if (team.rank || !g->peak_count) return;
+    if (g->scans_outside) {
+        const int row = s->region.count + index_of_most(g->strength + s->region.count, s->outside.count);
+        if (g->strength[row] > strongest) {
+            add_peak(s, g, row);
+            climb_all(s, g, w);
+        }
+    }
+    for (int i = 0; i < g->count; i++) widen(s, g, i, w, g->peaks);
+}
+
+/* Each peak's share of the posterior, with its path integrated out. Returns the evidence of them all. */
+static double weigh_peaks(const Separation *s, const Group *g, double *shares) {
+    const Beams *b = &s->beams;
+    double evidence = -INFINITY;
+    for (int p = 0; p < g->peak_count; p++) {
+        double prior = g->peaks[p].prior;
+        for (int i = 0; i <= b->rank; i++) prior *= fmin(sqrt(2 * M_PI * g->peaks[p].variances[i]) / b->steps[i], 1);
+        shares[p] = g->peaks[p].log_evidence + log(prior);
+        evidence = log_sum(evidence, shares[p]);
+    }
+    const double total = log_sum(evidence, log(b->tuning.unseen_evidence));
+    for (int p = 0; p < g->peak_count; p++) shares[p] = exp(shares[p] - total);
+    return evidence;
+}

@@ -1,0 +1,130 @@
+/* The three passes over a frame: a scan of the beams, a matched filter, and a sum with a waveform. A frame is read
+ * where it lies. Its correction and its scale go into the filters and the results. */
+#pragma once
+
+#include "beams.h"
+
+typedef struct {
+    const float *samples;    /* interleaved (symbols, entries) */
+    const float *correction; /* planar (entries), at most about 1 */
+    float scale;             /* brings the samples near to 1 */
+    double unit, energy;     /* what a scaled and corrected sample of 1 stands for, and the sum of their squares */
+} Frame;
+
+/* The largest magnitude among some floats, which is not finite if one of them is not. */
+static float largest_of(const float *values, size_t count) {
+    typedef int32_t bits __attribute__((may_alias));
+    int32_t most = 0;
+    for (size_t i = 0; i < count; i++) {
+        const int32_t magnitude = ((const bits *)values)[i] & INT32_MAX;
+        most = magnitude > most ? magnitude : most;
+    }
+    float largest;
+    memcpy(&largest, &most, sizeof largest);
+    return largest;
+}
+
+/* Keeps every product and square within float32. */
+INLINE float scale_for(float largest) { return clamp(1.0 / largest, 1e-30, 1e30); }
+
+/* PAD symbols from `first`, corrected and scaled, as planar (entries, PAD). Returns their energy. */
+static double load_panel(const Beams *b, const Frame *frame, int first, float *panel) {
+    enum { BLOCK = 64 }; /* entries at a time, which stay in the nearest cache */
+    const int count = lesser(PAD, b->symbols - first);
+    double energy = 0;
+    if (count < PAD) memset(panel, 0, (size_t)b->entries * 2 * PAD * sizeof *panel);
+    for (int start = 0; start < b->entries; start += BLOCK) {
+        const int end = lesser(start + BLOCK, b->entries);
+        for (int n = 0; n < count; n++) {
+            const float *symbol = frame->samples + (size_t)(first + n) * 2 * b->entries;
+            for (size_t e = start; e < (size_t)end; e++) memcpy(panel + 2 * (e * PAD + n), symbol + 2 * e, 8);
+        }
+        vec squares = {0};
+        for (size_t e = start; e < (size_t)end; e++) {
+            const float re = frame->correction[e] * frame->scale, im = frame->correction[b->width + e] * frame->scale;
+            float *row = panel + 2 * e * PAD, parts[2 * PAD];
+            for (int n = 0; n < PAD; n++) {
+                parts[n] = row[2 * n] * re - row[2 * n + 1] * im;
+                parts[PAD + n] = row[2 * n] * im + row[2 * n + 1] * re;
+            }
+            for (int n = 0; n < 2 * PAD; n += LANES) {
+                store(row + n, load(parts + n));
+                squares += load(parts + n) * load(parts + n);
+            }
+        }
+        energy += vsum(squares);
+    }
+    return energy;
+}
+
+/* Some beams, in order of their delay: `starts` (columns + 1) are where each of `delays` begins among them. */
+typedef struct {
+    int count, columns, widest;
+    const int *fronts, *delays, *starts;
+} BeamList;
+
+enum { COLUMNS_AT_ONCE = 4, MOMENTS = 3 };
+
+INLINE size_t scan_floats(const Beams *b, int widest) {
+    return (size_t)(b->entries + COLUMNS_AT_ONCE * b->antennas + widest) * 2 * PAD;
+}
+
+/* Each beam's energy over a loaded panel, and the two parts of the sum of its squares: (beams, MOMENTS). The panel is
+ * at the start of `scratch`, which holds scan_floats(). */
+static void scan_panel(const Beams *b, const BeamList *list, float *scratch, float *moments) {
+    const size_t row = 2 * PAD, column = b->antennas * row, delays = padded(b->delays);
+    float *by_delay = scratch + b->entries * row, *outputs = by_delay + COLUMNS_AT_ONCE * column;
+    for (int first = 0; first < list->columns; first += COLUMNS_AT_ONCE) {
+        const int columns = lesser(COLUMNS_AT_ONCE, list->columns - first);
+        const Matrix by_pilot = {b->by_pilot, 1, 2 * delays, delays, list->delays + first};
+        for (size_t m = 0; m < (size_t)b->antennas; m++)
+            multiply(by_pilot, columns, b->pilots, scratch + m * b->pilots * row, PAD, by_delay + m * row, column);
+        for (int c = 0; c < columns; c++) {
+            const int start = list->starts[first + c], count = list->starts[first + c + 1] - start;
+            const Matrix by_antenna = {b->by_antenna, 2 * b->antennas, 2, 1, list->fronts + start};
+            multiply(by_antenna, count, b->antennas, by_delay + c * column, PAD, outputs, row);
+            for (int beam = 0; beam < count; beam++) {
+                vec reals = {0}, imaginaries = {0}, products = {0};
+                for (int n = 0; n < PAD; n += LANES) {
+                    const vec re = load(outputs + beam * row + n), im = load(outputs + beam * row + PAD + n);
+                    reals += re * re;
+                    imaginaries += im * im;
+                    products += re * im;
+                }
+                float *out = moments + (size_t)(start + beam) * MOMENTS;
+                out[0] = vsum(reals + imaginaries);
+                out[1] = vsum(reals - imaginaries);
+                out[2] = 2 * vsum(products);
+            }
+        }
+    }
+}
+
+/* Each symbol's inner product with `filter`, times `gain`. `spare` is as long as a channel. */
+static void match_frame(const Beams *b, const Frame *frame, const float *filter, double gain, float *spare,
+                        float *matched) {
+    const int width = padded(b->symbols);
+    const float *c = frame->correction, *c_im = c + b->width, *filter_im = filter + b->width;
+    for (int e = 0; e < b->entries; e++) {
+        spare[2 * e] = (filter[e] * c[e] + filter_im[e] * c_im[e]) * (float)gain * frame->scale;
+        spare[2 * e + 1] = (filter_im[e] * c[e] - filter[e] * c_im[e]) * (float)gain * frame->scale;
+    }
+    for (int n = 0; n < b->symbols; n++) {
+        const double complex sum = inner(spare, frame->samples + (size_t)n * 2 * b->entries, 2 * b->entries, NULL);
+        matched[n] = creal(sum);
+        matched[width + n] = cimag(sum);
+    }
+}
+
+/* The sum over symbols of conj(waveform) times the frame. `spare` is as long as two channels. */
+static void sum_frame(const Beams *b, const Frame *frame, const float *waveform, float *spare, float *channel) {
+    float weights[2 * padded(b->symbols)];
+    add_scaled(NULL, frame->scale, waveform, padded(b->symbols), weights);
+    weighted_sum(frame->samples, 2 * b->entries, weights, weights + padded(b->symbols), b->symbols, spare,
+                 spare + 2 * b->width);
+    const float *c = frame->correction, *c_im = c + b->width;
+    for (int e = 0; e < b->entries; e++) {
+        channel[e] = spare[2 * e] * c[e] - spare[2 * e + 1] * c_im[e];
+        channel[b->width + e] = spare[2 * e] * c_im[e] + spare[2 * e + 1] * c[e];
+    }
+}

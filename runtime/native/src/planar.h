@@ -1,0 +1,182 @@
+/* Complex vectors as `width` real parts and then `width` imaginary parts. A width is a multiple of PAD, and what pads
+ * it is zero. */
+#pragma once
+
+#include "geometry.h"
+#include "rows.h"
+
+/* The nearest whole number, for |x| below 2^22. */
+INLINE vec vround(vec x) {
+    const float shifter = 12582912.0f;
+    return (x + shifter) - shifter;
+}
+
+INLINE vec vselect(integers chosen, vec a, vec b) { return (vec)((chosen & (integers)a) | (~chosen & (integers)b)); }
+
+/* exp(x), to a few parts in 10^7, with x kept within 80 of 0. */
+INLINE vec vexp(vec x) {
+    const vec power = vmax(vmin(x, splat(80)), splat(-80)) * 1.44269504f, whole = vround(power);
+    const vec f = (power - whole) * 0.69314718f;
+    const vec series = 1 + f * (1 + f * (0.5f + f * (1 / 6.0f + f * (1 / 24.0f + f * (1 / 120.0f + f / 720)))));
+    return (vec)((integers)series + __builtin_convertvector(whole, integers) * (1 << 23));
+}
+
+/* The cosine and the sine, from series for half the angle. */
+INLINE void vturn(vec angle, vec *cosine, vec *sine) {
+    const vec turns = angle * (float)(0.5 / M_PI), half = (turns - vround(turns)) * (float)M_PI, x = half * half;
+    const vec s = half * (1 - x * (1 / 6.0f - x * (1 / 120.0f - x * (1 / 5040.0f - x * (2.7557e-6f - x * 2.46e-8f)))));
+    const vec c = 1 - x * (0.5f - x * (1 / 24.0f - x * (1 / 720.0f - x * (1 / 40320.0f - x * 2.705e-7f))));
+    *cosine = c * c - s * s;
+    *sine = 2 * s * c;
+}
+
+/* The sum of conj(a) b. */
+static inline double complex dot(const float *a, const float *b, int width) {
+    vec sums[PAD / LANES][4] = {{{0}}};
+    for (int i = 0; i < width; i += PAD) {
+        UNROLL
+        for (int v = 0; v < PAD / LANES; v++) {
+            const int at = i + v * LANES;
+            const vec a_re = load(a + at), a_im = load(a + width + at);
+            const vec b_re = load(b + at), b_im = load(b + width + at);
+            sums[v][0] += a_re * b_re;
+            sums[v][1] += a_im * b_im;
+            sums[v][2] += a_re * b_im;
+            sums[v][3] += a_im * b_re;
+        }
+    }
+    vec re = {0}, im = {0};
+    for (int v = 0; v < PAD / LANES; v++) {
+        re += sums[v][0] + sums[v][1];
+        im += sums[v][2] - sums[v][3];
+    }
+    return CMPLX(vsum(re), vsum(im));
+}
+
+INLINE double norm_squared(const float *a, int width) { return creal(dot(a, a, width)); }
+
+/* out = base + factor a, where `base` may be NULL for zero, and either may be `out`. */
+static inline void add_scaled(const float *base, double complex factor, const float *a, int width, float *out) {
+    const float re = creal(factor), im = cimag(factor);
+    for (int i = 0; i < width; i += LANES) {
+        const vec a_re = load(a + i), a_im = load(a + width + i);
+        store(out + i, (base ? load(base + i) : splat(0)) + re * a_re - im * a_im);
+        store(out + width + i, (base ? load(base + width + i) : splat(0)) + re * a_im + im * a_re);
+    }
+}
+
+static inline void to_planar(const float *restrict interleaved, int count, float *restrict out) {
+    const int width = padded(count);
+    for (int i = 0; i < count; i++) {
+        out[i] = interleaved[2 * i];
+        out[width + i] = interleaved[2 * i + 1];
+    }
+    for (int i = count; i < width; i++) out[i] = out[width + i] = 0;
+}
+
+static inline void to_interleaved(const float *restrict planar, int count, float *restrict out) {
+    const int width = padded(count);
+    for (int i = 0; i < count; i++) {
+        out[2 * i] = planar[i];
+        out[2 * i + 1] = planar[width + i];
+    }
+}
+
+/* Orthonormal directions that have been taken out of a channel. */
+typedef struct {
+    const float *vectors;
+    int count;
+} Nulls;
+
+static inline Nulls nulls_from(const float *interleaved, int count, int entries, float *room) {
+    for (size_t i = 0; i < (size_t)count; i++)
+        to_planar(interleaved + 2 * i * entries, entries, room + 2 * i * padded(entries));
+    return (Nulls){room, count};
+}
+
+static inline void remove_nulls(Nulls nulls, int width, float *vector) {
+    for (size_t i = 0; i < (size_t)nulls.count; i++) {
+        const float *null = nulls.vectors + 2 * i * width;
+        add_scaled(vector, -dot(null, vector, width), null, width, vector);
+    }
+}
+
+/* A complex matrix in any layout: the floats between its rows, its columns, and a value's two parts. */
+typedef struct {
+    const float *values;
+    ptrdiff_t row, column, imaginary;
+    const int *chosen; /* which of its rows to take, or NULL for the first ones */
+} Matrix;
+
+INLINE Matrix interleaved_matrix(const float *values, int columns) { return (Matrix){values, 2 * columns, 2, 1}; }
+
+enum { TILE_VECTORS = PAD / LANES, TILE_ROWS = 4 / TILE_VECTORS };
+
+/* out = a b. The `inner` rows of b, and the `rows` of out, are planar vectors of `width`, `out_row` floats apart. */
+INLINE void multiply(Matrix a, int rows, int inner, const float *b, int width, float *out, ptrdiff_t out_row) {
+    for (int first = 0; first < rows; first += TILE_ROWS) {
+        const float *from[TILE_ROWS];
+        float *to[TILE_ROWS];
+        for (int r = 0; r < TILE_ROWS; r++) {
+            const int row = lesser(first + r, rows - 1); /* a short tile repeats its last row */
+            from[r] = a.values + (a.chosen ? a.chosen[row] : row) * a.row;
+            to[r] = out + row * out_row;
+        }
+        for (int column = 0; column < width; column += PAD) {
+            vec re[TILE_ROWS][TILE_VECTORS] = {{{0}}}, im[TILE_ROWS][TILE_VECTORS] = {{{0}}};
+            for (ptrdiff_t i = 0; i < inner; i++) {
+                const float *right = b + 2 * i * width + column;
+                UNROLL
+                for (int r = 0; r < TILE_ROWS; r++) {
+                    const vec a_re = splat(from[r][i * a.column]), a_im = splat(from[r][i * a.column + a.imaginary]);
+                    UNROLL
+                    for (int v = 0; v < TILE_VECTORS; v++) {
+                        const vec b_re = load(right + v * LANES), b_im = load(right + width + v * LANES);
+                        re[r][v] = re[r][v] + a_re * b_re - a_im * b_im;
+                        im[r][v] = im[r][v] + a_re * b_im + a_im * b_re;
+                    }
+                }
+            }
+            UNROLL
+            for (int r = 0; r < TILE_ROWS; r++) {
+                UNROLL
+                for (int v = 0; v < TILE_VECTORS; v++) {
+                    store(to[r] + column + v * LANES, re[r][v]);
+                    store(to[r] + width + column + v * LANES, im[r][v]);
+                }
+            }
+        }
+    }
+}
+
+/* Inverts a positive definite matrix in place, by Gauss-Jordan elimination. */
+static inline void invert(double *matrix, int size) {
+    for (ptrdiff_t k = 0; k < size; k++) {
+        double *restrict pivot = matrix + k * size;
+        const double inverse = 1 / fmax(pivot[k], 1e-300);
+        pivot[k] = 1;
+        for (int j = 0; j < size; j++) pivot[j] *= inverse;
+        for (ptrdiff_t i = 0; i < size; i++) {
+            if (i == k) continue;
+            double *restrict row = matrix + i * size;
+            const double factor = row[k];
+            row[k] = 0;
+            for (int j = 0; j < size; j++) row[j] -= factor * pivot[j];
+        }
+    }
+}
+
+/* A Hermitian matrix is inverted as the real one of twice its size. These write and read its (i, j)th value. */
+INLINE void set_hermitian(double *matrix, int size, ptrdiff_t i, ptrdiff_t j, double complex value) {
+    double *upper = matrix + 4 * i * size + 2 * j, *lower = upper + 2 * size;
+    upper[0] = lower[1] = creal(value);
+    upper[1] = -cimag(value);
+    lower[0] = cimag(value);
+}
+
+INLINE double complex hermitian_at(const double *matrix, int size, ptrdiff_t i, ptrdiff_t j) {
+    const double *upper = matrix + 4 * i * size + 2 * j;
+    return CMPLX(upper[0], upper[2 * size]);
+}
+
+INLINE double log_sum(double a, double b) { return a == b ? a + M_LN2 : fmax(a, b) + log1p(exp(-fabs(a - b))); }

@@ -1,0 +1,214 @@
+/* Entry points for separation. runtime/native/separate.py calls them. */
+#include "acquire.h"
+
+typedef struct {
+    const Separation *separation;
+    Pool *pool;
+    Arena arena;
+    Group *groups;      /* for one frame, for each thread */
+    Scratch *scratches; /* for each thread */
+    float *correction;
+} Separator;
+
+/* Tags as they cross to and from Python, with a row for each. */
+typedef struct {
+    TagNumbers *numbers;
+    float *signs, *matched, *channels;
+} TagRows;
+
+typedef struct {
+    double peaks, log_evidence, more;
+} Summary;
+
+/* `nulls` is (count, null_count, entries). With `energies` (count, the region's beams), only the scan is done. */
+typedef struct {
+    Separator *separator;
+    const float *frames, *correction, *nulls, *proposals;
+    int count, group, null_count, gated;
+    double *levels;
+    float *energies, *agreement;
+    Summary *summaries;
+    double *peaks; /* (groups, most_peaks, 2 + 2 unknowns) */
+    TagRows tags;
+} Call;
+
+void separate_destroy(Separator *separator) {
+    arena_free(&separator->arena);
+    free(separator);
+}
+
+/* `separation` and `pool` must outlive the separator. Returns NULL when out of memory. */
+Separator *separate_create(const Separation *separation, Pool *pool) {
+    Separator *separator = calloc(1, sizeof *separator);
+    if (!separator) return NULL;
+    Arena *arena = &separator->arena;
+    *separator = (Separator){separation, pool};
+    TAKE(arena, separator->groups, pool->size);
+    TAKE(arena, separator->scratches, pool->size);
+    TAKE(arena, separator->correction, 2 * separation->beams.width);
+    for (int i = 0; i < pool->size && !arena->failed; i++) {
+        group_allocate(&separator->groups[i], separation, 1, pool->size, arena);
+        scratch_allocate(&separator->scratches[i], separation, arena);
+    }
+    if (!arena->failed) return separator;
+    separate_destroy(separator);
+    return NULL;
+}
+
+static void write_tag(const Beams *b, const Tag *tag, double unit, TagRows rows, size_t row) {
+    rows.numbers[row] = tag->numbers;
+    rows.numbers[row].noise_rms *= unit;
+    rows.numbers[row].scale *= unit;
+    memcpy(rows.signs + row * b->symbols, tag->signs, b->symbols * sizeof(float));
+    to_interleaved(tag->matched, b->symbols, rows.matched + 2 * row * b->symbols);
+    to_interleaved(tag->channel, b->entries, rows.channels + 2 * row * b->entries);
+}
+
+static void write_group(const Call *call, size_t index, Group *g, Scratch *w) {
+    const Separation *s = call->separator->separation;
+    const Beams *b = &s->beams;
+    double shares[most_peaks(s)];
+    Summary *summary = &call->summaries[index];
+    *summary = (Summary){g->peak_count, weigh_peaks(s, g, shares), 0};
+    for (int p = 0; p < g->peak_count; p++) {
+        double *row = call->peaks + (index * most_peaks(s) + p) * (2 + 2 * b->unknowns);
+        row[0] = g->peaks[p].log_evidence;
+        row[1] = g->peaks[p].amplitude;
+        memcpy(row + 2, g->peaks[p].path, b->unknowns * sizeof *row);
+        memcpy(row + 2 + b->unknowns, g->peaks[p].variances, b->unknowns * sizeof *row);
+    }
+    for (int i = 0; g->peak_count && i < g->count; i++) {
+        const size_t row = index * g->count + i;
+        Tag *tag = &g->peaks->tags[i];
+        for (int n = 1; n < b->symbols; n++) {
+            double same = 0;
+            for (int p = 0; p < g->peak_count; p++)
+                same += shares[p] * g->peaks[p].tags[i].signs[n] * g->peaks[p].tags[i].signs[n - 1];
+            call->agreement[row * (b->symbols - 1) + n - 1] = clamp(same, -1, 1);
+        }
+        summary->more = summary->more || holds_more(s, g, i, &w->fitter);
+        tag->numbers.constellation =
+            constellation_of(&b->tuning, &tag->numbers.symbols, tag->matched, tag->signs, b->symbols);
+        write_tag(b, tag, g->frames[i].unit, call->tags, row);
+    }
+}
+
+typedef struct {
+    const Call *call;
+    Group *shared;
+    float *nulls; /* room for each thread's */
+    double unit;  /* of the correction */
+} Task;
+
+static void acquire_group(const Task *task, size_t index, Group *g, int thread, Team team) {
+    const Call *call = task->call;
+    const Separation *s = call->separator->separation;
+    const Beams *b = &s->beams;
+    const size_t first = index * g->count, floats = 2 * b->entries;
+    Scratch *w = &call->separator->scratches[thread];
+    if (team.rank == 0) {
+        for (size_t i = 0; i < (size_t)g->count; i++) {
+            const float *samples = call->frames + (first + i) * b->symbols * floats;
+            g->frames[i] = (Frame){samples, call->separator->correction, .unit = task->unit};
+        }
+        float *room = task->nulls + (size_t)thread * call->null_count * 2 * b->width;
+        g->nulls = nulls_from(call->nulls + first * call->null_count * floats, call->null_count, b->entries, room);
+        g->peak_count = 0;
+    }
+    barrier(team);
+    const int finite = scale_frames(b, g, team);
+    if (finite && call->energies) scan_group(s, g, 0, w, team);
+    if (finite && !call->energies)
+        find_peaks(s, g, call->proposals ? call->proposals + index * s->sites : NULL, call->gated, w, team);
+    if (team.rank) return;
+    for (int i = 0; i < g->count; i++)
+        call->levels[first + i] = g->frames[i].unit * sqrt(g->frames[i].energy / ((double)b->symbols * b->entries));
+    if (!call->energies) write_group(call, index, g, w);
+    if (finite && call->energies)
+        memcpy(call->energies + index * s->region.count, g->energies, s->region.count * sizeof(float));
+}
+
+/* Threads take whole frames while there are enough to go round, and share each of the rest, and each group. */
+static void acquire_job(void *argument, Team team) {
+    const Task *task = argument;
+    const Call *call = task->call;
+    const int whole = call->group == 1 ? call->count - call->count % team.size : 0;
+    for (int i; (i = take_item(team)) < whole;)
+        acquire_group(task, i, &call->separator->groups[team.rank], team.rank, ALONE);
+    for (int i = whole; i < call->count / call->group; i++) {
+        barrier(team);
+        acquire_group(task, i, task->shared, team.rank, team);
+    }
+}
+
+/* Returns 0, or 1 when out of memory. */
+int acquire_run(const Call *call) {
+    Separator *separator = call->separator;
+    const Beams *b = &separator->separation->beams;
+    const double scale = 1 / fmax(largest_of(call->correction, 2 * b->entries), 1e-37);
+    to_planar(call->correction, b->entries, separator->correction);
+    add_scaled(NULL, scale, separator->correction, b->width, separator->correction);
+
+    Arena arena = {0};
+    Group larger = {0};
+    Task task = {call, call->group > 1 ? &larger : separator->groups, .unit = 1 / scale};
+    if (call->group > 1) group_allocate(&larger, separator->separation, call->group, separator->pool->size, &arena);
+    TAKE(&arena, task.nulls, (size_t)separator->pool->size * call->null_count * 2 * b->width);
+    if (!arena.failed) pool_run(separator->pool, acquire_job, &task, call->count);
+    arena_free(&arena);
+    return arena.failed;
+}
+
+static void refit_tags(const Call *call, Tag *tags, float *room, Round *round) {
+    Separator *separator = call->separator;
+    const Separation *s = separator->separation;
+    const Beams *b = &s->beams;
+    Frame frame = {call->frames, separator->correction, .scale = 1, .unit = 1};
+    for (int e = 0; e < b->width; e++) {
+        separator->correction[e] = e < b->entries;
+        separator->correction[b->width + e] = 0;
+    }
+    for (size_t n = 0; n < (size_t)b->symbols; n++) {
+        const float *symbol = call->frames + n * 2 * b->entries;
+        inner(symbol, symbol, 2 * b->entries, &frame.energy);
+    }
+    for (size_t i = 0; i < (size_t)call->count; i++) {
+        tags[i].numbers = call->tags.numbers[i];
+        memcpy(tags[i].signs, call->tags.signs + i * b->symbols, b->symbols * sizeof(float));
+    }
+    const Nulls nulls = nulls_from(call->nulls, call->null_count, b->entries, room);
+    least_squares(b, &s->symbol_fit, &frame, tags, call->count, round);
+    rematch(&separator->scratches->fitter, &s->symbol_fit, &frame, nulls, tags, call->count, round);
+    least_squares(b, &s->symbol_fit, &frame, tags, call->count, round);
+    for (int i = 0; i < call->count; i++) write_tag(b, &tags[i], 1, call->tags, i);
+}
+
+/* One round for the `count` tags of one corrected frame of about unit power. Returns 0, or 1 when out of memory. */
+int refit_run(const Call *call) {
+    const Beams *b = &call->separator->separation->beams;
+    Arena arena = {0};
+    Round round;
+    Tag *tags;
+    float *room;
+    TAKE(&arena, tags, call->count);
+    TAKE(&arena, room, (size_t)call->null_count * 2 * b->width);
+    round_allocate(&round, b, call->count, &arena);
+    for (int i = 0; i < call->count && !arena.failed; i++) tag_allocate(&tags[i], b, &arena);
+    const uint64_t mode = flush_denormals();
+    if (!arena.failed) refit_tags(call, tags, room, &round);
+    restore_float_mode(mode);
+    arena_free(&arena);
+    return arena.failed;
+}
+
+/* Fits the symbols of the first row of `tags`, from its matched filter's output. */
+int symbols_run(const Call *call) {
+    const Separation *s = call->separator->separation;
+    Tag *tag = &call->separator->scratches->whole;
+    to_planar(call->tags.matched, s->beams.symbols, tag->matched);
+    call->tags.numbers->symbols = fit_symbols(&s->beams.tuning, &s->symbol_fit, tag->matched, tag->signs);
+    memcpy(call->tags.signs, tag->signs, s->beams.symbols * sizeof(float));
+    return 0;
+}
+
+int separate_struct_size(void) { return sizeof(Separation) + sizeof(Call) + sizeof(TagNumbers); }

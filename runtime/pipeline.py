@@ -1,0 +1,263 @@
+"""The receiver's stages, built at opening and called in order: condition, propose, separate, decode and locate."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from runtime.backends.choose import Request, check_no_network, open_backend
+from runtime.backends.interface import Backend, DirectReceiver
+from runtime.backends.site import open_site_network
+from runtime.common import notices
+from runtime.common.arguments import DEFAULT_MAX_BATCH
+from runtime.common.arrays import Array, Frames
+from runtime.common.blas import blas_libraries
+from runtime.common.stages import Conditioning, Memory, Outputs, Room
+from runtime.estimators.beams import Beams
+from runtime.estimators.grid import GridSearch
+from runtime.estimators.locate.fix import NO_POSITION, Fix, Locator, nowhere
+from runtime.estimators.locate.sites import Sites
+from runtime.estimators.locate.survey import SurveyLocator
+from runtime.estimators.separate.separator import USUAL_TAGS, Found, Separated, Separator
+from runtime.estimators.separate.symbols import bit_logits
+from runtime.estimators.separate.tags import Sighting
+from runtime.estimators.tuning import DETECTED, TUNING
+from runtime.frontend.checks import FrameError, check_finite, contiguous, on_host
+from runtime.frontend.steady import may_hold_the_room
+from runtime.frontend.suppress import Anchor
+from runtime.models.folder import Model
+from runtime.models.weights import Weights
+from runtime.native.kernels import open_follower, open_frame_kernels, open_locator, open_suppressor
+from runtime.native.library import choose_kernels
+from runtime.native.structs import Threads
+from runtime.result import Result, joined
+from runtime.scene import Scene
+
+#: A changed room is warned of when this share of its static response is unexplained.
+_CHANGED_ROOM = 0.05
+#: 1 dB. A model's trained range comes from a sample of frames, so a true frame can lie just outside it.
+_LEVEL_SLACK = 1.12
+#: With no polish, a frame is looked at for the room whenever the level has changed by this share.
+_LEVEL_CHANGE = 0.03
+#: After suppression, a tag with less evidence than this may be anywhere along the direct path, and have gone with it.
+_HIDDEN = DETECTED + 2
+
+
+class Reading(NamedTuple):
+    """One tag, separated and located."""
+
+    found: Found
+    fix: Fix
+
+    @property
+    def detected(self) -> bool:
+        return max(self.found.log_evidence, self.fix.log_evidence) > DETECTED
+
+
+class Pipeline:
+    """Calls must not overlap. Frames are batches that have been checked for their shape and type."""
+
+    def __init__(
+        self, request: Request, model: Model | None, scene: Scene, conditioning: Conditioning, anchor: Anchor | None
+    ) -> None:
+        self.scene, self.conditioning, self.notices, self._anchor = scene, conditioning, notices.Notices(), anchor
+        self.beams, self._nowhere = Beams(scene), nowhere(scene) if scene.locates else NO_POSITION
+        self._trained_levels = model.level_range if model and conditioning.gain_known else None
+        self._looked_at_level = 0.0
+        blas_libraries()  # found now, and not during the first frame that needs them
+        with ExitStack() as stack:
+            self._open(request, model, stack)
+            self._stack = stack.pop_all()
+
+    def _open(self, request: Request, model: Model | None, stack: ExitStack) -> None:
+        def kept(stage: Any) -> Any:
+            return stack.enter_context(closing(stage))
+
+        scene, beams, conditioning, build = self.scene, self.beams, self.conditioning, choose_kernels()
+        threads = kept(Threads(build.library, request.threads)) if build.library else None
+        weights = Weights(model) if model and not model.site else None
+        self.sites = Sites.of_network(beams, weights.lattice) if weights else Sites.of_grid(beams)
+        kernels = kept(open_frame_kernels(beams, conditioning.suppressed, self.sites.rows, threads))
+        self._suppress = self._anchor and kept(open_suppressor(scene, self._anchor, threads))
+        self.separator = Separator(beams, kernels, conditioning)
+        self.follow = kept(open_follower(scene, self._anchor, threads))
+
+        #: GeoFrameNet, which proposes; and what gives the result with no polish, which a site's model lacks.
+        self._network: Backend | None = None
+        self._direct: DirectReceiver | None = None
+        if model and model.site:
+            site_network = kept(open_site_network(request, model))
+            self.locator: Locator = SurveyLocator(model, site_network.run)
+            self.name, self.description = site_network.name, site_network.description
+        else:
+            self.locator = kept(open_locator(beams, conditioning.gain_known, self.sites.positions, threads))
+        if weights:
+            self._direct = self._network = network = kept(open_backend(request, weights, conditioning, threads))
+            self.name, self.description = network.name, network.description
+        elif not model:
+            check_no_network(request)
+            self._direct = GridSearch(beams, kernels, conditioning)
+            self.name = "cpu"
+            self.description = f"Grid-LS on native {build.name} kernels" if threads else "Grid-LS on NumPy"
+        self.max_batch = (self._network and self._network.max_batch) or request.max_batch or DEFAULT_MAX_BATCH
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def intake_memory(self) -> Memory:
+        """Where a stream should keep its frames. Call it on the thread that starts the stream."""
+        return (self._network and self._network.intake_memory()) or Memory(self.max_batch)
+
+    # Condition.
+
+    def condition(self, frames: Frames) -> tuple[Frames, Room | None]:
+        """The frames, suppressed if they are to be."""
+        if not self._suppress:
+            return frames, None
+        frames, room = self._suppress(on_host(frames))
+        if self._anchor and self._anchor.measured and (worst := float(room.mismatch.max())) > _CHANGED_ROOM:
+            self.notices.add(notices.ROOM_CHANGED, share=1 - worst)
+        return frames, room
+
+    def _check_levels(self, level: Array) -> None:
+        check_finite(level)
+        if self._trained_levels:
+            low, high = self._trained_levels[0] / _LEVEL_SLACK, self._trained_levels[1] * _LEVEL_SLACK
+            for value in level.tolist():
+                if not low <= value <= high:
+                    self.notices.add(notices.LEVEL, level=value, low=low, high=high)
+
+    # Separate and locate.
+
+    def locate(self, sightings: list[Sighting]) -> list[Fix]:
+        """With the warnings that the fixes call for."""
+        if not sightings or not self.scene.locates:
+            return [NO_POSITION] * len(sightings)
+        fixes = self.locator(sightings)
+        for seen, fix in zip(sightings, fixes, strict=True):
+            if fix.poor and seen.is_sure:
+                self.notices.add(notices.POOR_FIT if self.locator.geometric else notices.POOR_SITE_FIT, fit=fix.fit)
+            if fix.outside and seen.is_sure:
+                self.notices.add(notices.OUTSIDE, x=fix.x, y=fix.y)
+        return fixes
+
+    def _read(self, tags: list[Found]) -> list[Reading]:
+        fixes, readings = iter(self.locate([found.sighting for found in tags if found.sighting])), []
+        for found in tags:
+            fix = next(fixes) if found.sighting else self._nowhere
+            if self._suppress and found.sighting and found.log_evidence < _HIDDEN:
+                fix = fix._replace(radius95=max(fix.radius95, *self.scene.link_lengths(fix.position)))
+            readings.append(Reading(found, fix))
+        return readings
+
+    def _strongest(self, separated: list[Separated]) -> list[Reading]:
+        for each in separated:
+            self.notices.extend(each.notices)
+        return self._read([each.found[0] for each in separated])
+
+    def watch(self, frames: Frames) -> list[Reading]:
+        """The strongest tag of each frame, with no network, and at the cost of one scan where there is none."""
+        frames, room = self.condition(frames)
+        return self._strongest(self.separator(on_host(frames), room, gated=True))
+
+    # Decode, and gather the result.
+
+    def result(self, readings: list[Reading], posterior: Array | None = None) -> Result:
+        """With no posterior from a network, it is one at the site nearest to each position."""
+        entries, rows = self.scene.antennas * self.scene.pilots, []
+        for found, fix in readings:
+            amplitude = found.sighting.amplitude if found.sighting else TUNING.least_amplitude
+            rows.append((fix.x, fix.y, 10 * math.log10(amplitude**2 / entries), fix.radius95, fix.fit))
+        columns = np.array(rows, np.float32)
+        logits = bit_logits(np.concatenate([found.agreement for found, _ in readings]))
+        detected, outside = np.array([(each.detected, each.fix.outside) for each in readings]).T
+        position, (snr_db, radius95, fit) = columns[:, :2].copy(), columns[:, 2:].T.copy()
+        posterior = self.sites.at(position) if posterior is None else self.sites.spread(posterior)
+        bits = (logits > 0).view(np.uint8)
+        return Result(position, bits, logits, posterior, snr_db, detected, radius95, fit=fit, outside=outside)
+
+    def _direct_result(self, out: Outputs) -> Result:
+        self._check_levels(out.level)
+        position = out.position if self.scene.locates else np.full_like(out.position, np.nan)
+        return Result(position, (out.bit_logits > 0).view(np.uint8), out.bit_logits, self.sites.spread(out.posterior))
+
+    # With no polish.
+
+    def _for_network(self, frames: Frames) -> Frames:
+        """Conditioned frames. Suppressed ones are also whitened, or have the tag's mean put back, if they need it."""
+        frames, room = self.condition(frames)
+        for index, separated in enumerate(self.separator(frames, room, gated=True) if room else ()):
+            frames[index] = self.separator.for_network(frames[index], separated)
+        return frames
+
+    def _look_for_the_room(self, frames: Frames, level: Array) -> None:
+        """A batch's strongest frame is looked at, whenever the level has changed."""
+        index = int(level.argmax())
+        changed = abs(level[index] - self._looked_at_level) > _LEVEL_CHANGE * self._looked_at_level
+        if changed and not self._suppress and notices.ROOM not in self.notices:
+            self._looked_at_level, frame = level[index], on_host(frames[index : index + 1])
+            if may_hold_the_room(frame[0]) and notices.ROOM in self.separator(frame, None)[0].notices:
+                self.notices.add(notices.ROOM)
+
+    def _unpolished(self, direct: DirectReceiver, batch: Any) -> Iterator[Result]:
+        parts = map(self._for_network, self._parts(batch))
+        for first, out in zip(range(0, len(batch), self.max_batch), direct.run_all(parts), strict=True):
+            result = self._direct_result(out)
+            self._look_for_the_room(batch[first : first + self.max_batch], out.level)
+            yield result
+
+    # What a receiver offers.
+
+    def _parts(self, batch: Any) -> Iterator[Frames]:
+        return (contiguous(batch[first : first + self.max_batch]) for first in range(0, len(batch), self.max_batch))
+
+    def _polished(self, frames: Frames) -> Result:
+        (frames, room), posterior = self.condition(frames), None
+        if self._network:
+            posterior, level = self._network.propose(frames)
+            self._check_levels(level)
+        return self.result(self._strongest(self.separator(on_host(frames), room, posterior)), posterior)
+
+    def receive(self, batch: Any, polish: bool) -> Result:
+        """A result for each frame."""
+        direct, results = None if polish else self._direct, []
+        try:
+            for result in self._unpolished(direct, batch) if direct else map(self._polished, self._parts(batch)):
+                results.append(result)
+        except FrameError as error:
+            raise FrameError(len(results) * self.max_batch + error.frame, error.cause) from None
+        return joined(results) if polish else _without_quality(joined(results))
+
+    def fuse(self, group: Any, polish: bool) -> Result:
+        """One position from all the frames, as a batch of one, with a row of bits for each frame."""
+        if len(group) == 1:
+            return self.receive(group, polish)
+        if self._direct and not polish:
+            out = self._direct.fuse(self._parts(self._for_network(group)), len(group))
+            result = self._direct_result(out)
+            self._look_for_the_room(group, out.level)
+            return result
+        (group, room), posterior = self.condition(group), None
+        if self._network:
+            out = self._network.fuse(self._parts(group), len(group))
+            self._check_levels(out.level)
+            posterior = out.posterior
+        result = self.result(self._strongest(self.separator(on_host(group), room, posterior, len(group))), posterior)
+        return result if polish else _without_quality(result)
+
+    def tags(self, frame: Any, most: int) -> Result | None:
+        """A batch with a row for each tag in a batch of one frame, or None if there is no tag."""
+        frame, room = self.condition(frame)
+        (separated,) = self.separator(on_host(frame), room, most=max(most, USUAL_TAGS))
+        self.notices.extend(notice for notice in separated.notices if notice != notices.SECOND_TAG)
+        detected = [found for found in separated.found[:most] if found.log_evidence > DETECTED]
+        return self.result(self._read(detected)) if detected else None
+
+
+def _without_quality(result: Result) -> Result:
+    if result.snr_db is None:
+        return result
+    return replace(result, snr_db=None, detected=None, radius95=None, fit=None, outside=None)

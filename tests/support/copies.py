@@ -1,0 +1,181 @@
+"""One table of every C kernel, its NumPy reference and their tolerance, and the scenes that they are compared in."""
+
+from functools import cache
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from runtime import Scene
+from runtime.estimators.beams import Beams
+from runtime.estimators.locate.sites import Sites
+from runtime.estimators.separate.follow import STATE, Track
+from runtime.estimators.separate.symbols import with_signs
+from runtime.estimators.separate.tags import Search, Sighting, Tag, lone_peak
+from runtime.estimators.separate.whitening import fitted_away
+from runtime.frontend.suppress import Anchor, ReferenceSuppress
+from runtime.native import kernels
+from runtime.simulate import draw_frames, generator, random_positions, tag_channel
+from runtime.simulate.radio import through_radio
+
+ROOM = {"source": (0.5, 0.5), "region_x": (1, 7), "region_y": (2, 6), "carrier_hz": 2.4e9, "tag_height_m": (0.8, 1.2)}
+CIRCLE = [(4 + 0.05 * np.cos(turn), 0.05 * np.sin(turn), 2.5) for turn in np.arange(5) * 2 * np.pi / 5]
+SCENES = {
+    "paper": Scene(),
+    "near field": Scene(carrier_hz=2.4e9, antennas=12, symbols=40),
+    "odd sizes": Scene(antennas=7, pilots=9, symbols=23),
+    "gaps": Scene(antennas=3, symbols=33, pilot_subcarriers=[*range(-28, 0, 2), *range(2, 29, 2), 29]),
+    "heights": Scene(antennas=16, source_height_m=3.5, receiver_height_m=3.5, tag_height_m=(0.8, 1.2)),
+    "circle": Scene(antenna_positions=CIRCLE, **ROOM),
+    "lobes": Scene(antenna_positions=[(4 + x, 0, 1) for x in (0, 0.25, 0.51, 0.75)], **ROOM),
+    "solid": Scene(antenna_positions=[*CIRCLE, (4, 0, 2.58)], symbols=16, **ROOM),
+}
+
+
+class Case:
+    """Five frames of a scene, from faint to strong. The last two have a reflection, and all have a carrier offset."""
+
+    def __init__(self, scene):
+        rng, entries = generator("test", 0, 77), scene.antennas * scene.pilots
+        self.scene, self.beams = scene, Beams(scene)
+        self.sites, position = Sites.of_grid(self.beams), random_positions(scene, rng, 5)
+        channel = tag_channel(scene, position)
+        channel[3:] += 0.7j * tag_channel(scene, position[3:] * (-1, 1) + (0, 9)) * 4
+        self.energies, self.channel = np.array([1.2, 6, 3000, 8, 100]), channel
+        self.frames = draw_frames(scene, rng, position, channel, 0.1).at(10 * np.log10(self.energies / entries))
+        self.correction = (3e4 * np.exp(2j * np.pi * rng.random(channel.shape[1:]))).astype(np.complex64)
+        self.proposals = rng.dirichlet(np.full(len(self.sites.rows), 0.1), 5).astype(np.float32)
+        self.anchor = Anchor.direct_path(scene, 1)
+        self.nulls = fitted_away(scene, np.tile(self.anchor.response, (5, 1, 1))).astype(np.complex64)
+        self.still = draw_frames(scene, rng, np.tile(scene.centre, (4, 1))).at(10 * np.log10(300 / entries))
+        self.from_radio = through_radio(scene, rng, self.still, 30 * self.anchor.response) / 30
+
+    def frame_kernels(self, threads, suppressed):
+        return kernels.open_frame_kernels(self.beams, suppressed, self.sites.rows, threads)
+
+
+@cache
+def case(name):
+    return Case(SCENES[name])
+
+
+def _tag_values(tags):
+    return {
+        "signs": [tag.symbols.signs[1:] * tag.symbols.signs[:-1] for tag in tags],
+        "fit": [(tag.symbols.amplitude, tag.symbols.offset, tag.symbols.certainty) for tag in tags],
+        "channel": [np.abs(tag.channel) / np.linalg.norm(tag.channel) for tag in tags],
+        "log scale": [np.log([tag.scale, tag.noise_rms]) for tag in tags],
+        "constellation": [tag.constellation for tag in tags],
+    }
+
+
+def acquire(case, threads, through, suppressed=False, group=1):
+    frames = case.frames - suppressed * case.frames.mean(axis=1, keepdims=True)
+    frames = frames[[1, 1, 4, 4]] if group > 1 else frames
+    search = Search(case.correction, case.nulls[:, : 2 * suppressed].copy(), case.proposals, group)
+    found = through(case.frame_kernels(threads, suppressed)).acquire(frames / case.correction, search)
+    return _tag_values([tag for each in found for tag in each.tags]) | {
+        "agreement": [each.agreement for each in found],
+        "evidence": [np.arcsinh(each.log_evidence) for each in found],
+        "path": [each.peaks[0, 2:4] / case.beams.waves.cells[:2] for each in found],
+        "more": [each.more for each in found],
+        "log level": [np.log(each.levels) for each in found],
+    }
+
+
+def refit(case, threads, through):
+    frames = case.frames[3:] / np.abs(case.frames[3:]).mean(axis=(1, 2, 3), keepdims=True)
+    found = case.frame_kernels(None, False).acquire(frames, Search(case.correction * 0 + 1, case.nulls[:, :0]))
+    starts = [each.tags[0].symbols for each in found] + [with_signs(np.resize([1, 1, -1], case.scene.symbols), False)]
+    tags = [Tag.starting_from(symbols, case.beams.waves.unknowns) for symbols in starts]
+    frame = frames.sum(axis=0).reshape(case.scene.symbols, -1)
+    return _tag_values(through(case.frame_kernels(threads, False)).refit(frame, case.nulls[0], tags)[:2])
+
+
+def fit_symbols(case, threads, through):
+    rng, count, fitter = generator("test", 0, 78), case.scene.symbols, through(case.frame_kernels(threads, True))
+    payloads = [rng.choice([-1, 1], count), np.where(np.arange(count) < 3, -1, 1)]
+    noise = rng.normal(size=(count, 2)) @ [0.7, 0.7j]
+    fits = [fitter.fit_symbols(4j * (signs - signs.mean()) + noise) for signs in payloads]
+    return {"fit": [(fit.amplitude, abs(fit.lost_mean), np.arcsinh(fit.log_evidence)) for fit in fits]}
+
+
+def energies(case, threads, through):
+    levels, found = through(case.frame_kernels(threads, False)).energies(case.frames, case.correction)
+    return {"log level": np.log(levels), "energies": found / case.scene.symbols}
+
+
+def locate(case, threads, through):
+    search = Search(case.correction * 0 + 1, case.nulls[:, :0])
+    sightings = [
+        Sighting(tag.channel, case.nulls[0, : index % 2], each.peaks, tag.symbols.certainty, tag.noise_rms, 64, 1e-4, 1e-3)
+        for index, each in enumerate(case.frame_kernels(None, False).acquire(case.frames, search))
+        for tag in each.tags
+    ]
+    sightings[0] = sightings[0]._replace(proposal=case.proposals[0])
+    sightings[4] = sightings[4]._replace(peaks=lone_peak(500, 10, np.full(case.beams.waves.unknowns, np.nan)))
+    fixes = through(kernels.open_locator(case.beams, True, case.sites.positions, threads))(sightings)
+    return {
+        "fix": [(fix.x, fix.y, np.log(fix.radius95), fix.fit, np.arcsinh(fix.log_evidence)) for fix in fixes],
+        "flags": [(fix.poor, fix.one_path, fix.outside) for fix in fixes],
+    }
+
+
+def suppress(case, threads, through, measured=False):
+    suppressor = through(kernels.open_suppressor(case.scene, case.anchor._replace(measured=measured), threads))
+    # The kernel hands a frame that it cannot take to the reference. Here that would hide a kernel that does nothing.
+    with mock.patch.object(ReferenceSuppress, "fill", None if threads else ReferenceSuppress.fill):
+        frames, room = suppressor(case.from_radio)
+    unit = np.abs(case.still).mean() / 30
+    return {"frames": frames / (3 * unit), "static": room.static / case.anchor.rms, "mismatch": room.mismatch}
+
+
+def follow(case, threads, through, suppressed=False):
+    scene, rng = case.scene, generator("test", 0, 79)
+    channel = tag_channel(scene, scene.centre).ravel()
+    channel = (channel / np.linalg.norm(channel)).astype(np.complex64)
+    state = np.array((np.sqrt(300), 0, 1, 1e-4, (0, 0), 5), STATE)
+    track = Track(state, channel.copy(), channel.copy(), channel.copy(), rng.normal(size=(2, len(channel))))
+    follower = through(kernels.open_follower(scene, case.anchor if suppressed else None, threads))
+    followed = follower(track, [case.from_radio] if suppressed else [case.still[:1], case.still[1:]])
+    assert len(followed.measures) == len(case.still)
+    return followed._asdict() | {"channel": track.channel, "filter": track.filter}
+
+
+class Copy(NamedTuple):
+    """`run` gives named values. With no threads it runs the reference."""
+
+    run: object
+    #: Both absolute and relative.
+    tolerance: float
+    options: tuple = ()
+
+    def __call__(self, scene, threads=None, through=lambda kernel: kernel):
+        return self.run(case(scene), threads, through, *self.options)
+
+
+COPIES = {
+    "acquire": Copy(acquire, 5e-3),
+    "acquire, suppressed": Copy(acquire, 5e-3, (True,)),
+    "acquire, a group": Copy(acquire, 5e-3, (False, 2)),
+    "refit": Copy(refit, 2e-3),
+    "fit_symbols": Copy(fit_symbols, 1e-3),
+    "energies": Copy(energies, 1e-3),
+    "locate": Copy(locate, 1e-2),
+    "suppress": Copy(suppress, 2e-2),
+    "suppress, calibrated": Copy(suppress, 2e-2, (True,)),
+    "follow": Copy(follow, 1e-3),
+    "follow, suppressed": Copy(follow, 1e-2, (True,)),
+}
+
+
+@cache
+def _reference(name, scene):
+    return COPIES[name](scene)
+
+
+def check_copy(name, scene, threads, through=lambda kernel: kernel):
+    ours, tolerance = COPIES[name](scene, threads, through), COPIES[name].tolerance
+    for field, theirs in _reference(name, scene).items():
+        message = f"{field} of {name}, in scene {scene}"
+        np.testing.assert_allclose(np.array(ours[field]) + 0.0, np.array(theirs) + 0.0, tolerance, tolerance, False, message)
