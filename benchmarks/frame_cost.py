@@ -28,10 +28,18 @@ edge = partial(Receiver, "edge", backend="cpu", polish=True)
 def _cases(options: argparse.Namespace) -> Iterator[Case]:
     count, rng = options.frames, generator("test", 0, 1 << 20)
     yield "free space", edge(), simulate(count).frames
-    yield "free space, with carrier_hz", edge(scene=(near := Scene(carrier_hz=5.8e9))), simulate(count, scene=near).frames
+    yield (
+        "free space, with carrier_hz",
+        edge(scene=(near := Scene(carrier_hz=5.8e9))),
+        simulate(count, scene=near).frames,
+    )
     yield "free space, with suppress", edge(suppress=True), simulate(count, radio=True).frames
     for tags in (4, 8):
-        yield f"{tags} tags at -15 dB", edge().tags, np.array([frame_of_tags(Scene(), tags, i).at(-15)[0] for i in range(count)])
+        yield (
+            f"{tags} tags at -15 dB",
+            edge().tags,
+            np.array([frame_of_tags(Scene(), tags, i).at(-15)[0] for i in range(count)]),
+        )
     for path in options.room:
         survey = Survey.load(path)
         frames = draw_frames(survey.scene, rng, survey.position[:count], survey.channel[:count]).at(-20)
@@ -42,14 +50,20 @@ def _cases(options: argparse.Namespace) -> Iterator[Case]:
         frames, scene = load(path, None)
         receiver = Receiver("grid", polish=True, suppress=True, scene=scene)
         yield f"{path.name}, as recorded", receiver, frames
-        yield f"{path.name}, with a tag", receiver, np.array([with_tag(each, scene, rng, -30)[0] for each in frames], "c8")
+        yield (
+            f"{path.name}, with a tag",
+            receiver,
+            np.array([with_tag(each, scene, rng, -30)[0] for each in frames], "c8"),
+        )
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.frame_cost", description=__doc__)
     parser.add_argument("--room", type=Path, nargs="*", default=[], metavar="SURVEY", help="rooms' channels")
     parser.add_argument("--site", type=Path, metavar="MODEL", help="a network for the last of those rooms")
-    parser.add_argument("--measured", type=Path, nargs="*", default=[], metavar="CAPTURE", help="as benchmarks.measured")
+    parser.add_argument(
+        "--measured", type=Path, nargs="*", default=[], metavar="CAPTURE", help="as benchmarks.measured"
+    )
     parser.add_argument("--frames", type=positive_int, default=60, help="of each kind (default: %(default)s)")
     parser.add_argument("--rounds", type=positive_int, default=3, help="default: %(default)s")
     options = parser.parse_args(arguments)

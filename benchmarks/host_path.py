@@ -96,10 +96,7 @@ def main(arguments: list[str] | None = None) -> None:
         }
         seconds = beside_a_read(frames, dict(calls), options.rounds)
     read = seconds.pop("one read")
-    rows = (
-        [name, f"{1e6 * each:.0f}", f"{each / read:.1f}"]
-        for name, each in seconds.items()
-    )
+    rows = ([name, f"{1e6 * each:.0f}", f"{each / read:.1f}"] for name, each in seconds.items())
     title = f"Host code at batch {DEFAULT_MAX_BATCH}, with no GPU. One read of a frame takes {1e6 * read:.0f} us"
     print(table(title, ["Path", "us a frame", "Reads"], rows))
 

@@ -122,7 +122,7 @@ def _site_difference(network: Any, model: Model, count: int) -> Difference:
     """A site's network gives no bits."""
     from export.site import site_distances
 
-    return Difference(site_distances(model, network.outputs, count), np.empty(0), 0, 0)
+    return Difference(site_distances(model, network.run, count), np.empty(0), 0, 0)
 
 
 def _paths(options: argparse.Namespace, model: Model) -> Iterator[tuple[str, str, Callable[[], Any]]]:

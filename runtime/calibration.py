@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -14,8 +15,10 @@ from runtime.errors import InputError
 from runtime.files import PathLike, write_atomically
 from runtime.scene import Scene
 
-#: Version 2 adds `static_response`. A calibration without one is still written as version 1.
-FORMAT_VERSION = 2
+#: Version 2 adds `static_response`, and version 3 `_VERSION_3`. A calibration is written in the oldest that holds it.
+FORMAT_VERSION = 3
+_ERRORS = ("timing_error_s", "direction_error", "gain_error_db")
+_VERSION_3 = (*_ERRORS, "place_agreement")
 #: A gain beyond this many dB from 0 does not fit complex64.
 GAIN_LIMIT_DB = 300.0
 
@@ -35,17 +38,26 @@ class Calibration:
     pilot_spacing_hz: float
     #: With `suppress`: the room's response as the radio measures it, [antenna][pilot], on the timing and gain above.
     static_response: tuple[tuple[complex, ...], ...] | None = field(default=None, repr=False)
+    #: Its own standard deviations, which widen `radius95`. A direction's is in its cosine: radians, at broadside.
+    timing_error_s: float = 0.0
+    direction_error: float = 0.0
+    #: How far a tag's level strays from the path-loss law, from place to place.
+    gain_error_db: float = 0.0
+    #: For each of several places, the share of its energy in its direct path, or 0 if it disagreed and was left out.
+    place_agreement: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in ("antenna_phase_rad", "antenna_gain_db"):
+        for name in ("antenna_phase_rad", "antenna_gain_db", "place_agreement"):
             values = getattr(self, name)
             if not isinstance(values, list | tuple | np.ndarray) or not all(map(is_finite_number, values)):
-                raise InputError(f"{name} must be a list of finite numbers, one an antenna")
+                raise InputError(f"{name} must be a list of finite numbers")
             object.__setattr__(self, name, tuple(map(float, values)))
-        for name in ("timing_offset_s", "gain_db", "pilot_spacing_hz"):
+        for name in ("timing_offset_s", "gain_db", "pilot_spacing_hz", *_ERRORS):
             if not is_finite_number(getattr(self, name)):
                 raise InputError(f"{name} must be a finite number, not {getattr(self, name)!r}")
             object.__setattr__(self, name, float(getattr(self, name)))
+        if negative := [name for name in _ERRORS if getattr(self, name) < 0]:
+            raise InputError(f"{negative[0]} is a standard deviation, and cannot be negative")
         if len(self.antenna_phase_rad) != len(self.antenna_gain_db):
             raise InputError("antenna_phase_rad and antenna_gain_db must be of the same length")
         if any(abs(self.gain_db + gain) > GAIN_LIMIT_DB for gain in self.antenna_gain_db):
@@ -56,6 +68,31 @@ class Calibration:
             if static.ndim != 2 or len(static) != len(self.antenna_gain_db) or not 0 < np.abs(static).max() < 1e30:
                 raise InputError("static_response must hold a finite value for each antenna and pilot, and not be zero")
             object.__setattr__(self, "static_response", tuple(map(tuple, static.tolist())))
+
+    @classmethod
+    def of_radio(
+        cls,
+        antennas: Array,
+        delay: float,
+        scene: Scene,
+        static: Array | None,
+        errors: tuple[float, float, float],
+        agreement: Sequence[float] = (),
+    ) -> "Calibration":
+        """From each antenna's complex gain and a normalised delay. `errors` are of that delay, a cosine and a gain."""
+        gains_db = 20 * np.log10(np.abs(antennas))
+        return cls(
+            antenna_phase_rad=tuple(np.angle(antennas * antennas[0].conj())),
+            antenna_gain_db=tuple(gains_db - gains_db.mean()),
+            timing_offset_s=math.remainder(delay, 1) / scene.pilot_spacing_hz,
+            gain_db=gains_db.mean(),
+            pilot_spacing_hz=scene.pilot_spacing_hz,
+            static_response=None if static is None else tuple(map(tuple, static)),
+            timing_error_s=errors[0] / scene.pilot_spacing_hz,
+            direction_error=errors[1],
+            gain_error_db=errors[2],
+            place_agreement=tuple(agreement),
+        )
 
     def static(self, scene: Scene) -> Array | None:
         """`static_response` as an array (antennas, pilots)."""
@@ -85,7 +122,9 @@ class Calibration:
         stored: dict[str, Any] = {"format_version": 1} | asdict(self)
         if static := stored.pop("static_response"):
             parts = [[[value.real, value.imag] for value in antenna] for antenna in static]
-            stored |= {"format_version": FORMAT_VERSION, "static_response": parts}
+            stored |= {"format_version": 2, "static_response": parts}
+        if any((added := {name: stored.pop(name) for name in _VERSION_3}).values()):
+            stored |= {"format_version": FORMAT_VERSION} | added
         write_atomically(path, json.dumps(stored, indent=2) + "\n")
 
     @classmethod
@@ -94,9 +133,11 @@ class Calibration:
         try:
             stored = {key: unquoted(value) for key, value in json.loads(text).items()}
             version = stored.pop("format_version")
-            if version == 2:
+            if version == FORMAT_VERSION:
+                stored |= {name: stored[name] for name in _VERSION_3}  # one that is missing is not taken as 0
+            if version == 2 or (version == FORMAT_VERSION and "static_response" in stored):
                 stored["static_response"] = [[complex(*pair) for pair in each] for each in stored["static_response"]]
-            if version in (1, 2):
+            if version in (1, 2, FORMAT_VERSION):
                 return cls(**stored)
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -35,6 +35,8 @@ __all__ = [
 
 #: One frame has too little work to keep more threads than this busy.
 _MOST_DEFAULT_THREADS = 4
+#: Where a calibration saw the level stray by more than this, as fading makes it, the level says nothing of a position.
+_STEADY_GAIN_DB = 0.5
 
 
 def _quota_cores(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
@@ -93,11 +95,15 @@ def conditioning_for(
     if gain_db is not None and not (is_finite_number(gain_db) and abs(gain_db) <= GAIN_LIMIT_DB):
         raise InputError(f"gain_db must be a number within {GAIN_LIMIT_DB:g} of 0, not {gain_db!r}")
     response = np.full(scene.frame_shape[1:], 10 ** ((gain_db or 0.0) / 20), complex)
-    if calibration is not None:
-        response *= _as_calibration(calibration).response(scene)
-    assumes_gain = model is not None and not model.architecture.self_normalising
+    gain_known = gain_db is not None or (model is not None and not model.architecture.self_normalising)
+    if calibration is None:
+        return Conditioning((1 / response).astype(np.complex64), gain_known)
+    radio = _as_calibration(calibration)
     return Conditioning(
-        (1 / response).astype(np.complex64), assumes_gain or gain_db is not None or calibration is not None
+        (1 / (response * radio.response(scene))).astype(np.complex64),
+        gain_known or radio.gain_error_db <= _STEADY_GAIN_DB,
+        delay_error=radio.timing_error_s * scene.pilot_spacing_hz,
+        direction_error=radio.direction_error,
     )
 
 

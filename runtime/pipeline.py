@@ -13,16 +13,15 @@ from runtime.backends.interface import Backend, DirectReceiver
 from runtime.backends.site import open_site_network
 from runtime.common import notices
 from runtime.common.arguments import DEFAULT_MAX_BATCH
-from runtime.common.arrays import Array, Frames
+from runtime.common.arrays import Array, Frames, join_rows
 from runtime.common.blas import blas_libraries
-from runtime.common.stages import Conditioning, Memory, Outputs, Room
+from runtime.common.stages import Conditioning, Memory, Outputs, Proposal, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.grid import GridSearch
 from runtime.estimators.locate.fix import NO_POSITION, Fix, Locator, nowhere
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.locate.survey import SurveyLocator
 from runtime.estimators.separate.separator import USUAL_TAGS, Found, Separated, Separator
-from runtime.estimators.separate.symbols import bit_logits
 from runtime.estimators.separate.tags import Sighting
 from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import FrameError, check_finite, contiguous, on_host
@@ -80,7 +79,7 @@ class Pipeline:
         threads = kept(Threads(build.library, request.threads)) if build.library else None
         weights = Weights(model) if model and not model.site else None
         self.sites = Sites.of_network(beams, weights.lattice) if weights else Sites.of_grid(beams)
-        kernels = kept(open_frame_kernels(beams, conditioning.suppressed, self.sites.rows, threads))
+        kernels = kept(open_frame_kernels(beams, conditioning.suppressed, self.sites, threads))
         self._suppress = self._anchor and kept(open_suppressor(scene, self._anchor, threads))
         self.separator = Separator(beams, kernels, conditioning)
         self.follow = kept(open_follower(scene, self._anchor, threads))
@@ -140,7 +139,7 @@ class Pipeline:
         for seen, fix in zip(sightings, fixes, strict=True):
             if fix.poor and seen.is_sure:
                 self.notices.add(notices.POOR_FIT if self.locator.geometric else notices.POOR_SITE_FIT, fit=fix.fit)
-            if fix.outside and seen.is_sure:
+            elif fix.outside and seen.is_sure:
                 self.notices.add(notices.OUTSIDE, x=fix.x, y=fix.y)
         return fixes
 
@@ -167,17 +166,18 @@ class Pipeline:
 
     def result(self, readings: list[Reading], posterior: Array | None = None) -> Result:
         """With no posterior from a network, it is one at the site nearest to each position."""
-        entries, rows = self.scene.antennas * self.scene.pilots, []
-        for found, fix in readings:
+        entries, numbers = self.scene.antennas * self.scene.pilots, []
+        for reading in readings:
+            found, fix = reading
             amplitude = found.sighting.amplitude if found.sighting else TUNING.least_amplitude
-            rows.append((fix.x, fix.y, 10 * math.log10(amplitude**2 / entries), fix.radius95, fix.fit))
-        columns = np.array(rows, np.float32)
-        logits = bit_logits(np.concatenate([found.agreement for found, _ in readings]))
-        detected, outside = np.array([(each.detected, each.fix.outside) for each in readings]).T
-        position, (snr_db, radius95, fit) = columns[:, :2].copy(), columns[:, 2:].T.copy()
+            snr_db = 10 * math.log10(amplitude**2 / entries)
+            numbers.append((fix.x, fix.y, snr_db, fix.radius95, fix.fit, reading.detected, fix.outside))
+        columns = np.array(numbers, np.float32)
+        truths, position = columns[:, 5:] > 0, columns[:, :2].copy()
+        (logits,) = join_rows([(found.bit_logits.copy(),) for found, _ in readings])
         posterior = self.sites.at(position) if posterior is None else self.sites.spread(posterior)
-        bits = (logits > 0).view(np.uint8)
-        return Result(position, bits, logits, posterior, snr_db, detected, radius95, fit=fit, outside=outside)
+        quality = columns[:, 2], truths[:, 0], columns[:, 3], None, columns[:, 4], None, truths[:, 1]
+        return Result(position, (logits > 0).view(np.uint8), logits, posterior, *quality)
 
     def _direct_result(self, out: Outputs) -> Result:
         self._check_levels(out.level)
@@ -215,11 +215,11 @@ class Pipeline:
         return (contiguous(batch[first : first + self.max_batch]) for first in range(0, len(batch), self.max_batch))
 
     def _polished(self, frames: Frames) -> Result:
-        (frames, room), posterior = self.condition(frames), None
-        if self._network:
-            posterior, level = self._network.propose(frames)
-            self._check_levels(level)
-        return self.result(self._strongest(self.separator(on_host(frames), room, posterior)), posterior)
+        frames, room = self.condition(frames)
+        if proposal := self._network and self._network.propose(frames):
+            self._check_levels(proposal.level)
+        readings = self._strongest(self.separator(on_host(frames), room, proposal))
+        return self.result(readings, proposal.posterior if proposal else None)
 
     def receive(self, batch: Any, polish: bool) -> Result:
         """A result for each frame."""
@@ -240,12 +240,13 @@ class Pipeline:
             result = self._direct_result(out)
             self._look_for_the_room(group, out.level)
             return result
-        (group, room), posterior = self.condition(group), None
+        (group, room), proposal = self.condition(group), None
         if self._network:
             out = self._network.fuse(self._parts(group), len(group))
             self._check_levels(out.level)
-            posterior = out.posterior
-        result = self.result(self._strongest(self.separator(on_host(group), room, posterior, len(group))), posterior)
+            proposal = Proposal(out.posterior, out.level)
+        readings = self._strongest(self.separator(on_host(group), room, proposal, len(group)))
+        result = self.result(readings, proposal.posterior if proposal else None)
         return result if polish else _without_quality(result)
 
     def tags(self, frame: Any, most: int) -> Result | None:

@@ -44,7 +44,7 @@ def test_searching_and_tracking_use_one_thread_and_put_the_limit_back(stage, met
 
 
 def test_calibrating_uses_one_thread(monkeypatch):
-    seen = watch(monkeypatch, calibrating, "_beam")
+    seen = watch(monkeypatch, calibrating, "fit_one_place")
     calibrating.calibrate(simulate(4, snr_db=0, position=(7.0, 12.0)).frames, (7.0, 12.0))
     assert (seen, threads()) == ({1}, {2})
 

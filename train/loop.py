@@ -5,6 +5,7 @@ import time
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -46,6 +47,16 @@ class Run:
     #: The hash of the weights that it starts from, if they are not random.
     start: str | None = None
 
+    def __post_init__(self) -> None:
+        if not self.scene.is_flat:
+            raise InputError(
+                "GeoFrameNet is trained with the source, the array and the tag at one height. Leave the heights out "
+                "here, and state them when you receive, with polish"
+            )
+
+    def settings(self) -> dict[str, Any]:
+        return asdict(self) | {"scene": self.scene.settings()}
+
 
 class Trainer:
     def __init__(self, run: Run, worker: Worker, checkpoint: Path, start: Model | None = None) -> None:
@@ -54,7 +65,7 @@ class Trainer:
                 f"a batch of {run.recipe.batch} does not divide among {worker.count} processes: set --batch"
             )
         self.run, self.worker, self.checkpoint = run, worker, checkpoint
-        saved = Checkpoint.load(checkpoint, asdict(run)) if checkpoint.exists() else None
+        saved = Checkpoint.load(checkpoint, run.settings()) if checkpoint.exists() else None
         self.distribution = Distribution(run.scene, run.architecture)
         self.scaler: Scaler = start.scaler if start else self.distribution.fit_scaler(run.seed)
         self._stream = (int(run.start[:8], 16),) if run.start else ()  # new frames, not those it has seen
@@ -78,7 +89,7 @@ class Trainer:
         self.forward: nn.Module = DistributedDataParallel(self.network) if self.worker.count > 1 else self.network
 
     def state(self) -> Checkpoint:
-        return Checkpoint(self.step, asdict(self.run), self.network.state_dict(), self.optimiser.state())
+        return Checkpoint(self.step, self.run.settings(), self.network.state_dict(), self.optimiser.state())
 
     def _draw(self) -> tuple[list[Tensor], dict[str, Tensor]]:
         """The network's inputs followed by the losses' targets, and the losses' factors.

@@ -86,7 +86,9 @@ def open_any(request: Request, on_cpu: Callable[[], _Opened], on_gpu: Callable[[
     return backend
 
 
-def open_backend(request: Request, weights: Weights, conditioning: Conditioning, pool: Threads | None = None) -> Backend:
+def open_backend(
+    request: Request, weights: Weights, conditioning: Conditioning, pool: Threads | None = None
+) -> Backend:
     """`pool` is the workers that the backend shares with the other stages."""
 
     def on_cpu() -> Backend:

@@ -12,6 +12,7 @@ from runtime.errors import InputError
 
 _FILE_NAMES = ("file", "files", "filename", "capture", "path", "recording", "name")
 _UNITS = {"": 1.0, "m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
+_TOTALS = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt)\W*", re.IGNORECASE)
 
 
 class Entry(NamedTuple):
@@ -83,6 +84,8 @@ def read_survey_list(path: Path) -> list[Entry]:
         row, padded = f"{path.name} row {number}", [*cells, *[""] * width]
         if any(cells[width:]):
             raise InputError(f"{row} has more cells than the header: if its numbers have decimal commas, quote them")
+        if _TOTALS.fullmatch(padded[file_column] or next(filter(None, cells))) and not (path.parent / cells[0]).is_file():
+            raise InputError(f"{row} is a totals row, and not a capture: delete it")
         position = []
         for axis, (column, unit_m) in sorted(axes.items()):
             if (value := _number(padded[column], delimiter)) is None:
@@ -91,4 +94,13 @@ def read_survey_list(path: Path) -> list[Entry]:
         if not padded[file_column]:
             raise InputError(f"{row} names no file")
         entries.append(Entry(row, _capture(path.parent, padded[file_column]), (position[0], position[1])))
+    _check_entries(entries)
     return entries
+
+
+def _check_entries(entries: list[Entry]) -> None:
+    first_uses: dict[Path, Entry] = {}
+    for entry in entries:
+        first = first_uses.setdefault(entry.capture.resolve() if entry.capture.exists() else entry.capture, entry)
+        if first.position != entry.position:
+            raise InputError(f"{entry.row} names {entry.capture.name}, which {first.row} puts at another position")

@@ -63,6 +63,8 @@ def run(options: argparse.Namespace) -> None:
         except InputError as error:
             raise InputError(f"{entry.row}: {error}") from error
     check_positions(position, pipeline.scene, [entry.row for entry in entries])
-    Survey(pipeline.scene, position, np.array([channel for channel, _ in measured]), measured[0][1]).save(options.output)
+    Survey(pipeline.scene, position, np.array([channel for channel, _ in measured]), measured[0][1]).save(
+        options.output
+    )
     name = shlex.quote(str(options.output))
     say(f"wrote {len(entries)} positions to {name}; next: python -m train --survey {name} --output runs/site")

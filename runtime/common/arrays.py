@@ -11,6 +11,17 @@ Array = NDArray[Any]
 Frames = Any
 
 
+def row_energies(rows: Array) -> Array:
+    """The sum of |x|^2 along the last axis of a complex array, several times faster than by `abs`."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return np.einsum("...i,...i->...", parts, parts)
+
+
+def middle_of(values: Array) -> Array:
+    """The upper median along the first axis, at a fraction of the cost of `np.median`."""
+    return np.sort(values, axis=0)[len(values) // 2]
+
+
 def join_rows(parts: Sequence[Sequence[Array]]) -> Iterable[Array]:
     """Several batches' arrays, field by field, as one batch's."""
     return parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))

@@ -50,10 +50,13 @@ class Outputs(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The part of `Outputs` that the estimator starts from."""
+    """What the estimator starts from: the posterior and the level of `Outputs`."""
 
     posterior: Array
     level: Array
+    #: (batch, lattice sites, 2), if the network has them: at unit RMS, each site's energy, and the part of that which
+    #: lies along one axis. They spare the estimator a scan of its own.
+    scans: Array | None = None
 
 
 class Summary(NamedTuple):

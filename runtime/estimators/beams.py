@@ -137,6 +137,14 @@ class Beams:
         assert self.window
         return self._rows[self._lattice_beams(self.window.sites_of(lattice.valid_full_index))]
 
+    def sites_in(self, lattice: Lattice) -> Array | None:
+        """The site of a lattice for each of the region's beams, or None if some beam is not one of its sites."""
+        paths = np.zeros((lattice.size, self.waves.unknowns))
+        paths[:, 0], paths[:, 1] = lattice.delay, lattice.spatial_sine
+        sites = np.full(len(self._rows), -1)
+        sites[self.nearest(paths)] = np.arange(lattice.size)
+        return None if (sites := sites[self.scanned[: self.region]]).min() < 0 else sites
+
     def filters(self, rows: Array) -> Array:
         """The matched filters of some rows of `scanned`: (count, entries)."""
         front, delay = np.divmod(self.scanned[rows], len(self.delays))

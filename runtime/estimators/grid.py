@@ -31,8 +31,9 @@ class GridSearch:
         beams, (level, energy) = self._beams, self._kernels.energies(frames, self._correction)
         best = (energy := energy[:, beams.site_rows]).argmax(axis=1)
         with np.errstate(invalid="ignore", over="ignore"):  # a frame that is not finite is refused by its level
-            filters = beams.filters(beams.site_rows[best]) * self._correction.ravel()
-            matched = (frames.reshape(*frames.shape[:2], -1) @ filters[..., None])[..., 0] / np.fmax(level, 1e-37)[:, None]
+            root = np.fmax(level, 1e-37)[:, None] ** -0.5  # in two steps, or float32 could overflow
+            filters = (beams.filters(beams.site_rows[best]) * self._correction.ravel() * root).astype(np.complex64)
+            matched = (frames.reshape(*frames.shape[:2], -1) @ filters[..., None])[..., 0] * root
             noise_power = np.maximum(1 - energy.max(axis=1, keepdims=True) / frames[0].size, TUNING.least_noise)
             logits = differential_logits(matched, noise_power).astype(np.float32)
         position, posterior = self._place(best)

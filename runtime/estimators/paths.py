@@ -23,6 +23,8 @@ ENTRIES_A_PATH = 6
 class Paths(NamedTuple):
     values: Array  # (paths, unknowns)
     variances: Array  # (paths, unknowns)
+    #: How each value's error follows that of a spherical wave's curvature, as it does on an array that is not symmetric.
+    couplings: Array
     #: Each path's part of the channel, before the last step: (paths, entries).
     parts: Array
     #: The evidence that the last step was expected to gain.
@@ -84,10 +86,13 @@ class PathFitter:
         move = stride * (inverse @ jacobian @ (channel - parts.sum(axis=0)).view(float)).reshape(count, -1)[:, 2:]
         move = np.clip(move, -reach, reach)
         values, variances = values + move, inverse.diagonal().reshape(count, -1)[:, 2:] / 2
+        couplings, own = np.zeros_like(values), np.arange(count)
         if self._waves.spherical:  # such a wave must come from a real place
             values[:, cosines] /= np.maximum(np.linalg.norm(values[:, cosines], axis=1, keepdims=True), 1)
             values[:, -1] = np.clip(values[:, -1], -self._sharpest / 2, 2 * self._sharpest)
-        return Paths(values, variances, parts, float(np.sum(move**2 / variances)) / 2)
+            with_curvature = inverse.reshape(count, len(inverse) // count, count, -1)[own, 2:, own, -1]
+            couplings[:, :-1] = with_curvature[:, :-1] / with_curvature[:, -1:]
+        return Paths(values, variances, couplings, parts, float(np.sum(move**2 / variances)) / 2)
 
     def refine(self, channel: Array, nulls: Array, values: Array, steps: int) -> Paths:
         """Up to `steps` steps, until the paths have settled."""

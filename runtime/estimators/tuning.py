@@ -101,6 +101,8 @@ class Tuning:
     clean_fit: float = 0.9
     #: An array's side lobe is considered unless it loses this much evidence.
     lobe_margin: float = 40.0
+    #: No model of a channel is trusted to better than this share of its energy, in telling lobes apart.
+    model_error: float = 1e-3
     #: A stated gain is as likely exact as off by this relative error, and is wrong altogether with this probability.
     gain_error: float = 0.06
     gain_doubt: float = 0.01

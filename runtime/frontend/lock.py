@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, middle_of, row_energies
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots, phasor
 
@@ -41,7 +41,7 @@ class Lock:
     def __init__(self, scene: Scene) -> None:
         self._turns = 2 * math.pi * centred_pilots(scene)
         self._trials = trial_delays(scene)
-        self._tests = self.advance(self._trials).T
+        self._offsets = scene.pilot_offsets
 
     def advance(self, delay: Array) -> Array:
         """What undoes each normalised delay (...): (..., pilots)."""
@@ -49,7 +49,9 @@ class Lock:
 
     def delays(self, products: Array) -> Array:
         """For (count, rows, pilots), the delays that give the sums over pilots most power, in all rows together."""
-        spectra = (products.reshape(-1, len(self._turns)) @ self._tests).reshape(*products.shape[:2], -1)
+        spectra = np.zeros((*products.shape[:2], len(self._trials)), products.dtype)
+        spectra[..., self._offsets] = products
+        spectra = np.fft.ifft(spectra)
         delay = self._trials[np.sum(spectra.real**2 + spectra.imag**2, axis=1).argmax(axis=1)]
         moments, limit = np.vander(self._turns, 3, increasing=True).astype(products.dtype), self._trials[1] / 2
         for _ in range(_NEWTON_STEPS):
@@ -76,10 +78,10 @@ class Lock:
             gains = (products * advance).sum(axis=2) / np.maximum(groups @ np.sum(np.abs(static) ** 2, axis=1), 1e-30)
             each = gains @ groups
             heard = np.abs(each) > 1e-6  # a symbol that was lost, and filled with zeros, is taken to be static
-            symbols = np.where(heard[..., None], frame * advance / np.where(heard, each, 1)[..., None], static)
+            symbols = np.where(heard[..., None], frame * advance * (1 / np.where(heard, each, 1))[..., None], static)
             weights = np.abs(each[..., None]) ** 2 if not done else np.ones((len(frame), 1, 1), np.float32)
             static = (weights * symbols).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-30)
-            power = np.median(np.sum(np.abs(symbols) ** 2, axis=(1, 2)))
+            power = middle_of(row_energies(symbols).sum(axis=1))
             before, share = share, float(np.sum(np.abs(static) ** 2) / max(power, 1e-30))
             if done and abs(share - before) < 0.01 * share:
                 break
@@ -90,7 +92,7 @@ class Lock:
         power, gains = np.sum(np.abs(static) ** 2, axis=1), self._antenna_gains(frame, static)
         anchor = gains[:, power.argmax(), None]
         heard = np.abs(anchor[:, 0]) > 1e-6
-        left = np.sum(np.abs(frame) ** 2, axis=2) - np.abs(gains) ** 2 * power
+        left = row_energies(frame) - np.abs(gains) ** 2 * power
         noise = np.median(left[heard] / np.abs(anchor[heard]) ** 2) / (frame.shape[2] - 1)
         gains = gains[heard] / anchor[heard]
         gains /= np.where((usual := _complex_median(gains, 0)) == 0, 1, usual)
@@ -100,7 +102,7 @@ class Lock:
 
     def __call__(self, frame: Array) -> Locked:
         """`frame` is (symbols, antennas, pilots), finite, and of about unit power."""
-        energies = np.sum(np.abs(frame) ** 2, axis=(1, 2))
+        energies = row_energies(frame).sum(axis=1)
         heard = np.flatnonzero(energies) if energies.any() else np.arange(1)
         first, none = frame[heard[energies[heard].argsort()[len(heard) // 2]]], np.zeros(frame.shape[1], bool)
         locked = self._fit(frame, first, none)

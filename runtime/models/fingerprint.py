@@ -11,7 +11,7 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.scene import Scene
-from runtime.scene.response import phasor
+from runtime.scene.response import Waves, phasor
 
 #: The spectrum keeps no more than about this many delays and angles, whatever the scene's size.
 _MOST_DELAYS, _MOST_ANGLES = 32, 128
@@ -48,18 +48,31 @@ class Site:
         return scene.corners[0] + (np.indices(self.cells).reshape(2, -1).T + 0.5) * self.cell_size(scene)
 
 
+def _antenna_filters(scene: Scene) -> Array:
+    """(angles, antennas), for directions that are about half a resolution cell apart."""
+    if scene.antenna_positions is None:
+        angles = min(2 * scene.antennas, _MOST_ANGLES)
+        return phasor(-2 * math.pi * np.outer(np.arange(angles) / angles, np.arange(scene.antennas)))
+    waves = Waves(scene)
+    counts = np.clip(4 / waves.cells[waves.cosines], 3, None)
+    counts *= min(_MOST_ANGLES / counts.prod(), 1) ** (1 / waves.rank)
+    sides = [np.linspace(-1, 1, max(round(count), 2)) for count in counts]
+    cosines = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, waves.rank)
+    return phasor(-waves.wavenumbers.mean() * cosines @ waves.places.T)
+
+
 class Fingerprints:
     def __init__(self, scene: Scene) -> None:
-        angles, span = min(2 * scene.antennas, _MOST_ANGLES), scene.pilot_span
+        span = scene.pilot_span
         longest = scene.normalised_delay(scene.corners).max()
         first = scene.baseline_m / scene.unambiguous_path_m - 2 / span
         reach = min(1.0, 3 * longest + 4 / span)  # reflections come later than any direct path
         delays = first + np.linspace(0, reach, min(math.ceil(2 * span * reach), _MOST_DELAYS * 2), endpoint=False)
-        self._by_antenna = phasor(-2 * math.pi * np.outer(np.arange(angles) / angles, np.arange(scene.antennas)))
+        self._by_antenna = _antenna_filters(scene)
         self._by_pilot = (scene.pilot_response(delays).conj().T / math.sqrt(scene.antennas * scene.pilots)).astype("c8")
         self._entries = scene.antennas * scene.pilots
         #: Of a spectrum, and of the network's input.
-        self.cells = angles * len(delays)
+        self.cells = len(self._by_antenna) * len(delays)
         self.size = self.cells + 1
 
     def spectra(self, channels: Array) -> Array:

@@ -29,7 +29,9 @@ _Call = struct(
     tracker=c_void_p,
     frames=c_void_p,
     count=c_int,
-    **dict.fromkeys(("followed", "state", "channel", "filter", "template", "slopes", "agreement", "measures"), c_void_p),
+    **dict.fromkeys(
+        ("followed", "state", "channel", "filter", "template", "slopes", "agreement", "measures"), c_void_p
+    ),
 )
 
 

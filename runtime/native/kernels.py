@@ -4,6 +4,7 @@ from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Locator
 from runtime.estimators.locate.geometry import ReferenceLocator
+from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.acquire import ReferenceKernels
 from runtime.estimators.separate.follow import Follower, ReferenceFollow
 from runtime.estimators.separate.tags import FrameKernels
@@ -20,10 +21,10 @@ def open_suppressor(scene: Scene, anchor: Anchor, threads: Threads | None) -> Su
     return NativeSuppress(scene, anchor, threads) if threads else ReferenceSuppress(scene, anchor)
 
 
-def open_frame_kernels(beams: Beams, suppressed: bool, site_rows: Array, threads: Threads | None) -> FrameKernels:
+def open_frame_kernels(beams: Beams, suppressed: bool, sites: Sites, threads: Threads | None) -> FrameKernels:
     if threads:
-        return NativeKernels(beams, suppressed, site_rows, threads)
-    return ReferenceKernels(beams, suppressed, site_rows)
+        return NativeKernels(beams, suppressed, sites, threads)
+    return ReferenceKernels(beams, suppressed, sites.rows)
 
 
 def open_locator(beams: Beams, gain_known: bool, site_positions: Array, threads: Threads | None) -> Locator:

@@ -1,6 +1,7 @@
 """Locating by geometry in C. `runtime.estimators.locate.geometry` is its reference."""
 
 from ctypes import byref, c_char, c_double, c_int, c_void_p
+from struct import Struct
 
 import numpy as np
 
@@ -30,13 +31,8 @@ _Locating = struct(
     middle_delay=c_double,
 )
 _Call = struct("Call", locator=c_void_p, sightings=c_void_p, count=c_int, fixes=c_void_p)
-_SIGHTING = np.dtype(
-    [
-        *((name, np.uintp) for name in ("channel", "nulls", "proposal", "peaks")),
-        *((name, np.intc) for name in ("null_count", "peak_count")),
-        *((name, float) for name in ("certainty", "noise_rms", "symbols", "delay_error", "direction_error")),
-    ]
-)
+#: Four addresses, two counts and five numbers. They are packed far faster than NumPy's records are.
+_SIGHTING = Struct("4P2i5d")
 
 
 class NativeLocator:
@@ -71,16 +67,21 @@ class NativeLocator:
             gain_known=gain_known,
             middle_delay=middle_delay(scene),
         )
-        mirrors = _Locating, _Call, c_char * _SIGHTING.itemsize, c_double * len(Fix._fields)
+        mirrors = _Locating, _Call, c_char * _SIGHTING.size, c_double * len(Fix._fields)
         self._handle = threads.prepare("locate", self._settings, mirrors)
 
     def __call__(self, sightings: list[Sighting]) -> list[Fix]:
-        given, fixes, kept = np.empty(len(sightings), _SIGHTING), np.empty((len(sightings), len(Fix._fields))), []
+        given, fixes, kept = (
+            np.empty((len(sightings), _SIGHTING.size // 8), np.uintp),
+            np.empty((len(sightings), len(Fix._fields))),
+            [],
+        )
         for row, seen in enumerate(sightings):
-            kept.append([np.ascontiguousarray(each, np.complex64) for each in (seen.channel, seen.nulls)])
-            arrays = (address(each) or 0 for each in (*kept[-1], seen.proposal, seen.peaks))
+            kept.append(channel := np.ascontiguousarray(seen.channel, np.complex64))
+            nulls = address(seen.nulls) if len(seen.nulls) else 0
+            arrays = address(channel), nulls, address(seen.proposal) or 0, address(seen.peaks)
             numbers = seen.certainty, seen.noise_rms, seen.symbols, seen.delay_error, seen.direction_error
-            given[row] = (*arrays, len(seen.nulls), len(seen.peaks), *numbers)
+            _SIGHTING.pack_into(given.data, row * _SIGHTING.size, *arrays, len(seen.nulls), len(seen.peaks), *numbers)
         if self._library.locate_run(byref(_Call(self._handle.pointer, address(given), len(given), address(fixes)))):
             raise BackendError("out of memory while locating a tag")
         return [

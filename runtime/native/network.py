@@ -56,7 +56,7 @@ _Network = struct("Network", front=_FrontEnd, trunk=_Trunk, heads=_Heads)
 _Call = struct(
     "Call", runner=c_void_p, frames=c_void_p, count=c_int, level=c_void_p, statistics=c_void_p,
     projections=c_void_p, position=c_void_p, posterior=c_void_p, bit_logits=c_void_p, features=c_void_p,
-    scores=c_void_p,
+    scores=c_void_p, scans=c_void_p,
 )
 # fmt: on
 
@@ -155,6 +155,10 @@ class NativeNetwork:
         self._settings = _Network(_front_end(pack, weights, conditioning), _trunk(pack, weights), _heads(pack, weights))
         self._handle = threads.prepare("network", self._settings, (_Network, _Block, _Call))
         self._sites, self._valid, self._symbols = lattice.size, len(lattice.valid), lattice.scene.symbols
+        # A scaler that changes a frame's shape, and not only its level, spoils the projections for anything else.
+        mean, deviation = weights.model.scaler.mean, weights.model.scaler.deviation
+        self._scans_serve = max(deviation) < 1.002 * min(deviation) and max(map(abs, mean)) < 1e-3 * min(deviation)
+        self._proposal: tuple[Any, Proposal] | None = None
         self._feature_shape = (len(lattice.halo()), weights.model.architecture.channels)
 
     def _call(self, frames: Array, **outputs: Array | None) -> None:
@@ -178,8 +182,15 @@ class NativeNetwork:
         return out
 
     def propose(self, frames: Array) -> Proposal:
-        out = Proposal(np.zeros((len(frames), self._valid), np.float32), np.empty(len(frames)))
-        self._call(frames, posterior=out.posterior, level=out.level)
+        """The next call may overwrite its arrays."""
+        if not self._proposal or self._proposal[0].count != len(frames):
+            scans = np.empty((len(frames), self._sites, 2), np.float32) if self._scans_serve else None
+            out = Proposal(np.zeros((len(frames), self._valid), np.float32), np.empty(len(frames)), scans)
+            places = {name: address(array) for name, array in out._asdict().items()}
+            self._proposal = _Call(self._handle.pointer, None, len(frames), **places), out
+        call, out = self._proposal
+        call.frames = address(frames)
+        self._library.network_run(ctypes.byref(call))
         return out
 
     def summarise(self, frames: Array, bits: bool = True) -> tuple[Outputs, Summary]:

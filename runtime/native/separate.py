@@ -1,8 +1,8 @@
 """The passes over a frame in C. `runtime.estimators.separate.acquire` is their reference."""
 
 import ctypes
-from collections.abc import Mapping
 from ctypes import c_double, c_int, c_void_p
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,20 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.errors import BackendError
 from runtime.estimators.beams import Beams
+from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.symbols import Constellation, Symbols
 from runtime.estimators.separate.tags import PEAK_PATH, Acquired, Search, Tag
 from runtime.estimators.tuning import TUNING, energy_threshold, strength_threshold
 from runtime.native.beams import MOST_UNKNOWNS, CBeams, CSymbolFit, packed_beams, symbol_fit
 from runtime.native.structs import Packer, Threads, address, struct
+from runtime.scene import Scene
 
-#: A tag's row of numbers: those of its `Symbols`, its noise_rms, its scale, its constellation, and its path.
+#: The numbers that head a row: those of a tag's `Symbols`, its noise_rms, scale and constellation; its path; and the
+#: frame's level, with its group's count of peaks, their evidence, and whether there is more.
 _FITTED = len(Symbols._fields) - 1
 _PATH = _FITTED + 3
+_SUMMARY = _PATH + MOST_UNKNOWNS
+_NUMBERS = _SUMMARY + 4
 _MOST_PEAKS = TUNING.proposed_seeds + TUNING.scanned_seeds + 1
 _CONSTELLATIONS = tuple(Constellation)
 
@@ -33,17 +38,16 @@ _Separation = struct(
     symbol_fit=CSymbolFit,
     region=_BeamList,
     outside=_BeamList,
-    **dict.fromkeys(("row_fronts", "row_delays", "priors", "site_rows"), c_void_p),
-    sites=c_int,
+    **dict.fromkeys(("row_fronts", "row_delays", "priors", "site_rows", "scan_sites"), c_void_p),
+    **dict.fromkeys(("sites", "scan_size"), c_int),
     energy_threshold=c_double,
     strength_threshold=c_double,
 )
-_TAG_ROWS = ("numbers", "signs", "matched", "channels")
 _Call = struct(
     "Call",
-    **dict.fromkeys(("separator", "frames", "correction", "nulls", "proposals"), c_void_p),
-    **dict.fromkeys(("count", "group", "null_count", "gated"), c_int),
-    **dict.fromkeys(("levels", "energies", "agreement", "summaries", "peaks", *_TAG_ROWS), c_void_p),
+    **dict.fromkeys(("separator", "frames", "rows", "nulls"), c_void_p),
+    **dict.fromkeys(("count", "null_count", "group", "gated"), c_int),
+    **dict.fromkeys(("correction", "posteriors", "levels", "scans", "energies"), c_void_p),
 )
 
 
@@ -53,11 +57,28 @@ def _beam_list(pack: Packer, fronts: Array, delays: Array) -> Any:
     return _BeamList(len(fronts), len(used), counts.max(initial=0), *tables)
 
 
+class _Layout:
+    """A row holds a tag and its frame as they cross to and from C. One array is far cheaper than one for each part.
+
+    Parts are slices of a row of float32: its numbers and peaks are float64, and its channel and `matched` complex64.
+    """
+
+    def __init__(self, scene: Scene, unknowns: int) -> None:
+        self.peak_size = PEAK_PATH + 2 * unknowns
+        sizes = [_NUMBERS, _MOST_PEAKS * self.peak_size, scene.antennas * scene.pilots, scene.symbols]
+        ends = np.cumsum([0, *(2 * size for size in sizes), scene.symbols, scene.symbols - 1]).tolist()
+        self.numbers, self.peaks, self.channel, self.matched, self.signs, self.bit_logits = starmap(
+            slice, pairwise(ends)
+        )
+        self.floats = ends[-1] + 1
+
+
 class NativeKernels:
-    def __init__(self, beams: Beams, suppressed: bool, site_rows: Array, threads: Threads) -> None:
+    def __init__(self, beams: Beams, suppressed: bool, sites: Sites, threads: Threads) -> None:
         self._library, self._threads, self._pack = threads.library, threads, Packer()
         pack, scene, region = self._pack, beams.scene, beams.region
-        self._symbols, self._entries = scene.symbols, scene.antennas * scene.pilots
+        self._layout = _Layout(scene, beams.waves.unknowns)
+        scan_sites = beams.sites_in(sites.lattice) if sites.lattice else None
         self._unknowns, self._region = beams.waves.unknowns, region
         fronts, delays = np.divmod(beams.scanned, len(beams.delays))
         self._settings = _Separation(
@@ -68,70 +89,64 @@ class NativeKernels:
             row_fronts=pack.array(fronts, np.int32),
             row_delays=pack.array(delays, np.int32),
             priors=pack.array(beams.prior, np.float64),
-            site_rows=pack.array(site_rows, np.int32),
-            sites=len(site_rows),
+            site_rows=pack.array(sites.rows, np.int32),
+            scan_sites=None if scan_sites is None else pack.array(scan_sites, np.int32),
+            sites=len(sites.rows),
+            scan_size=sites.lattice.size if sites.lattice else 0,
             energy_threshold=energy_threshold(scene.symbols, region),
             strength_threshold=strength_threshold(scene.symbols, region),
         )
-        numbers = c_double * (_PATH + MOST_UNKNOWNS)
-        self._handle = threads.prepare("separate", self._settings, (_Separation, _Call, numbers))
+        self._handle = threads.prepare("separate", self._settings, (_Separation, _Call, c_double * _NUMBERS))
 
-    def _run(self, entry: Any, count: int, arrays: Mapping[str, Array | None], **sizes: int) -> None:
-        addresses = {name: address(array) for name, array in arrays.items()}
-        if entry(ctypes.byref(_Call(self._handle.pointer, count=count, **sizes, **addresses))):
-            raise BackendError(f"out of memory while working on {count} frames or tags")
+    def _run(self, entry: Any, frames: Array | None, rows: Array, nulls: Array | None, *more: int | None) -> None:
+        """`more` are the call's other fields, from `null_count` on."""
+        call = _Call(self._handle.pointer, address(frames), address(rows), address(nulls), len(rows), *more)
+        if entry(ctypes.byref(call)):
+            raise BackendError(f"out of memory while working on {len(rows)} frames or tags")
 
-    def _empty_tags(self, count: int) -> dict[str, Array]:
-        return {
-            "numbers": np.zeros((count, _PATH + MOST_UNKNOWNS)),
-            "signs": np.empty((count, self._symbols), np.float32),
-            "matched": np.empty((count, self._symbols), np.complex64),
-            "channels": np.empty((count, self._entries), np.complex64),
-        }
+    def _rows(self, count: int) -> Array:
+        return np.empty((count, self._layout.floats), np.float32)
 
-    def _tag(self, rows: dict[str, Array], row: int, log_evidence: float) -> Tag:
-        *fitted, noise_rms, scale, constellation = rows["numbers"][row, :_PATH].tolist()
-        symbols, path = Symbols(rows["signs"][row], *fitted), rows["numbers"][row, _PATH : _PATH + self._unknowns]
-        channel, matched = rows["channels"][row], rows["matched"][row]
+    def _tag(self, row: Array, log_evidence: float) -> Tag:
+        layout, numbers = self._layout, row[self._layout.numbers].view(float)
+        *fitted, noise_rms, scale, constellation = numbers[:_PATH].tolist()
+        symbols, path = Symbols(row[layout.signs], *fitted), numbers[_PATH : _PATH + self._unknowns]
+        channel, matched = row[layout.channel].view(np.complex64), row[layout.matched].view(np.complex64)
         return Tag(symbols, path, channel, matched, noise_rms, scale, log_evidence, _CONSTELLATIONS[int(constellation)])
 
     def acquire(self, frames: Array, search: Search) -> list[Acquired]:
-        count, size = len(frames), search.group
-        rows, levels, summaries = self._empty_tags(count), np.empty(count), np.empty((count // size, 3))
-        peaks = np.empty((count // size, _MOST_PEAKS, PEAK_PATH + 2 * self._unknowns))
-        same = np.zeros((count, self._symbols - 1), np.float32)
-        given = {"frames": frames, "correction": search.correction, "nulls": search.nulls, "proposals": search.proposals}
-        wanted = {"levels": levels, "agreement": same, "summaries": summaries, "peaks": peaks}
-        sizes = {"group": size, "null_count": search.nulls.shape[1], "gated": search.gated}
-        self._run(self._library.acquire_run, count, given | wanted | rows, **sizes)
-        found = []
-        for index, (peak_count, evidence, more) in enumerate(summaries.tolist()):
-            first, end = index * size, (index + 1) * size
-            tags = [self._tag(rows, row, evidence / size) for row in range(first, end)] if peak_count else []
-            its_peaks = peaks[index, : int(peak_count)]
-            found.append(Acquired(tags, its_peaks, same[first:end], evidence, bool(more), levels[first:end].tolist()))
+        layout, rows, (correction, nulls, proposal, size, gated) = self._layout, self._rows(len(frames)), search
+        settings = nulls.shape[1], size, gated, address(correction), *map(address, proposal or ())
+        self._run(self._library.acquire_run, frames, rows, nulls if nulls.size else None, *settings)
+        doubles, found = rows.view(float), []
+        summaries = doubles[:, _SUMMARY:_NUMBERS].tolist()
+        for first in range(0, len(rows), size):
+            (_, count, evidence, more), group = summaries[first], range(first, first + size)
+            tags = [self._tag(rows[at], evidence / size) for at in group] if count else []
+            peaks = doubles[first, _NUMBERS : _NUMBERS + int(count) * layout.peak_size].reshape(-1, layout.peak_size)
+            logits, levels = rows[first : first + size, layout.bit_logits], [summaries[at][0] for at in group]
+            found.append(Acquired(tags, peaks, logits, evidence, bool(more), levels))
         return found
 
     def refit(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
-        rows = self._empty_tags(len(tags))
-        rows["signs"][:] = [tag.symbols.signs for tag in tags]
-        rows["numbers"][:, :_FITTED] = [tag.symbols[1:] for tag in tags]
-        rows["numbers"][:, _PATH : _PATH + self._unknowns] = [tag.path for tag in tags]
-        given = {"frames": np.ascontiguousarray(frame, np.complex64), "nulls": nulls}
-        self._run(self._library.refit_run, len(tags), given | rows, null_count=len(nulls))
-        return [self._tag(rows, row, tag.log_evidence) for row, tag in enumerate(tags)]
+        rows = self._rows(len(tags))
+        rows[:, self._layout.signs] = [tag.symbols.signs for tag in tags]
+        rows.view(float)[:, :_FITTED] = [tag.symbols[1:] for tag in tags]
+        rows.view(float)[:, _PATH : _PATH + self._unknowns] = [tag.path for tag in tags]
+        self._run(self._library.refit_run, np.ascontiguousarray(frame, np.complex64), rows, nulls, len(nulls))
+        return [self._tag(row, tag.log_evidence) for row, tag in zip(rows, tags, strict=True)]
 
     def fit_symbols(self, matched: Array) -> Symbols:
-        rows = self._empty_tags(1)
-        rows["matched"][0] = matched
-        self._run(self._library.symbols_run, 1, rows)
-        return Symbols(rows["signs"][0], *rows["numbers"][0, :_FITTED].tolist())
+        (row,) = rows = self._rows(1)
+        row[self._layout.matched].view(np.complex64)[:] = matched
+        self._run(self._library.symbols_run, None, rows, None)
+        return Symbols(row[self._layout.signs], *row.view(float)[:_FITTED].tolist())
 
     def energies(self, frames: Array, correction: Array) -> tuple[Array, Array]:
-        levels, energies = np.empty(len(frames)), np.zeros((len(frames), self._region), np.float32)
-        arrays = {"frames": frames, "correction": correction, "levels": levels, "energies": energies}
-        self._run(self._library.acquire_run, len(frames), arrays, group=1)
-        return levels, energies
+        rows, energies = self._rows(len(frames)), np.zeros((len(frames), self._region), np.float32)
+        settings = 0, 1, False, address(correction), None, None, None, address(energies)
+        self._run(self._library.acquire_run, frames, rows, None, *settings)
+        return rows.view(float)[:, _SUMMARY].copy(), energies
 
     def close(self) -> None:
         self._handle.close()

@@ -45,7 +45,7 @@ def address(array: Array | None) -> int | None:
     if array is None:
         return None
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     except (TypeError, ValueError, BufferError):  # a read-only, strided or empty array must go the slow way
         return int(array.__array_interface__["data"][0])
 

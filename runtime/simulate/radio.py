@@ -12,6 +12,8 @@ from runtime.scene.response import Waves, centred_pilots
 GAIN_JITTER_DB, TIMING_JITTER_S = 0.5, 10e-9
 #: Each frame's timing is also off by up to this much.
 FRAME_TIMING_S = 30e-9
+#: Of a radio that is not calibrated: each antenna's gain (a standard deviation), and the delay of its cables.
+ANTENNA_GAIN_DB, CABLE_S = 1.0, 80e-9
 
 
 def unlocked_clocks(scene: Scene, rng: np.random.Generator, count: int) -> Array:
@@ -21,6 +23,13 @@ def unlocked_clocks(scene: Scene, rng: np.random.Generator, count: int) -> Array
     timing_s = TIMING_JITTER_S * rng.standard_normal(shape) + rng.uniform(-FRAME_TIMING_S, FRAME_TIMING_S, (count, 1))
     ramp = np.exp(-2j * math.pi * scene.pilot_spacing_hz * timing_s[..., None] * centred_pilots(scene))
     return (gain[..., None] * ramp)[:, :, None].astype(np.complex64)
+
+
+def uncalibrated(scene: Scene, rng: np.random.Generator) -> Array:
+    """What multiplies every symbol of one radio whose antennas each have a phase of their own: (antennas, pilots)."""
+    gains = 10 ** (ANTENNA_GAIN_DB * rng.standard_normal(scene.antennas) / 20)
+    antennas = gains * np.exp(2j * math.pi * rng.random(scene.antennas))
+    return np.outer(antennas, scene.pilot_response(np.array(CABLE_S * scene.pilot_spacing_hz)))
 
 
 def through_radio(scene: Scene, rng: np.random.Generator, frames: Array, static: Array | None = None) -> Array:

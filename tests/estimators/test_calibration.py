@@ -58,7 +58,8 @@ def test_the_file_round_trips_and_is_checked(tmp_path):
     assert Calibration.load(path) == RADIO
     stored = json.loads(path.read_text())
     for changes, cause in (
-        ({"format_version": 3}, "upgrade"),
+        ({"format_version": 4}, "upgrade"),
+        ({"format_version": 3}, "lacks 'timing_error_s'"),
         ({"gain_db": "3 dB"}, "finite number"),
         ({"gain": 1}, "damaged"),
     ):

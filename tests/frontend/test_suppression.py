@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 
-from runtime import Calibration, GeoframeWarning, InputError, Receiver, Scene
+from runtime import Calibration, GeoframeWarning, InputError, Receiver
 from runtime.estimators.calibrate import calibrate
 from runtime.simulate import simulate
 

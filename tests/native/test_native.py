@@ -77,11 +77,17 @@ def test_each_copy_matches_its_reference(copy, scene):
 @pytest.mark.parametrize("copy", COPIES)
 def test_a_kernel_that_does_nothing_fails(copy):
     def idle(kernel):
-        kernel._library = mock.Mock(**{f"{name}_run.return_value": 0 for name in ("acquire", "refit", "symbols", "locate")})
+        kernel._library = mock.Mock(
+            **{f"{name}_run.return_value": 0 for name in ("acquire", "refit", "symbols", "locate")}
+        )
         return kernel
 
     # Memory that the kernel leaves unwritten must not happen to hold an earlier call's answers.
-    with mock.patch("numpy.empty", np.zeros), np.errstate(all="ignore"), pytest.raises((AssertionError, TypeError, IndexError)):
+    with (
+        mock.patch("numpy.empty", np.zeros),
+        np.errstate(all="ignore"),
+        pytest.raises((AssertionError, TypeError, IndexError)),
+    ):
         check_copy(copy, "odd sizes", Threads(load_build("portable"), 1), idle)
 
 

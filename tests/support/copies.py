@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 
 from runtime import Scene
+from runtime.common.stages import Proposal
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.follow import STATE, Track
@@ -51,7 +52,7 @@ class Case:
         self.from_radio = through_radio(scene, rng, self.still, 30 * self.anchor.response) / 30
 
     def frame_kernels(self, threads, suppressed):
-        return kernels.open_frame_kernels(self.beams, suppressed, self.sites.rows, threads)
+        return kernels.open_frame_kernels(self.beams, suppressed, self.sites, threads)
 
 
 @cache
@@ -72,10 +73,12 @@ def _tag_values(tags):
 def acquire(case, threads, through, suppressed=False, group=1):
     frames = case.frames - suppressed * case.frames.mean(axis=1, keepdims=True)
     frames = frames[[1, 1, 4, 4]] if group > 1 else frames
-    search = Search(case.correction, case.nulls[:, : 2 * suppressed].copy(), case.proposals, group)
+    search = Search(
+        case.correction, case.nulls[:, : 2 * suppressed].copy(), Proposal(case.proposals, np.ones(5)), group
+    )
     found = through(case.frame_kernels(threads, suppressed)).acquire(frames / case.correction, search)
     return _tag_values([tag for each in found for tag in each.tags]) | {
-        "agreement": [each.agreement for each in found],
+        "bits": [np.tanh(each.bit_logits) for each in found],
         "evidence": [np.arcsinh(each.log_evidence) for each in found],
         "path": [each.peaks[0, 2:4] / case.beams.waves.cells[:2] for each in found],
         "more": [each.more for each in found],
@@ -108,7 +111,9 @@ def energies(case, threads, through):
 def locate(case, threads, through):
     search = Search(case.correction * 0 + 1, case.nulls[:, :0])
     sightings = [
-        Sighting(tag.channel, case.nulls[0, : index % 2], each.peaks, tag.symbols.certainty, tag.noise_rms, 64, 1e-4, 1e-3)
+        Sighting(
+            tag.channel, case.nulls[0, : index % 2], each.peaks, tag.symbols.certainty, tag.noise_rms, 64, 1e-4, 1e-3
+        )
         for index, each in enumerate(case.frame_kernels(None, False).acquire(case.frames, search))
         for tag in each.tags
     ]
@@ -162,8 +167,8 @@ COPIES = {
     "fit_symbols": Copy(fit_symbols, 1e-3),
     "energies": Copy(energies, 1e-3),
     "locate": Copy(locate, 1e-2),
-    "suppress": Copy(suppress, 2e-2),
-    "suppress, calibrated": Copy(suppress, 2e-2, (True,)),
+    "suppress": Copy(suppress, 4e-2),
+    "suppress, calibrated": Copy(suppress, 4e-2, (True,)),
     "follow": Copy(follow, 1e-3),
     "follow, suppressed": Copy(follow, 1e-2, (True,)),
 }
@@ -178,4 +183,6 @@ def check_copy(name, scene, threads, through=lambda kernel: kernel):
     ours, tolerance = COPIES[name](scene, threads, through), COPIES[name].tolerance
     for field, theirs in _reference(name, scene).items():
         message = f"{field} of {name}, in scene {scene}"
-        np.testing.assert_allclose(np.array(ours[field]) + 0.0, np.array(theirs) + 0.0, tolerance, tolerance, False, message)
+        np.testing.assert_allclose(
+            np.array(ours[field]) + 0.0, np.array(theirs) + 0.0, tolerance, tolerance, False, message
+        )

@@ -37,7 +37,7 @@ def redirect(kernel, command, threads, monkeypatch):
         pieces = [
             (ctypes.addressof(each), ctypes.sizeof(each), getattr(each, "_type_", None) is not ctypes.c_char)
             for each in (kernel._settings, call, *kernel._pack._kept)
-        ] + [(array.ctypes.data, array.nbytes, array.dtype == np.uintp or bool(array.dtype.names)) for array in arrays]
+        ] + [(array.ctypes.data, array.nbytes, array.dtype == np.uintp) for array in arrays]
         recorded = b"".join(struct.pack("<3Q", *piece) + ctypes.string_at(*piece[:2]) for piece in pieces)
         done = subprocess.run(
             [*command, kind, str(threads)], input=struct.pack("<Q", len(pieces)) + recorded, capture_output=True

@@ -55,7 +55,9 @@ def test_a_tiny_survey_goes_all_the_way(listed):
     [
         ("", "too small: it has 3 positions (the last is list.csv row 4)"),
         ("place 9.npy,99,1", "list.csv row 5: position (99, 1) is outside"),
-        ("{first}", "is repeated from list.csv row 2"),
+        ("{first}", "too small: it has 3 positions (the last is list.csv row 5)"),
+        ("place 0.npy,3,3", "row 5 names place 0.npy, which list.csv row 2 puts at another position"),
+        ("Total,9,9", "row 5 is a totals row"),
         ("empty.npy,3,3", "list.csv row 5: there is no tag in empty.npy"),
     ],
 )

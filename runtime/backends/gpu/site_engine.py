@@ -13,7 +13,9 @@ from runtime.models.folder import SITE_OUTPUTS, Model
 class SiteEngine:
     """Its input is small, so it goes up and comes back plainly."""
 
-    def __init__(self, cupy: Any, name: str, description: str, model: Model, max_batch: int, open_runner: OpenRunner) -> None:
+    def __init__(
+        self, cupy: Any, name: str, description: str, model: Model, max_batch: int, open_runner: OpenRunner
+    ) -> None:
         assert model.site
         self.name = name
         self.description, self._sizes, cells = (

@@ -16,7 +16,7 @@ from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix, anywhere, covering_radius
-from runtime.estimators.locate.posterior import Cells, Level, Posterior
+from runtime.estimators.locate.posterior import Cells, Gaussian, Level, Posterior
 from runtime.estimators.paths import PathFitter, Paths, energy_of, without
 from runtime.estimators.separate.tags import PEAK_AMPLITUDE, PEAK_EVIDENCE, PEAK_PATH, Sighting
 from runtime.estimators.tuning import TUNING, path_threshold
@@ -63,18 +63,17 @@ class ReferenceLocator:
         cosines, energy, own = self._waves.cosines, paths.energies[index], left + paths.parts[index]
         extra, level = self._extra_variances(seen, fit), self._level(seen, seen.peaks[0], fit)
         # What the model leaves out is noise too, when it comes to telling two lobes apart.
-        sharpness = seen.certainty**2 / (1 + (1 - fit) * energy * TUNING.direction_shift)
-        lobes = [(0.0, paths.values[index], paths.variances[index])]
+        sharpness = seen.certainty**2 / (1 + (1 - fit + TUNING.model_error) * energy * TUNING.direction_shift)
+        main = Gaussian(paths.values[index], paths.variances[index] / seen.certainty**2, paths.couplings[index], extra)
+        lobes = [(0.0, main)]
         for *shift, height in self._lobes:
             start = paths.values[index].copy()
             start[cosines] += shift
             real = np.linalg.norm(np.maximum(np.abs(start[cosines]) - self._waves.cells[cosines] / 2, 0)) <= 1
             if real and sharpness * energy * (1 - height) < TUNING.lobe_margin:
                 lobe = self._paths.refine(own, seen.nulls, start[None], steps=3)
-                variances = np.maximum(lobe.variances[0], paths.variances[index])
-                lobes.append((sharpness * (lobe.energies[0] - energy), lobe.values[0], variances))
-        gains = np.array([gain for gain, _, _ in lobes])
-        found = [self._posterior(path, variances / seen.certainty**2, extra, level) for _, path, variances in lobes]
+                lobes.append((sharpness * (lobe.energies[0] - energy), main._replace(path=lobe.values[0])))
+        gains, found = np.array([gain for gain, _ in lobes]), [self._posterior(each, level) for _, each in lobes]
         logs = gains + [each.log_mass for each in found]
         log_mass = float(np.logaddexp.reduce(logs))
         shares = [each.shares * math.exp(log - log_mass) for each, log in zip(found, logs, strict=True)]
@@ -109,7 +108,9 @@ class ReferenceLocator:
     def _locate(self, seen: Sighting) -> Fix:
         unknowns, entries = self._waves.unknowns, len(seen.channel)
         channel, start = without(seen.channel.astype(complex), seen.nulls), seen.peaks[0, PEAK_PATH:][:unknowns]
-        paths = self._paths.resolve(channel, seen.nulls, self._paths.strongest(channel)[0] if np.isnan(start[0]) else start)
+        paths = self._paths.resolve(
+            channel, seen.nulls, self._paths.strongest(channel)[0] if np.isnan(start[0]) else start
+        )
         left = channel - paths.parts.sum(axis=0)
         resolved, diffuse = energy_of(channel - left), (energy_of(left) - entries) / math.sqrt(entries)
         allowance = TUNING.diffuse_deviations if len(paths.values) == 1 else 1
@@ -126,7 +127,8 @@ class ReferenceLocator:
         others = []
         for peak in seen.peaks[1:]:
             path, variances = np.split(peak[PEAK_PATH:], 2)
-            others.append(self._posterior(path, variances, self._extra_variances(seen, 1), self._level(seen, peak, 1)))
+            rival = Gaussian(path, variances, np.zeros(unknowns), self._extra_variances(seen, 1))
+            others.append(self._posterior(rival, self._level(seen, peak, 1)))
         others.append(everywhere if seen.proposal is None else Cells(self._site_positions, seen.proposal, 0, 0))
         own_mass = best.log_mass if candidates else -TUNING.sure_evidence
         logs = seen.peaks[:, PEAK_EVIDENCE] + [own_mass, *(each.log_mass for each in others[:-1])]

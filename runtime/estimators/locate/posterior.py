@@ -26,6 +26,16 @@ class Level(NamedTuple):
     symbols: int
 
 
+class Gaussian(NamedTuple):
+    """The likelihood of one path, as `Paths` describes it."""
+
+    path: Array
+    #: From noise. `extra` ones spread the same evidence more widely.
+    variances: Array
+    couplings: Array
+    extra: Array
+
+
 class Cells(NamedTuple):
     centres: Array  # (count, 2)
     #: Each cell's share of the mass, and the logarithm of the whole: the likelihood times the prior, integrated.
@@ -56,11 +66,13 @@ class Posterior:
         columns = [length / scene.unambiguous_path_m**2, turns**2 @ extent / to_array**2 + (bend / to_array**2) ** 2]
         return np.hstack(columns + [inward**2 @ extent[:, None] / to_array**4] * waves.spherical)
 
-    def _weigh(self, centres: Array, size: Array, path: Array, own: Array, extra: Array) -> tuple[Array, Array]:
+    def _weigh(self, centres: Array, size: Array, given: Gaussian) -> tuple[Array, Array]:
         """The evidence that each cell loses, and the logarithm of its mass."""
-        miss = self._waves.direct_paths(centres) - path
+        miss = self._waves.direct_paths(centres) - given.path
+        miss -= given.couplings * miss[:, -1:]
         miss[:, 0] -= np.round(miss[:, 0])  # delays wrap
-        variances = own + extra + self._blur(centres, size)
+        own, blur = given.variances - given.couplings**2 * given.variances[-1], self._blur(centres, size)
+        variances = own + given.extra + blur + given.couplings**2 * blur[:, -1:]
         beyond = np.abs(centres - np.clip(centres, self._low, self._high))
         kept_out = np.minimum(*self._scene.link_lengths(centres)) + np.hypot(*size) / 2 < self._scene.keep_out_m
         lost = np.sum(miss**2 / variances, axis=1) / 2
@@ -82,11 +94,10 @@ class Posterior:
         density = np.mean(np.exp(-misfit / 2) / np.sqrt(2 * math.pi * variances), axis=0)
         return TUNING.gain_doubt + (1 - TUNING.gain_doubt) * density * slope * TUNING.log_amplitude_span
 
-    def __call__(self, path: Array, own: Array, extra: Array, level: Level | None) -> Cells:
-        """`own` are the path's variances from noise. `extra` ones spread the same evidence more widely."""
+    def __call__(self, given: Gaussian, level: Level | None) -> Cells:
         centres, size = self._first, self._size
         for halvings in range(TUNING.most_halvings + 1):
-            lost, logs = self._weigh(centres, size, path, own, extra)
+            lost, logs = self._weigh(centres, size, given)
             kept = logs >= logs.max() - TUNING.cell_margin
             centres, logs = centres[kept], logs[kept]
             if len(_QUARTERS) * len(centres) > TUNING.most_cells or halvings == TUNING.most_halvings:

@@ -16,10 +16,18 @@ class Sites(NamedTuple):
     index: Array
     positions: Array
     rows: Array
+    #: The lattice of a network's scans.
+    lattice: Lattice | None = None
 
     @classmethod
     def of_network(cls, beams: Beams, lattice: Lattice) -> "Sites":
-        return cls(lattice.full_shape, lattice.valid_full_index, lattice.position[lattice.valid], beams.rows_of(lattice))
+        return cls(
+            lattice.full_shape,
+            lattice.valid_full_index,
+            lattice.position[lattice.valid],
+            beams.rows_of(lattice),
+            lattice,
+        )
 
     @classmethod
     def of_grid(cls, beams: Beams) -> "Sites":

@@ -17,7 +17,7 @@ _FIT_RANGE = 0.1
 #: A warning needs the tag's energy to be at least this far above the noise, since a weak tag's fit is itself noisy.
 _SURE_ENERGY = 150.0
 #: An error in the path's length moves a position by about this many times as much, at 95%.
-_RADIUS_PER_METRE = 2.0
+_RADIUS_PER_METRE = 1.4
 
 
 class SurveyLocator:
@@ -33,7 +33,10 @@ class SurveyLocator:
 
     def _fix(self, seen: Sighting, position: list[float], radius: float, fit: float, energy: float) -> Fix:
         site, scene = self._site, self._scene
-        x, y = (min(max(value, low), high) for value, (low, high) in zip(position, (scene.region_x, scene.region_y), strict=True))
+        x, y = (
+            min(max(value, low), high)
+            for value, (low, high) in zip(position, (scene.region_x, scene.region_y), strict=True)
+        )
         across_m = seen.direction_error * math.dist((x, y), scene.receiver)
         radio_m = math.hypot(seen.delay_error * scene.unambiguous_path_m, across_m)
         radius = math.hypot(site.radius_scale * radius, _RADIUS_PER_METRE * radio_m)

@@ -14,7 +14,7 @@ from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import PathFitter, energy_of, without
-from runtime.estimators.separate.symbols import SymbolFit, Symbols, agreement
+from runtime.estimators.separate.symbols import SymbolFit, Symbols, agreement, bit_logits
 from runtime.estimators.separate.tags import Acquired, Search, Tag
 from runtime.estimators.tuning import TUNING, energy_threshold, strength_threshold
 from runtime.frontend.reference import frame_level
@@ -129,7 +129,7 @@ class ReferenceKernels:
     def _climb(self, frames: Array, nulls: Array, peak: _Peak) -> None:
         """Fit each frame's symbols at the peak's path, then take one step towards the channel that they give."""
         response = self._paths.responses(peak.path[None])[0, 0]
-        match = without(response, nulls)
+        match = without(response, nulls[:1])  # a delay is real, so along its null one phase of the tag is left
         kept = max(energy_of(match) / energy_of(response), TUNING.least_kept)
         match = match / max(math.sqrt(energy_of(match)), 1e-15)
         peak.tags = [self._matched_tag(frame, match, peak.path) for frame in frames]
@@ -168,8 +168,9 @@ class ReferenceKernels:
             main = self._paths.step(channel, nulls, start[None])
             rest = self._paths.denoised(channel - main.parts[0])
             tag.path = main.values[0]
-            models.append(tag.scale * without(main.parts[0] + rest.channel, nulls))
-            kept.append(min(rest.noise_kept + 2, len(channel)))
+            models.append(tag.scale * (without(main.parts[0] + rest.channel, nulls) + tag.channel - channel))
+            # The path's fit keeps two entries' worth of noise, and half of the nulls keep one phase of theirs.
+            kept.append(min(rest.noise_kept + 2 + len(nulls) / 4, len(channel)))
         model = np.array(models)
         outputs, overlaps = frame @ model.conj().T, model @ model.conj().T
         waveforms = np.array([tag.symbols.waveform for tag in tags]).T
@@ -245,14 +246,14 @@ class ReferenceKernels:
             tag.log_evidence, tag.constellation = evidence / count, tag.symbols.constellation(tag.matched)
             tag.noise_rms, tag.scale = tag.noise_rms * level, tag.scale * level
         rows = np.array([[peak.log_evidence, peak.amplitude, *peak.path, *peak.variances] for peak in peaks])
-        return Acquired(peaks[0].tags, rows, same, evidence, more, levels.tolist())
+        return Acquired(peaks[0].tags, rows, bit_logits(same), evidence, more, levels.tolist())
 
     @one_blas_thread()
     def acquire(self, frames: Array, search: Search) -> list[Acquired]:
         found = []
         for index, first in enumerate(range(0, len(frames), search.group)):
             group, levels = self._at_unit_level(frames[first : first + search.group], search.correction)
-            proposal = None if search.proposals is None else search.proposals[index]
+            proposal = search.proposal.posterior[index] if search.proposal else None
             found.append(self._acquire(group, levels, search.nulls[first], proposal, search.gated))
         return found
 

@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, middle_of, row_energies
 from runtime.estimators.beams import Beams
-from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.acquire import least_squares, likeness
 from runtime.estimators.separate.symbols import Symbols, agreement, with_signs
 from runtime.estimators.separate.tags import FrameKernels, Tag
@@ -20,6 +19,7 @@ from runtime.estimators.tuning import DETECTED, TUNING
 
 #: The strongest real directions of the frame that are searched for signs, with no help from geometry.
 _BLIND_DIRECTIONS = (3, 6, 12)
+_KURTOSIS_STEPS, _SIGN_STEPS = 8, 3
 _TRIED = 4
 #: A radio's own changes of state come as steps and stray packets. A payload that looks so is not believed.
 _MOST_LOPSIDED, _FEWEST_REVERSALS = 0.6, 0.2
@@ -31,6 +31,8 @@ _CERTAIN, _HOPELESS = 20.0, -10.0
 _ROUNDS, _PROGRESS = 4, 5.0
 #: The real weights that a beam's filter has, beside those of the whitener.
 _BEAM_FREEDOM = 6
+#: The RMS that each beam is brought to, before its symbols are fitted.
+_BEAM_AMPLITUDE = 2.0
 #: A packet with this many times the usual noise is a stray.
 _STRAY = 2.5
 
@@ -48,22 +50,25 @@ def two_point_evidence(unexplained: Array | float, symbols: int, freedom: float)
 
 def _spread(noise: Array) -> Array:
     """Each symbol's noise power over the usual one, where it is clearly more."""
-    energies = np.sum(np.abs(noise) ** 2, axis=1)
-    return np.maximum(energies / max(1.2 * np.median(energies), 1e-30), 1)
+    energies = row_energies(noise)
+    return np.maximum(energies / max(1.2 * middle_of(energies), 1e-30), 1)
 
 
 def _blind_signs(frame: Array) -> list[tuple[float, Array]]:
     """Signs that the frame's strongest directions can reproduce, each with its evidence."""
-    count, parts = len(frame), (frame / np.sqrt(_spread(frame))[:, None]).astype(complex).view(float)
+    count, parts = len(frame), (frame / np.sqrt(_spread(frame))[:, None]).astype(np.complex64).view(np.float32)
     parts = parts - parts.mean(axis=0)
     directions, found = np.linalg.eigh(parts @ parts.T)[1][:, ::-1], []
     for size in (size for size in _BLIND_DIRECTIONS if size <= count // 4):
         basis = directions[:, :size]
+        projection = basis @ basis.T
         outputs = basis @ np.hstack([np.eye(size), np.random.default_rng(0).standard_normal((size, 4 * size))])
-        for step in range(12):  # towards low kurtosis first, since signs alone soon stick
-            signs = np.sign(outputs)
-            outputs = basis @ (basis.T @ (signs if step > 7 else 3 * outputs / count - outputs**3))
-            outputs /= np.maximum(np.linalg.norm(outputs, axis=0), 1e-30)
+        for _ in range(_KURTOSIS_STEPS):  # towards low kurtosis first, since signs alone soon stick
+            outputs = projection @ (outputs * (3 / count - outputs * outputs))
+            outputs /= np.sqrt(np.maximum(np.einsum("ij,ij->j", outputs, outputs), 1e-30))
+        for _ in range(_SIGN_STEPS):
+            outputs = projection @ np.sign(outputs)
+        signs = np.sign(outputs)
         variance = np.maximum(count * signs.var(axis=0), 1e-9)
         evidence = two_point_evidence(1 - np.sum((basis.T @ signs) ** 2, axis=0) / variance, count, size)
         evidence[np.abs(signs.mean(axis=0)) > _MOST_LOPSIDED] = -np.inf
@@ -103,12 +108,10 @@ class InterferenceSearch:
         """Those of the region's beam whose output is most like two points."""
         beams, white = self._beams, whitener(frame)
         white /= np.sqrt(_spread(white)).astype(np.float32)[:, None]
-        filters = whitener(beams.filters(np.arange(beams.region)).conj())
-        kept = np.sum(np.abs(filters) ** 2, axis=1, keepdims=True)
-        outputs = filters.conj() @ white.T / np.sqrt(np.maximum(kept, TUNING.least_kept * kept.max()))
+        outputs = beams.scan(whitener.adjoint(white), slice(beams.region))
         # At equal power, the beams differ only in how like two points their outputs are.
-        outputs /= np.sqrt(np.maximum(np.mean(np.abs(outputs) ** 2, axis=1) / 4, np.mean(np.abs(white) ** 2)))[:, None]
-        strength = np.sum(np.abs(outputs) ** 2, axis=1) + np.abs(np.sum(outputs**2, axis=1))
+        outputs *= _BEAM_AMPLITUDE / np.sqrt(np.maximum(np.mean(np.abs(outputs) ** 2, axis=1, keepdims=True), 1e-30))
+        strength = np.abs(np.sum(outputs**2, axis=1))
         fits = [self._kernels.fit_symbols(outputs[beam]) for beam in strength.argsort()[-2 * TUNING.scanned_seeds :]]
         return np.sign(max(fits, key=lambda fit: fit.log_evidence).signs)
 
@@ -138,8 +141,11 @@ class InterferenceSearch:
         return least_squares(frame, [Tag.starting_from(symbols, 1)], mean_removed=True)[0]
 
     def _settle(self, frame: Array, coarse: Whitener, symbols: Symbols) -> Tag:
-        """Whiten against what the symbols leave, and decide them again, until they stay as they are."""
-        frame, plain, evidence = coarse(frame), Whitener(coarse.shape), -math.inf
+        """Whiten against what the symbols leave, and decide them again, until they stay as they are.
+
+        `frame` has been through `coarse` already.
+        """
+        plain, evidence = Whitener(coarse.shape), -math.inf
         for _ in range(_ROUNDS):
             whitener = plain.against(self._residual(frame, symbols), ("entry",))
             tag = self._rematch(whitener(frame), symbols, coarse.fitted + whitener.fitted)
@@ -154,8 +160,9 @@ class InterferenceSearch:
 
     def _strongest(self, frame: Array, base: Whitener, coarse: Whitener) -> Tag:
         tried: list[Tag] = []
+        white = coarse(frame)
         for signs in self._starts(frame, base.levelled(frame), coarse):
-            tried.append(self._settle(frame, coarse, with_signs(signs, mean_removed=True)))
+            tried.append(self._settle(white, coarse, with_signs(signs, mean_removed=True)))
             if tried[-1].log_evidence > _CERTAIN:
                 break
         return max(tried, key=lambda tag: tag.log_evidence)
@@ -168,7 +175,7 @@ class InterferenceSearch:
             tag = self._strongest(frame, base, coarse)
             if tag.log_evidence > _HOPELESS:  # the tag was part of the noise that `coarse` was learned from
                 coarse = self._coarse(base, self._residual(frame, tag.symbols))
-                tag = self._settle(frame, coarse, tag.symbols)
+                tag = self._settle(coarse(frame), coarse, tag.symbols)
             known = any(likeness(tag.symbols.signs, other.symbols.signs) > _MOST_LOPSIDED for other in tags)
             if tags and (known or tag.log_evidence < TUNING.further_evidence):
                 break

@@ -9,13 +9,13 @@ import numpy as np
 from runtime.common import notices
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.stages import Conditioning, Room
+from runtime.common.stages import Conditioning, Proposal, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.separate.acquire import least_squares
 from runtime.estimators.separate.cancel import Cancellation, Findings
 from runtime.estimators.separate.interference import InterferenceSearch
-from runtime.estimators.separate.symbols import agreement
+from runtime.estimators.separate.symbols import agreement, bit_logits
 from runtime.estimators.separate.tags import Acquired, FrameKernels, Search, Sighting, Tag, combined, lone_peak
 from runtime.estimators.separate.whitening import Whitener, fitted_away, orthonormal
 from runtime.estimators.tuning import DETECTED, TUNING
@@ -42,8 +42,8 @@ class Found(NamedTuple):
     tags: list[Tag]
     #: What is known of where it is: nothing, if the frames hold no likely tag.
     sighting: Sighting | None
-    #: The mean product of neighbouring signs: (frames, symbols - 1).
-    agreement: Array
+    #: (frames, symbols - 1).
+    bit_logits: Array
     log_evidence: float
     #: Whether it was found in noise that is not white.
     coloured: bool = False
@@ -73,6 +73,7 @@ class Separator:
         self._scene, self._kernels, self._conditioning = beams.scene, kernels, conditioning
         self._cancellation = Cancellation(beams, kernels, conditioning.suppressed)
         self._interference = InterferenceSearch(beams, kernels)
+        self._span = self._scene.pilot_span
         self._few_antennas = conditioning.suppressed and self._scene.antennas < FEW_ANTENNAS
 
     def nulls(self, room: Room | None, count: int) -> Array:
@@ -85,63 +86,64 @@ class Separator:
         self,
         frames: Array,
         room: Room | None,
-        proposals: Array | None = None,
+        proposal: Proposal | None = None,
         group: int = 1,
         gated: bool = False,
         most: int = USUAL_TAGS,
     ) -> list[Separated]:
         """The tags of each group of consecutive frames. `Search` says what the arguments mean."""
         nulls, separated = self.nulls(room, len(frames)), []
-        acquired = self._kernels.acquire(frames, Search(self._conditioning.correction, nulls, proposals, group, gated))
+        acquired = self._kernels.acquire(frames, Search(self._conditioning.correction, nulls, proposal, group, gated))
         for index, first in enumerate(acquired):
-            rows = slice(index * group, (index + 1) * group)
+            rows, further = slice(index * group, (index + 1) * group), None
             if not math.isfinite(sum(first.levels)):
                 raise FrameError(rows.start + int(np.isfinite(first.levels).argmin()), NOT_FINITE)
-            its_room = room.rows(rows) if room and first.tags else None
-            proposal = None if proposals is None else proposals[index]
-            plain = Separated([self._first_pass(first, nulls[rows.start], its_room, proposal)])
-            if self._is_finished(first, its_room):
-                separated.append(plain)
-            else:
-                separated.append(self._further_passes(frames[rows], nulls[rows], its_room, first, most) or plain)
+            if not first.tags:
+                separated.append(Separated([Found([], None, first.bit_logits, -math.inf)]))
+                continue
+            its_room = room and room.rows(rows)
+            if not self._is_finished(first, its_room):
+                further = self._further_passes(frames[rows], nulls[rows], its_room, first, most)
+            if not further:
+                posterior = proposal.posterior[index] if proposal else None
+                sighting = self._sighting(first.tags, nulls[rows.start], first.peaks, its_room, posterior)
+                further = Separated([Found(first.tags, sighting, first.bit_logits, first.log_evidence)])
+            separated.append(further)
         return separated
 
     def _is_finished(self, first: Acquired, room: Room | None) -> bool:
-        if not first.tags or min(first.levels) < _LEAST_LEVEL:
+        if min(first.levels) < _LEAST_LEVEL:
             return True
         awkward = self._few_antennas or (room is not None and room.own_gains.any())
         return not (first.more or awkward or any(tag.constellation for tag in first.tags))
 
-    def _sighting(self, tags: list[Tag], nulls: Array, peaks: Array, room: Room | None) -> Sighting:
-        scene, mismatch = self._scene, float(room.mismatch.mean()) if room else 0.0
-        timing = TUNING.timing_error * max(mismatch - _USUAL_MISMATCH, 0) / scene.pilot_span
-        return Sighting(
-            combined([tag.channel for tag in tags]),
-            nulls,
-            peaks,
-            certainty=sum(tag.symbols.certainty for tag in tags) / len(tags),
-            noise_rms=sum(tag.noise_rms for tag in tags) / len(tags),
-            symbols=scene.symbols * len(tags),
-            delay_error=math.hypot(timing, self._conditioning.delay_error),
-            direction_error=self._conditioning.direction_error,
-        )
+    def _sighting(
+        self, tags: list[Tag], nulls: Array, peaks: Array, room: Room | None, posterior: Array | None = None
+    ) -> Sighting:
+        scene, radio, certainty, noise_rms = self._scene, self._conditioning, 0.0, 0.0
+        for tag in tags:
+            certainty += tag.symbols.certainty / len(tags)
+            noise_rms += tag.noise_rms / len(tags)
+        channel = combined([tag.channel for tag in tags])
+        errors = self.delay_error(room), radio.direction_error
+        return Sighting(channel, nulls, peaks, certainty, noise_rms, scene.symbols * len(tags), *errors, posterior)
 
-    def _first_pass(self, first: Acquired, nulls: Array, room: Room | None, proposal: Array | None) -> Found:
-        if not first.tags:
-            return Found([], None, first.agreement, -math.inf)
-        sighting = self._sighting(first.tags, nulls, first.peaks, room)._replace(proposal=proposal)
-        return Found(first.tags, sighting, first.agreement, first.log_evidence)
+    def delay_error(self, room: Room | None) -> float:
+        """The calibration's, and that of the timing which suppression restored."""
+        mismatch = max(sum(room.mismatch.tolist()) / len(room.mismatch) - _USUAL_MISMATCH, 0) if room else 0.0
+        return math.hypot(TUNING.timing_error * mismatch / self._span, self._conditioning.delay_error)
 
     def _as_one(self, each_frame: list[Tag | None], nulls: Array, room: Room | None) -> Found:
         """A tag from its part, or its best guess, in each frame."""
         same = [agreement(tag.symbols.signs) if tag else np.zeros(self._scene.symbols - 1) for tag in each_frame]
+        logits = bit_logits(np.array(same, np.float32))
         tags = [tag for tag in each_frame if tag and tag.log_evidence > DETECTED]
         if not tags:
-            return Found([], None, np.array(same, np.float32), -math.inf)
+            return Found([], None, logits, -math.inf)
         evidence, best = sum(tag.log_evidence for tag in tags), max(tags, key=lambda tag: tag.log_evidence)
         amplitude = sum(tag.symbols.amplitude for tag in tags) / len(tags)
         peaks = lone_peak(evidence + TUNING.whole_channel_cost, amplitude, best.path)
-        return Found(tags, self._sighting(tags, nulls, peaks, room), np.array(same, np.float32), evidence)
+        return Found(tags, self._sighting(tags, nulls, peaks, room), logits, evidence)
 
     def _passes_for_a_tag(self, tag: Tag, static: Array) -> bool:
         """On a small array, a change in an antenna's filter can pass for a tag, which must earn that by its symbols."""
@@ -151,7 +153,9 @@ class Separator:
         along = energy_of(tag.channel.reshape(len(static), 1, -1) @ smooth.conj())
         return along > _SMOOTH_SHARE * (energy_of(tag.channel) - static.size)
 
-    def _in_white_noise(self, frame: Array, nulls: Array, static: Array | None, first: Tag, most: int) -> Findings | None:
+    def _in_white_noise(
+        self, frame: Array, nulls: Array, static: Array | None, first: Tag, most: int
+    ) -> Findings | None:
         """None if a suppressed frame's noise turns out not to be white."""
         whitener = Whitener(self._scene.frame_shape[1:])
         if static is not None and self._few_antennas:  # there, noise with colour would give many false tags first

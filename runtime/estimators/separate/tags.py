@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.stages import Proposal
 from runtime.estimators.separate.symbols import Constellation, Symbols
 from runtime.estimators.tuning import TUNING
 
@@ -56,8 +57,8 @@ class Acquired(NamedTuple):
     tags: list[Tag]
     #: Peaks of the likelihood, a row each. The tag's own is first. A weak frame has rivals, with other signs.
     peaks: Array
-    #: The mean product of neighbouring signs, over all the peaks: (frames, symbols - 1).
-    agreement: Array
+    #: Over all the peaks: (frames, symbols - 1).
+    bit_logits: Array
     #: Of all the peaks together, over noise alone.
     log_evidence: float
     #: Whether a beam holds more than this tag and white noise.
@@ -71,7 +72,7 @@ class Sighting(NamedTuple):
 
     #: (entries,) with unit noise.
     channel: Array
-    #: (count, entries): orthonormal directions in which the channel says nothing.
+    #: (count, entries) complex64: orthonormal directions in which the channel says nothing.
     nulls: Array
     #: As `Acquired.peaks`. The first is the channel's own, and its path may be NaN.
     peaks: Array
@@ -106,7 +107,10 @@ def combined(channels: list[Array]) -> Array:
     if len(channels) == 1:
         return channels[0]
     stacked = np.array(channels)
-    return np.linalg.eigh(stacked.conj() @ stacked.T)[1][:, -1] @ stacked
+    values, vectors = np.linalg.eigh((stacked.conj() @ stacked.T).astype(complex))
+    # A frame that is given twice brings its noise twice, which shows as too little of it in the other directions.
+    missing = max(len(channels) - 1 - 2 * values[:-1].sum() / stacked.shape[1], 0)
+    return (vectors[:, -1] @ stacked / np.sqrt(1 + missing)).astype(np.complex64)
 
 
 class Search(NamedTuple):
@@ -116,8 +120,8 @@ class Search(NamedTuple):
     correction: Array
     #: (frames, count, entries) complex64: the orthonormal directions that suppression took out of each frame.
     nulls: Array
-    #: (groups, valid sites): a network's posterior, whose peaks seed the search.
-    proposals: Array | None = None
+    #: A network's, with a posterior for each group, whose peaks seed the search.
+    proposal: Proposal | None = None
     #: How many consecutive frames share a tag.
     group: int = 1
     #: Whether to call a group empty, at no more cost than the scan, when no beam stands above the noise.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, middle_of, row_energies
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots
 
@@ -18,6 +18,8 @@ from runtime.scene.response import centred_pilots
 _MARGIN = 1.2
 #: A symbol with more than this times the usual energy, and what chance adds, shows that the noise is not white.
 _UNEVEN = 1.1
+#: The most strong directions that are looked for in a large covariance.
+_MOST_SPIKES = 48
 
 
 def fitted_away(scene: Scene, static: Array) -> Array:
@@ -39,18 +41,29 @@ def orthonormal(directions: Array) -> Array:
     return np.ascontiguousarray(basis[sizes > 1e-3], np.complex64)
 
 
+def _leading_eigenvectors(gram: Array) -> tuple[Array, Array]:
+    """All the eigenvalues, least first, and the vectors of the greatest. In a large matrix the rest are taken as equal."""
+    if len(gram) <= 2 * _MOST_SPIKES:
+        return np.linalg.eigh(gram)
+    basis = np.linalg.qr(gram @ gram[:, np.linspace(0, len(gram) - 1, _MOST_SPIKES).astype(int)])[0]
+    values, vectors = np.linalg.eigh(basis.conj().T @ gram @ basis)
+    rest = (np.trace(gram).real - values.sum()) / (len(gram) - _MOST_SPIKES)
+    return np.concatenate([np.full(len(gram) - _MOST_SPIKES, rest), values]), basis @ vectors
+
+
 def spikes(samples: Array) -> tuple[Array, Array]:
     """The directions (count, size) in which the rows of `samples` are stronger than white, and by what factor."""
     count, size = samples.shape
     gram = samples @ samples.conj().T if count < size else samples.T @ samples.conj()
-    values, vectors = np.linalg.eigh(gram)
+    values, vectors = _leading_eigenvectors(gram)
     edge = _MARGIN * (math.sqrt(count) + math.sqrt(size)) ** 2
     strong = np.zeros(len(values), bool)
+    candidates = np.arange(len(values)) >= max(len(values) // 3, len(values) - vectors.shape[1])
     for _ in range(6):  # the floor is the mean power of what is not strong
         spent = int(strong.sum())
         floor = max(values[~strong].sum() / ((count - spent) * (size - spent)), 1e-6 * values[-1] / edge, 1e-30)
-        strong = (values > edge * floor) & (np.arange(len(values)) >= len(values) // 3)
-    directions = vectors[:, strong].T
+        strong = (values > edge * floor) & candidates
+    directions = vectors[:, strong[-vectors.shape[1] :]].T
     if count < size:
         directions = directions.conj() @ samples / np.sqrt(values[strong])[:, None]
     return directions.astype(np.complex64), values[strong] / (count * floor)
@@ -82,16 +95,19 @@ class Whitener:
             if axis == "level":
                 vectors = vectors * losses
             elif axis == "antenna":
-                turned = vectors.reshape(-1, *self.shape).swapaxes(1, 2)
-                vectors = _shrink(turned, directions, losses).swapaxes(1, 2).reshape(shape)
+                mix = _shrink(np.eye(self.shape[0], dtype=np.complex64), directions, losses).T
+                vectors = (mix @ vectors.reshape(-1, *self.shape)).reshape(shape)
             elif len(directions):
                 vectors = _shrink(vectors.reshape(-1, directions.shape[1]), directions, losses).reshape(shape)
         return vectors
 
+    def adjoint(self, vectors: Array) -> Array:
+        return replace(self, stages=self.stages[::-1])(vectors)
+
     def levelled(self, noise: Array) -> "Whitener":
         """This whitener, followed by a level for each antenna and pilot of `noise` (symbols, entries)."""
         power = np.abs(self(noise).reshape(-1, *self.shape)) ** 2
-        power = np.median(power, axis=0) + 1e-30
+        power = middle_of(power) + 1e-30
         by_antenna = power.mean(axis=1, keepdims=True)
         by_pilot = (power / by_antenna).mean(axis=0)
         chance = 2.1 / (len(noise) * self.shape[0])  # the variance of each pilot's level, if they are all alike
@@ -117,7 +133,7 @@ class Whitener:
 
     def is_white(self, noise: Array) -> bool:
         """Whether `noise` (symbols, entries) is alike in every symbol, antenna, pilot and direction."""
-        energies = np.sum(np.abs(noise) ** 2, axis=1)
-        if energies.max() > np.median(energies) * (_UNEVEN + 5 / math.sqrt(noise.shape[1])):
+        energies = row_energies(noise)
+        if energies.max() > middle_of(energies) * (_UNEVEN + 5 / math.sqrt(noise.shape[1])):
             return False
         return not any(len(spikes(self._samples(noise, axis))[1]) for axis in ("antenna", "entry", "pilot"))

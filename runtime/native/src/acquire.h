@@ -11,8 +11,9 @@ typedef struct {
     /* For each row of the scan, the region's first. */
     const int *row_fronts, *row_delays;
     const double *priors;
-    const int *site_rows; /* for each site of a proposal */
-    int sites;
+    const int *site_rows;  /* for each site of a network's posterior */
+    const int *scan_sites; /* for each of the region's beams, its site in a network's scan; or NULL */
+    int sites, scan_size;
     double energy_threshold, strength_threshold;
 } Separation;
 
@@ -121,6 +122,18 @@ static void scan_group(const Separation *s, Group *g, int outside, Scratch *w, T
     }
 }
 
+/* In place of `scale_frames` and the region's scan, for one finite frame that a network has scanned. */
+static void take_scan(const Separation *s, Group *g, double level, const float *scan) {
+    Frame *frame = g->frames;
+    frame->scale = scale_for(level / frame->unit);
+    frame->unit /= frame->scale;
+    frame->energy = pow(level / frame->unit, 2) * s->beams.symbols * s->beams.entries;
+    for (int beam = 0; beam < s->region.count; beam++) {
+        g->energies[beam] = scan[2 * s->scan_sites[beam]];
+        g->strength[beam] = g->energies[beam] + scan[2 * s->scan_sites[beam] + 1];
+    }
+}
+
 INLINE int index_of_most(const float *values, int count) {
     int best = 0;
     for (int i = 1; i < count; i++) best = values[i] > values[best] ? i : best;
@@ -207,7 +220,7 @@ static void climb(const Separation *s, const Group *g, Scratch *w, Peak *peak) {
     Round *r = &w->round;
     respond(b, peak->path, 0, w->filter);
     const double whole = norm_squared(w->filter, b->width);
-    remove_nulls(g->nulls, b->width, w->filter);
+    remove_nulls((Nulls){g->nulls.vectors, lesser(g->nulls.count, 1)}, b->width, w->filter);
     const double kept = norm_squared(w->filter, b->width);
     add_scaled(NULL, 1 / fmax(sqrt(kept), 1e-15), w->filter, b->width, w->filter);
 
@@ -314,20 +327,26 @@ static int holds_more(const Separation *s, const Group *g, size_t index, Fitter 
     const Tag *tag = &g->peaks->tags[index];
     const double mean_power = g->frames[index].energy / ((double)b->symbols * b->entries);
     const float factor = mean_power / (tag->numbers.noise_rms * tag->numbers.noise_rms);
+    const size_t width = padded(b->delays);
     float most_own = 0, most_left = 0;
-    spectrum_of(b, tag->channel, b->fronts, f->by_delay, f->spectrum);
+    multiply((Matrix){tag->channel, b->pilots, 1, b->width}, b->antennas, b->pilots, b->by_pilot, width, f->by_delay,
+             2 * width);
     for (int row = 0; row < s->region.count; row++) {
-        const float own = beam_power(b, f->spectrum, s->row_fronts[row], s->row_delays[row]);
-        const float left = factor * g->energies[index * s->region.count + row] - own;
-        most_own = own > most_own ? own : most_own;
-        most_left = left > most_left ? left : most_left;
+        const float energy = factor * g->energies[index * s->region.count + row];
+        if (!(energy > s->energy_threshold)) continue;
+        const float *filter = b->by_antenna + (size_t)s->row_fronts[row] * 2 * b->antennas;
+        const float *column = f->by_delay + s->row_delays[row];
+        double complex sum = 0;
+        for (int m = 0; m < b->antennas; m++)
+            sum += times(sample_at(filter, m), CMPLX(column[2 * m * width], column[(2 * m + 1) * width]));
+        most_own = fmax(most_own, square_of(sum));
+        most_left = fmax(most_left, energy - square_of(sum));
     }
     return most_left > s->energy_threshold + 10 * b->tuning.least_noise * most_own;
 }
 
-/* Leaves the team's first thread with the group's peaks, which are none if it is gated and empty. */
+/* From the region's scan, leaves the team's first thread with the group's peaks, which are none if it is gated and empty. */
 static void find_peaks(const Separation *s, Group *g, const float *proposal, int gated, Scratch *w, Team team) {
-    scan_group(s, g, 0, w, team);
     float strongest = 0;
     if (team.rank == 0) {
         strongest = g->strength[index_of_most(g->strength, s->region.count)];

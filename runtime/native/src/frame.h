@@ -25,7 +25,7 @@ static float largest_of(const float *values, size_t count) {
 }
 
 /* Keeps every product and square within float32. */
-INLINE float scale_for(float largest) { return clamp(1.0 / largest, 1e-30, 1e30); }
+INLINE float scale_for(double largest) { return clamp(1.0 / largest, 1e-30, 1e30); }
 
 /* PAD symbols from `first`, corrected and scaled, as planar (entries, PAD). Returns their energy. */
 static double load_panel(const Beams *b, const Frame *frame, int first, float *panel) {

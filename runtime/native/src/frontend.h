@@ -26,6 +26,7 @@ typedef struct {
     float *table;       /* (intervals + 1, PAD) */
     float *projections; /* (tiles, symbols, (re, im), PAD) */
     float stretch;      /* from sqrt(|r|) to a place in the table */
+    float to_unit;      /* from |r|^2 to what it would be for the corrected frame at unit RMS */
 } Evidence;
 
 /* A little over what a tile needs, or one symbol's tiles would all fall in the same cache sets. */
@@ -83,7 +84,8 @@ static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame
     const float top = fmax(factor * sqrt(peak), 1e-12);
     const float level[] = {f->self_normalising ? f->gain_known * log(rms) : log(rms * factor), f->gain_known};
     tabulate(f, e, top, level, scratch, team);
-    if (team.rank == 0) e->stretch = f->intervals / sqrtf(top);
+    const double gain = factor * (1 / f->deviation[0] + 1 / f->deviation[1]) / 2;
+    if (team.rank == 0) e->stretch = f->intervals / sqrtf(top), e->to_unit = 1 / fmax(gain * gain * raw / (entries * p->symbols), 1e-30);
 
     const float mean[] = {f->mean[0], f->mean[1]}, scale[] = {fmin(factor / f->deviation[0], 1e38), fmin(factor / f->deviation[1], 1e38)};
     /* A scaler that only multiplies can wait until the projections are stored, which saves a pass. */
@@ -161,5 +163,15 @@ static void site_projections(const FrontEnd *f, const Evidence *e, int valid_ind
     for (int n = 0; n < p->symbols; n++, r += 2 * PAD) {
         out[2 * n] = r[0] * phase[0] - r[PAD] * phase[1];
         out[2 * n + 1] = r[0] * phase[1] + r[PAD] * phase[0];
+    }
+}
+
+/* One lattice row's part of a scan, as separate.c takes it: (columns, 2). */
+static void row_scan(const FrontEnd *f, const Evidence *e, int row, float *out) {
+    const Projector *p = &f->projector;
+    for (int first = 0; first < p->columns; first += PAD) {
+        float sums[3 * PAD] = {0};
+        for (int n = 0; n < p->symbols; n++) add_moments(e->projections + tile_of(p, row, first) * tile_stride(p) + 2 * n * PAD, sums);
+        for (int c = first; c < lesser(first + PAD, p->columns); c++) write_scan(sums + c - first, e->to_unit, out + 2 * c);
     }
 }

@@ -69,7 +69,7 @@ static Cells add_places(const float *places, const float *masses, int count, Poi
 
 /* `variances` are the path's own, from noise. `fit` is its share of the tag. */
 static Cells add_path(const Locating *l, const Sighting *seen, const double *peak, const double *path,
-                      const double *variances, double fit, Points *points) {
+                      const double *variances, const double *couplings, double fit, Points *points) {
     const Beams *b = &l->beams;
     const Tuning *t = &b->tuning;
     Gaussian g;
@@ -77,7 +77,8 @@ static Cells add_path(const Locating *l, const Sighting *seen, const double *pea
         const double shift = (i ? t->direction_shift : t->delay_shift) * b->cells[i];
         const double error = i == 0 ? seen->delay_error : i <= b->rank ? seen->direction_error : 0;
         g.path[i] = path[i];
-        g.own[i] = variances[i];
+        g.couplings[i] = couplings ? couplings[i] : 0;
+        g.own[i] = variances[i] - g.couplings[i] * g.couplings[i] * variances[b->unknowns - 1];
         g.extra[i] = (1 - fit) * shift * shift + error * error;
     }
     const int trusted = l->gain_known && fit > t->clean_fit;
@@ -99,21 +100,20 @@ static int start_lobe(const Beams *b, const double *path, const double *lobe, Su
 static Cells place_path(const Locating *l, const Sighting *seen, int index, double fit, Surveyor *w) {
     const Beams *b = &l->beams;
     const double energy = w->paths.energies[index], sure = seen->certainty * seen->certainty;
-    const double sharpness = sure / (1 + (1 - fit) * energy * b->tuning.direction_shift);
+    const double sharpness = sure / (1 + (1 - fit + b->tuning.model_error) * energy * b->tuning.direction_shift);
+    const double *couplings = w->paths.couplings[index];
     double variances[MOST_UNKNOWNS];
     for (int i = 0; i < b->unknowns; i++) variances[i] = w->paths.variances[index][i] / sure;
     Cells lobes[1 + l->lobe_count];
-    Cells all = lobes[0] = add_path(l, seen, seen->peaks, w->paths.values[index], variances, fit, &w->points);
+    Cells all = lobes[0] = add_path(l, seen, seen->peaks, w->paths.values[index], variances, couplings, fit, &w->points);
     int count = 1;
     for (const double *lobe = l->lobes; lobe < l->lobes + l->lobe_count * (b->rank + 1); lobe += b->rank + 1) {
         if (!(sharpness * energy * (1 - lobe[b->rank]) < b->tuning.lobe_margin)) continue;
         if (!start_lobe(b, w->paths.values[index], lobe, w)) continue;
         add_scaled(w->paths.left, 1, w->paths.parts + (size_t)index * 2 * b->width, b->width, w->own);
         refine_paths(&w->fitter, w->own, w->nulls, 3, &w->spare);
-        for (int i = 0; i < b->unknowns; i++)
-            variances[i] = fmax(w->spare.variances[0][i], w->paths.variances[index][i]) / sure;
         const double gain = sharpness * (w->spare.energies[0] - energy);
-        Cells cells = add_path(l, seen, seen->peaks, w->spare.values[0], variances, fit, &w->points);
+        Cells cells = add_path(l, seen, seen->peaks, w->spare.values[0], variances, couplings, fit, &w->points);
         cells.log_mass += gain;
         all = (Cells){all.first, cells.end, log_sum(all.log_mass, cells.log_mass), fmin(all.misfit, cells.misfit - gain)};
         lobes[count++] = cells;
@@ -167,7 +167,7 @@ static double add_rivals(const Locating *l, const Sighting *seen, double own_log
     fix->log_evidence = own;
     for (int p = 1; p < count; p++) {
         const double *peak = seen->peaks + p * (PEAK_PATH + 2 * unknowns);
-        rivals[p] = add_path(l, seen, peak, peak + PEAK_PATH, peak + PEAK_PATH + unknowns, 1, points);
+        rivals[p] = add_path(l, seen, peak, peak + PEAK_PATH, peak + PEAK_PATH + unknowns, NULL, 1, points);
         rivals[p].log_mass += peak[PEAK_EVIDENCE];
         fix->log_evidence = log_sum(fix->log_evidence, rivals[p].log_mass);
     }
@@ -183,8 +183,10 @@ typedef struct {
 static void add_sums(const Floor *f, const Points *points, Cells cells, double weight, Sums *sums) {
     vec mass = {0}, x = {0}, y = {0}, outside = {0};
     for (int c = cells.first; c < cells.end; c += LANES) {
-        const vec each = vselect(counting(c) < (float)cells.end, load(points->mass + c), splat(0));
-        const vec at_x = load(points->x + c), at_y = load(points->y + c);
+        const integers within = counting(c) < (float)cells.end;
+        const vec each = vselect(within, load(points->mass + c), splat(0));
+        const vec at_x = vselect(within, load(points->x + c), splat(0));
+        const vec at_y = vselect(within, load(points->y + c), splat(0));
         const integers beyond = (at_x < (float)f->low[0]) | (at_x > (float)f->high[0]) | (at_y < (float)f->low[1]) |
                                 (at_y > (float)f->high[1]);
         mass += each;

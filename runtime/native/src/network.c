@@ -25,13 +25,13 @@ typedef struct {
 } Runner;
 
 /* Outputs have a row for each frame. With `statistics` set, only the front end runs. With
- * `position`, `bit_logits` or `features` NULL, the work for it is skipped. */
+ * `position`, `bit_logits`, `features` or `scans` NULL, the work for it is skipped. */
 typedef struct {
     Runner *runner;
     const float *frames;
     int count;
     double *level;
-    float *statistics, *projections, *position, *posterior, *bit_logits, *features, *scores;
+    float *statistics, *projections, *position, *posterior, *bit_logits, *features, *scores, *scans;
 } Call;
 
 void network_destroy(Runner *runner) {
@@ -86,6 +86,9 @@ static void receive_frame(const Call *call, size_t i, Workspace *w, float *scrat
         write_evidence(call, i, &w->evidence, team);
         return;
     }
+    const Projector *p = &f->projector;
+    for (int row = share_start(team, p->rows); call->scans && row < share_end(team, p->rows); row++)
+        row_scan(f, &w->evidence, row, call->scans + 2 * (i * p->rows + row) * p->columns);
     marks[1] = seconds_now();
     run_trunk(&network->trunk, f, &w->evidence, &w->trunk, wanted, scratch, team);
     marks[2] = seconds_now();

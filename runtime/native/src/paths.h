@@ -8,7 +8,8 @@ enum { PATH_ROOM = 8, ENTRIES_A_PATH = 6 }; /* PATH_ROOM is at least Tuning.most
 
 typedef struct {
     int count;
-    double values[PATH_ROOM][MOST_UNKNOWNS], variances[PATH_ROOM][MOST_UNKNOWNS], energies[PATH_ROOM], gain;
+    double values[PATH_ROOM][MOST_UNKNOWNS], variances[PATH_ROOM][MOST_UNKNOWNS], couplings[PATH_ROOM][MOST_UNKNOWNS];
+    double energies[PATH_ROOM], gain;
     float *parts, *left; /* each path's part of the channel, and what they leave of it */
 } Paths;
 
@@ -128,6 +129,8 @@ static void step_paths(Fitter *f, const float *channel, Nulls nulls, double stri
         move = clamp(stride * move, -reach[i], reach[i]);
         paths->values[p][value] += move;
         paths->variances[p][value] = f->normal[i * size + i] / 2;
+        const int last = (p + 1) * each - 1;
+        paths->couplings[p][value] = b->spherical && i < last ? f->normal[i * size + last] / f->normal[last * (size + 1)] : 0;
         paths->gain += move * move / f->normal[i * size + i];
     }
     for (int p = 0; b->spherical && p < paths->count; p++) keep_real(b, paths->values[p]);

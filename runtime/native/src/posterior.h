@@ -27,8 +27,9 @@ typedef struct {
     double log_mass, misfit;
 } Cells;
 
+/* `own` are the variances from noise, given the curvature. */
 typedef struct {
-    double path[MOST_UNKNOWNS], own[MOST_UNKNOWNS], extra[MOST_UNKNOWNS];
+    double path[MOST_UNKNOWNS], own[MOST_UNKNOWNS], couplings[MOST_UNKNOWNS], extra[MOST_UNKNOWNS];
 } Gaussian;
 
 INLINE vec squared(vec x) { return x * x; }
@@ -78,7 +79,10 @@ static float weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, cons
         vec values[MOST_UNKNOWNS], blur[MOST_UNKNOWNS], lost = {0}, narrowing = splat(1);
         integers barred = direct_paths(b, f, centre[0], centre[1], size, values, blur) < clear;
         for (int i = 0; i < b->unknowns; i++) {
-            const vec miss = values[i] - (float)g->path[i], precision = 1 / ((float)(g->own[i] + g->extra[i]) + blur[i]);
+            const int last = b->unknowns - 1;
+            const float coupling = g->couplings[i];
+            const vec miss = values[i] - (float)g->path[i] - coupling * (values[last] - (float)g->path[last]);
+            const vec precision = 1 / ((float)(g->own[i] + g->extra[i]) + blur[i] + coupling * coupling * blur[last]);
             lost += squared(i ? miss : miss - vround(miss)) * precision * 0.5f;
             narrowing *= vsqrt((float)g->own[i] * precision);
         }
@@ -181,7 +185,8 @@ static double covering_radius(Points *points, const double centre[2], double cov
     vec total = {0};
     for (int c = 0; c < points->count; c += LANES) {
         const integers within = counting(c) < (float)points->count;
-        store(squares + c, squared(load(points->x + c) - (float)centre[0]) + squared(load(points->y + c) - (float)centre[1]));
+        const vec x = load(points->x + c) - (float)centre[0], y = load(points->y + c) - (float)centre[1];
+        store(squares + c, vselect(within, squared(x) + squared(y), splat(0)));
         store(points->mass + c, vselect(within, load(points->mass + c), splat(0)));
         total += load(points->mass + c);
     }

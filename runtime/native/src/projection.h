@@ -95,3 +95,17 @@ static void project_symbol(const Projector *p, const float *symbol, float *out) 
                      out + (size_t)panel * p->rows * 2 * PAD, folded + 4 * pairs * PAD);
     }
 }
+
+/* Adds one symbol's tile to the sums of re^2, im^2 and re im: (3, PAD). */
+INLINE void add_moments(const float *tile, float *sums) {
+    UNROLL for (int c = 0; c < PAD; c += LANES) {
+        vec re = load(tile + c), im = load(tile + PAD + c), products[] = {re * re, im * im, re * im};
+        UNROLL for (int k = 0; k < 3; k++) store(sums + k * PAD + c, load(sums + k * PAD + c) + products[k]);
+    }
+}
+
+/* From a site's place in those sums: its energy, and the part of that which lies along one axis, as BPSK does. */
+INLINE void write_scan(const float *sum, float factor, float *out) {
+    const float re = sum[0] - sum[PAD], im = 2 * sum[2 * PAD];
+    out[0] = factor * (sum[0] + sum[PAD]), out[1] = factor * sqrtf(re * re + im * im);
+}

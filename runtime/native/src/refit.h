@@ -101,9 +101,11 @@ static void rematch(Fitter *f, const SymbolFit *s, const Frame *frame, Nulls nul
         float *model = r->models + i * floats;
         fit_main_path(f, nulls, &tags[i], r);
         memcpy(tags[i].numbers.path, r->main.values[0], sizeof tags[i].numbers.path);
-        r->noise_kept[i] = fmin(denoise(f, r->main.left, model) + 2, b->entries);
+        r->noise_kept[i] = fmin(denoise(f, r->main.left, model) + 2 + nulls.count / 4.0, b->entries);
         add_scaled(model, 1, r->main.parts, b->width, model);
         remove_nulls(nulls, b->width, model);
+        add_scaled(r->channel, -1, tags[i].channel, b->width, r->channel);
+        add_scaled(model, -1, r->channel, b->width, model);
     }
     for (int i = 0; i < count; i++) {
         TagNumbers *tag = &tags[i].numbers;

@@ -10,27 +10,47 @@ typedef struct {
     float *correction;
 } Separator;
 
-/* Tags as they cross to and from Python, with a row for each. */
+/* The last three are of the frame's group, in the row of its first frame. */
 typedef struct {
-    TagNumbers *numbers;
-    float *signs, *matched, *channels;
-} TagRows;
-
-typedef struct {
-    double peaks, log_evidence, more;
+    double level, peaks, log_evidence, more;
 } Summary;
 
-/* `nulls` is (count, null_count, entries). With `energies` (count, the region's beams), only the scan is done. */
+/* The parts of one row of `Call.rows`, in their order. */
+typedef struct {
+    TagNumbers *numbers;
+    Summary *summary;
+    double *peaks; /* (most_peaks, 2 + 2 unknowns) */
+    float *channel, *matched, *signs, *bit_logits;
+} Row;
+
+/* `nulls` is (count, null_count, entries). `posteriors`, `levels` and `scans` are a network's `Proposal`, or NULL. With
+ * `energies` (count, the region's beams), only the scan is done. */
 typedef struct {
     Separator *separator;
-    const float *frames, *correction, *nulls, *proposals;
-    int count, group, null_count, gated;
-    double *levels;
-    float *energies, *agreement;
-    Summary *summaries;
-    double *peaks; /* (groups, most_peaks, 2 + 2 unknowns) */
-    TagRows tags;
+    const float *frames;
+    char *rows;
+    const float *nulls;
+    int count, null_count, group, gated;
+    const float *correction, *posteriors;
+    const double *levels;
+    const float *scans;
+    float *energies;
 } Call;
+
+static Row row_of(const Call *call, size_t index) {
+    const Separation *s = call->separator->separation;
+    const Beams *b = &s->beams;
+    const size_t peaks = most_peaks(s) * (2 + 2 * b->unknowns), floats = 2 * b->entries + 4 * b->symbols;
+    const size_t bytes = sizeof(TagNumbers) + sizeof(Summary) + peaks * sizeof(double) + floats * sizeof(float);
+    Row row = {(TagNumbers *)(call->rows + index * bytes)};
+    row.summary = (Summary *)(row.numbers + 1);
+    row.peaks = (double *)(row.summary + 1);
+    row.channel = (float *)(row.peaks + peaks);
+    row.matched = row.channel + 2 * b->entries;
+    row.signs = row.matched + 2 * b->symbols;
+    row.bit_logits = row.signs + b->symbols;
+    return row;
+}
 
 void separate_destroy(Separator *separator) {
     arena_free(&separator->arena);
@@ -55,41 +75,55 @@ Separator *separate_create(const Separation *separation, Pool *pool) {
     return NULL;
 }
 
-static void write_tag(const Beams *b, const Tag *tag, double unit, TagRows rows, size_t row) {
-    rows.numbers[row] = tag->numbers;
-    rows.numbers[row].noise_rms *= unit;
-    rows.numbers[row].scale *= unit;
-    memcpy(rows.signs + row * b->symbols, tag->signs, b->symbols * sizeof(float));
-    to_interleaved(tag->matched, b->symbols, rows.matched + 2 * row * b->symbols);
-    to_interleaved(tag->channel, b->entries, rows.channels + 2 * row * b->entries);
+static void write_tag(const Beams *b, const Tag *tag, double unit, Row row) {
+    *row.numbers = tag->numbers;
+    row.numbers->noise_rms *= unit;
+    row.numbers->scale *= unit;
+    memcpy(row.signs, tag->signs, b->symbols * sizeof(float));
+    to_interleaved(tag->matched, b->symbols, row.matched);
+    to_interleaved(tag->channel, b->entries, row.channel);
 }
 
-static void write_group(const Call *call, size_t index, Group *g, Scratch *w) {
+/* DBPSK's decoder, on the mean over the peaks of each product of neighbouring signs. */
+static void write_bits(const Beams *b, const Group *g, int frame, const double *shares, float *bit_logits) {
+    const float sure = 1 + b->tuning.sign_floor;
+    float same[padded(b->symbols)];
+    memset(same, 0, sizeof same);
+    for (int p = 0; p < g->peak_count; p++) {
+        const float *signs = g->peaks[p].tags[frame].signs, share = shares[p];
+        for (int n = 1; n < b->symbols; n++) same[n - 1] += share * signs[n] * signs[n - 1];
+    }
+    for (int n = 0; n < b->symbols; n += LANES) {
+        const vec mean = vmax(vmin(load(same + n), splat(1)), splat(-1));
+        store(same + n, vlog((sure - mean) / (sure + mean)));
+    }
+    memcpy(bit_logits, same, (b->symbols - 1) * sizeof *same);
+}
+
+static void write_group(const Call *call, size_t first, Group *g, Scratch *w) {
     const Separation *s = call->separator->separation;
     const Beams *b = &s->beams;
     double shares[most_peaks(s)];
-    Summary *summary = &call->summaries[index];
-    *summary = (Summary){g->peak_count, weigh_peaks(s, g, shares), 0};
+    Summary summary = {0, g->peak_count, weigh_peaks(s, g, shares), 0};
     for (int p = 0; p < g->peak_count; p++) {
-        double *row = call->peaks + (index * most_peaks(s) + p) * (2 + 2 * b->unknowns);
-        row[0] = g->peaks[p].log_evidence;
-        row[1] = g->peaks[p].amplitude;
-        memcpy(row + 2, g->peaks[p].path, b->unknowns * sizeof *row);
-        memcpy(row + 2 + b->unknowns, g->peaks[p].variances, b->unknowns * sizeof *row);
+        double *peak = row_of(call, first).peaks + p * (2 + 2 * b->unknowns);
+        peak[0] = g->peaks[p].log_evidence;
+        peak[1] = g->peaks[p].amplitude;
+        memcpy(peak + 2, g->peaks[p].path, b->unknowns * sizeof *peak);
+        memcpy(peak + 2 + b->unknowns, g->peaks[p].variances, b->unknowns * sizeof *peak);
     }
-    for (int i = 0; g->peak_count && i < g->count; i++) {
-        const size_t row = index * g->count + i;
+    for (int i = g->count - 1; i >= 0; i--) {
+        const Row row = row_of(call, first + i);
         Tag *tag = &g->peaks->tags[i];
-        for (int n = 1; n < b->symbols; n++) {
-            double same = 0;
-            for (int p = 0; p < g->peak_count; p++)
-                same += shares[p] * g->peaks[p].tags[i].signs[n] * g->peaks[p].tags[i].signs[n - 1];
-            call->agreement[row * (b->symbols - 1) + n - 1] = clamp(same, -1, 1);
+        write_bits(b, g, i, shares, row.bit_logits);
+        if (g->peak_count) {
+            summary.more = summary.more || holds_more(s, g, i, &w->fitter);
+            tag->numbers.constellation =
+                constellation_of(&b->tuning, &tag->numbers.symbols, tag->matched, tag->signs, b->symbols);
+            write_tag(b, tag, g->frames[i].unit, row);
         }
-        summary->more = summary->more || holds_more(s, g, i, &w->fitter);
-        tag->numbers.constellation =
-            constellation_of(&b->tuning, &tag->numbers.symbols, tag->matched, tag->signs, b->symbols);
-        write_tag(b, tag, g->frames[i].unit, call->tags, row);
+        summary.level = g->frames[i].unit * sqrt(g->frames[i].energy / ((double)b->symbols * b->entries));
+        *row.summary = summary;
     }
 }
 
@@ -116,14 +150,13 @@ static void acquire_group(const Task *task, size_t index, Group *g, int thread, 
         g->peak_count = 0;
     }
     barrier(team);
-    const int finite = scale_frames(b, g, team);
-    if (finite && call->energies) scan_group(s, g, 0, w, team);
+    const int given = call->scans && s->scan_sites, finite = given || scale_frames(b, g, team);
+    if (given && team.rank == 0) take_scan(s, g, call->levels[index], call->scans + index * s->scan_size * 2);
+    if (finite && !given) scan_group(s, g, 0, w, team);
     if (finite && !call->energies)
-        find_peaks(s, g, call->proposals ? call->proposals + index * s->sites : NULL, call->gated, w, team);
+        find_peaks(s, g, call->posteriors ? call->posteriors + index * s->sites : NULL, call->gated, w, team);
     if (team.rank) return;
-    for (int i = 0; i < g->count; i++)
-        call->levels[first + i] = g->frames[i].unit * sqrt(g->frames[i].energy / ((double)b->symbols * b->entries));
-    if (!call->energies) write_group(call, index, g, w);
+    write_group(call, first, g, w);
     if (finite && call->energies)
         memcpy(call->energies + index * s->region.count, g->energies, s->region.count * sizeof(float));
 }
@@ -173,14 +206,14 @@ static void refit_tags(const Call *call, Tag *tags, float *room, Round *round) {
         inner(symbol, symbol, 2 * b->entries, &frame.energy);
     }
     for (size_t i = 0; i < (size_t)call->count; i++) {
-        tags[i].numbers = call->tags.numbers[i];
-        memcpy(tags[i].signs, call->tags.signs + i * b->symbols, b->symbols * sizeof(float));
+        tags[i].numbers = *row_of(call, i).numbers;
+        memcpy(tags[i].signs, row_of(call, i).signs, b->symbols * sizeof(float));
     }
     const Nulls nulls = nulls_from(call->nulls, call->null_count, b->entries, room);
     least_squares(b, &s->symbol_fit, &frame, tags, call->count, round);
     rematch(&separator->scratches->fitter, &s->symbol_fit, &frame, nulls, tags, call->count, round);
     least_squares(b, &s->symbol_fit, &frame, tags, call->count, round);
-    for (int i = 0; i < call->count; i++) write_tag(b, &tags[i], 1, call->tags, i);
+    for (int i = 0; i < call->count; i++) write_tag(b, &tags[i], 1, row_of(call, i));
 }
 
 /* One round for the `count` tags of one corrected frame of about unit power. Returns 0, or 1 when out of memory. */
@@ -201,14 +234,15 @@ int refit_run(const Call *call) {
     return arena.failed;
 }
 
-/* Fits the symbols of the first row of `tags`, from its matched filter's output. */
+/* Fits the symbols of the first row, from its matched filter's output. */
 int symbols_run(const Call *call) {
     const Separation *s = call->separator->separation;
     Tag *tag = &call->separator->scratches->whole;
-    to_planar(call->tags.matched, s->beams.symbols, tag->matched);
-    call->tags.numbers->symbols = fit_symbols(&s->beams.tuning, &s->symbol_fit, tag->matched, tag->signs);
-    memcpy(call->tags.signs, tag->signs, s->beams.symbols * sizeof(float));
+    const Row row = row_of(call, 0);
+    to_planar(row.matched, s->beams.symbols, tag->matched);
+    row.numbers->symbols = fit_symbols(&s->beams.tuning, &s->symbol_fit, tag->matched, tag->signs);
+    memcpy(row.signs, tag->signs, s->beams.symbols * sizeof(float));
     return 0;
 }
 
-int separate_struct_size(void) { return sizeof(Separation) + sizeof(Call) + sizeof(TagNumbers); }
+int separate_struct_size(void) { return sizeof(Separation) + sizeof(Call) + sizeof(TagNumbers) + sizeof(Summary); }

@@ -10,7 +10,7 @@ typedef struct {
     double sign_floor, deviations, error_along, error_in_all, steady_margin;
     double path_margin, least_path_share, step_reach, beam_threshold, diffuse_deviations, least_kept;
     double delay_shift, direction_shift, credible_share, lone_margin, least_chance, misfit_allowed, cell_margin;
-    double blocked_fit, unblocked_fit, poor_fit, clean_fit, lobe_margin, gain_error, gain_doubt;
+    double blocked_fit, unblocked_fit, poor_fit, clean_fit, lobe_margin, model_error, gain_error, gain_doubt;
     double outside_density, outside_scale_m, unseen_evidence, coverage, timing_error;
     double detection_factor, further_evidence, sure_evidence;
 } Tuning;

@@ -1,0 +1,1 @@
+"""What `runtime.estimators.calibrate` is built from."""
