@@ -1,6 +1,9 @@
 # .venv is yours: the receiver, and any GPU packages. The tests have their own, whose CUDA tools would clash with those.
 PYTHON ?= python3
 SOURCES := pyproject.toml setup.py $(wildcard runtime/native/src/*)
+# The C and CUDA files that are in the house style. The others keep their layout until they are rewritten.
+FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h frame.h locate.c locate.h paths.h planar.h posterior.h \
+	refit.h separate.c symbols.h track.c tuning.h)
 
 .PHONY: demo test lint install-cuda12 install-cuda13 gpu-check
 
@@ -8,6 +11,9 @@ demo: .venv/ready
 	.venv/bin/geoframe demo
 	@echo
 	.venv/bin/geoframe demo --model edge --polish --suppress
+	@echo
+	.venv/bin/geoframe simulate - --tag-format examples/tag.toml --radio --frames 80 --position 7 12 --snr-db -22 \
+		| .venv/bin/geoframe receive - --tag-format examples/tag.toml --suppress --format table
 
 # The tests hide any GPU, since their environment has none of its packages. `make gpu-check` is for that.
 test: .venv-test/ready
@@ -17,6 +23,7 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/clang-format --dry-run --Werror $(FORMATTED)
 
 install-cuda12 install-cuda13: install-%: .venv/ready
 	.venv/bin/python -m export.install_sets install $*

@@ -85,8 +85,8 @@ class NativeLocator:
         if self._library.locate_run(byref(_Call(self._handle.pointer, address(given), len(given), address(fixes)))):
             raise BackendError("out of memory while locating a tag")
         return [
-            Fix(x + self._origin[0], y + self._origin[1], radius, fit, *map(bool, flags), evidence)
-            for x, y, radius, fit, *flags, evidence in fixes.tolist()
+            Fix(x + self._origin[0], y + self._origin[1], radius, fit, poor > 0, one_path > 0, outside > 0, evidence)
+            for x, y, radius, fit, poor, one_path, outside, evidence in fixes.tolist()
         ]
 
     def close(self) -> None:

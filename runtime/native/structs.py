@@ -45,7 +45,7 @@ def address(array: Array | None) -> int | None:
     if array is None:
         return None
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError, BufferError):  # a read-only, strided or empty array must go the slow way
         return int(array.__array_interface__["data"][0])
 

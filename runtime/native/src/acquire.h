@@ -44,7 +44,9 @@ typedef struct {
     float *scan, *filter;
 } Scratch;
 
-INLINE int most_peaks(const Separation *s) { return s->beams.tuning.proposed_seeds + s->beams.tuning.scanned_seeds + 1; }
+INLINE int most_peaks(const Separation *s) {
+    return s->beams.tuning.proposed_seeds + s->beams.tuning.scanned_seeds + 1;
+}
 INLINE int panel_count(const Beams *b) { return padded(b->symbols) / PAD; }
 INLINE int scanned_count(const Separation *s) { return s->region.count + s->outside.count; }
 
@@ -345,7 +347,8 @@ static int holds_more(const Separation *s, const Group *g, size_t index, Fitter 
     return most_left > s->energy_threshold + 10 * b->tuning.least_noise * most_own;
 }
 
-/* From the region's scan, leaves the team's first thread with the group's peaks, which are none if it is gated and empty. */
+/* From the region's scan, leaves the team's first thread with the group's peaks, which are none if it is gated and
+ * empty. */
 static void find_peaks(const Separation *s, Group *g, const float *proposal, int gated, Scratch *w, Team team) {
     float strongest = 0;
     if (team.rank == 0) {

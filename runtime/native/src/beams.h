@@ -65,7 +65,8 @@ INLINE void beam_path(const Beams *b, int front, int delay, double *path) {
  * (antennas, delays). */
 static void spectrum_of(const Beams *b, const float *channel, int fronts, float *by_delay, float *spectrum) {
     const int width = padded(b->delays);
-    multiply((Matrix){channel, b->pilots, 1, b->width}, b->antennas, b->pilots, b->by_pilot, width, by_delay, 2 * width);
+    multiply((Matrix){channel, b->pilots, 1, b->width}, b->antennas, b->pilots, b->by_pilot, width, by_delay,
+             2 * width);
     multiply(interleaved_matrix(b->by_antenna, b->antennas), fronts, b->antennas, by_delay, width, spectrum, 2 * width);
 }
 

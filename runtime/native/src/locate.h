@@ -105,7 +105,8 @@ static Cells place_path(const Locating *l, const Sighting *seen, int index, doub
     double variances[MOST_UNKNOWNS];
     for (int i = 0; i < b->unknowns; i++) variances[i] = w->paths.variances[index][i] / sure;
     Cells lobes[1 + l->lobe_count];
-    Cells all = lobes[0] = add_path(l, seen, seen->peaks, w->paths.values[index], variances, couplings, fit, &w->points);
+    Cells all = lobes[0] =
+        add_path(l, seen, seen->peaks, w->paths.values[index], variances, couplings, fit, &w->points);
     int count = 1;
     for (const double *lobe = l->lobes; lobe < l->lobes + l->lobe_count * (b->rank + 1); lobe += b->rank + 1) {
         if (!(sharpness * energy * (1 - lobe[b->rank]) < b->tuning.lobe_margin)) continue;
@@ -115,10 +116,12 @@ static Cells place_path(const Locating *l, const Sighting *seen, int index, doub
         const double gain = sharpness * (w->spare.energies[0] - energy);
         Cells cells = add_path(l, seen, seen->peaks, w->spare.values[0], variances, couplings, fit, &w->points);
         cells.log_mass += gain;
-        all = (Cells){all.first, cells.end, log_sum(all.log_mass, cells.log_mass), fmin(all.misfit, cells.misfit - gain)};
+        all =
+            (Cells){all.first, cells.end, log_sum(all.log_mass, cells.log_mass), fmin(all.misfit, cells.misfit - gain)};
         lobes[count++] = cells;
     }
-    for (int i = 0; count > 1 && i < count; i++) scale_mass(&w->points, lobes[i], exp(lobes[i].log_mass - all.log_mass));
+    for (int i = 0; count > 1 && i < count; i++)
+        scale_mass(&w->points, lobes[i], exp(lobes[i].log_mass - all.log_mass));
     return all;
 }
 
@@ -240,7 +243,8 @@ static Fix locate_tag(const Locating *l, const Sighting *seen, Surveyor *w) {
     fix.position[0] = sums.x / sums.mass;
     fix.position[1] = sums.y / sums.mass;
     fix.outside = sums.outside > t->coverage * sums.mass;
-    for (int i = 0; !fix.outside && i < 2; i++) fix.position[i] = clamp(fix.position[i], l->floor.low[i], l->floor.high[i]);
+    for (int i = 0; !fix.outside && i < 2; i++)
+        fix.position[i] = clamp(fix.position[i], l->floor.low[i], l->floor.high[i]);
     for (int i = 0; i < count; i++) scale_mass(points, candidates[i].cells, own * candidates[i].chance);
     scale_mass(points, everywhere, own * fmax(unclaimed, blocked));
     fix.radius95 = covering_radius(points, fix.position, t->coverage);

@@ -130,7 +130,8 @@ static void step_paths(Fitter *f, const float *channel, Nulls nulls, double stri
         paths->values[p][value] += move;
         paths->variances[p][value] = f->normal[i * size + i] / 2;
         const int last = (p + 1) * each - 1;
-        paths->couplings[p][value] = b->spherical && i < last ? f->normal[i * size + last] / f->normal[last * (size + 1)] : 0;
+        paths->couplings[p][value] =
+            b->spherical && i < last ? f->normal[i * size + last] / f->normal[last * (size + 1)] : 0;
         paths->gain += move * move / f->normal[i * size + i];
     }
     for (int p = 0; b->spherical && p < paths->count; p++) keep_real(b, paths->values[p]);

@@ -147,7 +147,8 @@ static int follow(const Call *call, const float *frame, size_t row, Follower *w)
     const Symbols fit = fit_from_offset(&t->tuning, &t->symbol_fit, matched, call->state->offset, 0, signs);
     const double usual = stabilised(call->state->amplitude);
     const double allowed = t->patience.amplitude_deviations / sqrt(2 * count) + t->patience.amplitude_share * usual;
-    if (fit.log_evidence < log(t->tuning.detection_factor) || fabs(stabilised(fit.amplitude) - usual) > allowed) return 0;
+    if (fit.log_evidence < log(t->tuning.detection_factor) || fabs(stabilised(fit.amplitude) - usual) > allowed)
+        return 0;
     if (constellation_of(&t->tuning, &fit, matched, signs, count) != TWO_POINTS) return 0;
 
     write_waveform(&fit, signs, count, waveform);
