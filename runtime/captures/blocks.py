@@ -13,6 +13,7 @@ import numpy as np
 
 from runtime.captures.layout import Layout, Shape, infer_layout
 from runtime.common.arrays import Array
+from runtime.common.stages import Numbered, Run
 from runtime.errors import InputError
 from runtime.scene import Scene
 
@@ -33,6 +34,9 @@ class Wanted:
     skip: int | None = None
     scene: Scene | None = None
     chip: str | None = None
+    #: Which of a log's links, and which transmit stream.
+    link: int | None = None
+    stream: int | None = None
 
 
 class Blocks(NamedTuple):
@@ -45,6 +49,19 @@ class Blocks(NamedTuple):
     frames: int | None
     #: For samples with no axes of their own, how they were taken, so that other ways can be tried.
     flat: "Flat | None" = None
+    #: In place of `arrays`, where the source has packets that are not whole frames: all of them.
+    runs: Iterator[Run] | None = None
+    has_times: bool = False
+    #: The first frame as it would be if the antennas were stored apart, so that that can be tried too.
+    apart: Array | None = None
+
+
+def numbered(blocks: Blocks) -> Iterator[Numbered]:
+    number = 0
+    for block in blocks.arrays:
+        number, frames = block if isinstance(block, Numbered) else (number, block)
+        yield from map(Numbered, range(number, number + len(frames)), frames)
+        number += len(frames)
 
 
 class Flat(NamedTuple):
@@ -108,14 +125,22 @@ def in_slices(take: Callable[[tuple[slice, ...]], Array], layout: Layout, skip: 
     if not count:
         raise InputError(f"after --skip {skip} it has fewer packets than the {each} of one frame")
 
+    def between(low: int, high: int) -> Array:
+        index = tuple(slice(low, high) if at == axis else slice(None) for at in range(len(layout.shape)))
+        return checked_parts(layout.arrange(take(index)), layout, low - start)
+
     def arrays() -> Iterator[Array]:
         for first in range(0, count, step):
-            span = slice(start + first * each, start + min(first + step, count) * each)
-            block = take(tuple(span if index == axis else slice(None) for index in range(len(layout.shape))))
-            yield checked_parts(layout.arrange(block), layout, first)
+            yield between(start + first * each, start + min(first + step, count) * each)
         note_leftover(left, each)
 
-    return Blocks(arrays(), count)
+    def runs() -> Iterator[Run]:
+        end = start + count * each + left
+        for first in range(start, end, step * each):
+            frames = between(first, min(first + step * each, end))
+            yield Run(frames.reshape(-1, *frames.shape[2:]), first - start)
+
+    return Blocks(arrays(), count, runs=runs() if layout.run else None)
 
 
 def strided(descriptor: int, offset: int, dtype: Any, layout: Layout, skip: int | None = None) -> Blocks:
@@ -135,7 +160,10 @@ def strided(descriptor: int, offset: int, dtype: Any, layout: Layout, skip: int 
 
 def is_packet(shape: Shape, is_complex: bool, frame_shape: Shape) -> bool:
     """Whether an array is one symbol: antennas and pilots, and nothing else."""
-    return sorted(size for size in shape if size != 1) == sorted([*frame_shape[1:], *[2] * (not is_complex)])
+    wanted = [*frame_shape[1:], *[2] * (not is_complex)]
+    return frame_shape[1:] != (1, 1) and sorted(size for size in shape if size != 1) == sorted(
+        size for size in wanted if size != 1
+    )
 
 
 def from_packets(packets: Iterator[Array], wanted: Wanted) -> Iterator[Array]:
@@ -145,7 +173,7 @@ def from_packets(packets: Iterator[Array], wanted: Wanted) -> Iterator[Array]:
         if len({packet.shape for packet in run}) > 1:
             raise InputError(f"the packets of frame {count} are not all of one shape")
         stacked = np.stack(run)
-        layout = infer_layout(stacked.shape, stacked.dtype.kind == "c", wanted.frame_shape, wanted.axes)
+        layout = infer_layout(stacked.shape, stacked.dtype.kind == "c", wanted.frame_shape, wanted.axes, wanted.stream)
         yield checked_parts(layout.arrange(stacked), layout, count)
         count += 1
     if not count:

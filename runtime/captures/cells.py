@@ -15,8 +15,10 @@ DEEPEST = 8
 def _uneven(name: str, arrays: list[Array | None], shape: tuple[int, ...]) -> Variable:
     odd = next(index for index, array in enumerate(arrays) if array is None or array.shape != shape)
 
+    cure = "" if arrays[odd] is None else ". If its number of streams or antennas changes, save packets of one kind"
+
     def refuse() -> None:
-        raise InputError(f"element {odd + 1} of {name!r} is empty or not of shape {shape}, as the first one is")
+        raise InputError(f"element {odd + 1} of {name!r} is empty or not of shape {shape}, as the first one is{cure}")
 
     return Variable((len(arrays), *shape), True, refuse)  # type: ignore[arg-type]
 

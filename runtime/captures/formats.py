@@ -1,6 +1,7 @@
 """Tell a capture's format, and hand it to that format's reader."""
 
 import io
+import logging
 import os
 import re
 import sys
@@ -12,7 +13,10 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from runtime.captures import apart
 from runtime.captures.blocks import Blocks, Wanted, from_packets, in_sequence
+from runtime.captures.foreign import refuse_digital_rf, refuse_foreign
+from runtime.captures.logs.reading import WIFI_FORMATS, read_wifi, wifi_format
 from runtime.captures.meta_files import HEADERS, read_meta
 from runtime.captures.numpy_files import (
     PYTORCH,
@@ -26,7 +30,6 @@ from runtime.captures.numpy_files import (
 from runtime.captures.pmt import DICTIONARY_STARTS
 from runtime.captures.samples import read_raw
 from runtime.captures.sigmf_files import metadata_of, read_archive, read_pair
-from runtime.captures.wifi_logs import WIFI_FORMATS, read_wifi, wifi_format
 from runtime.errors import InputError
 
 #: The formats that geoframe also writes, and all that it reads.
@@ -60,8 +63,7 @@ def format_of_name(path: Path) -> str | None:
 def _format_of_content(head: bytes) -> str | None:
     if not head:
         raise InputError("it is empty")
-    if head.startswith(b"# Created by Octave"):
-        raise InputError("it is in Octave's text format: write it with `save -v7` instead")
+    refuse_foreign(head)
     if head.startswith(b"\x80\x02\x8a\x0a\x6c\xfc"):
         raise InputError(PYTORCH)
     for signature, name in _SIGNATURES.items():
@@ -86,9 +88,11 @@ def _has_user_block(file: IO[bytes]) -> bool:
     return any(os.pread(file.fileno(), len(_HDF5), 1 << power) == _HDF5 for power in range(9, size.bit_length()))
 
 
-def _detect(path: Path, file: IO[bytes]) -> str:
+def detect(path: Path, file: IO[bytes]) -> str:
     by_name, head = format_of_name(path), file.read(_FILE_HEAD_BYTES)
     if by_name in ("sigmf", "sigmf-pair") and head:
+        if head.startswith(b"version https"):
+            refuse_foreign(head)
         return by_name
     if by_content := _format_of_content(head):
         return by_content
@@ -123,9 +127,26 @@ def files_of(folder: Path) -> list[Path]:
     return collections or sorted(files, key=_natural)
 
 
-def _read_folder(folder: Path, format: str | None, wanted: Wanted) -> Blocks:
-    """A file for each frame, or for each few frames, or a .npy for each packet."""
-    files = files_of(folder)
+def _read_antennas(files: list[Path], format: str | None, wanted: Wanted, resources: ExitStack) -> Blocks:
+    if len(files) != wanted.frame_shape[1]:
+        raise InputError(
+            f"it holds a file for each antenna, {len(files)} of them, but the scene has {wanted.frame_shape[1]}. "
+            "If each file holds whole frames, pass --axes frame,symbol,antenna,pilot"
+        )
+    return apart.side_by_side([read_file(path, format, apart.of_one_antenna(wanted), resources) for path in files])
+
+
+def _read_folder(folder: Path, format: str | None, wanted: Wanted, resources: ExitStack) -> Blocks:
+    """A file for each frame, or for each few frames; a .npy for each packet; or a file for each antenna."""
+    refuse_digital_rf(folder)
+    files, other = files_of(folder), None
+    if apart.is_stated(wanted) or (wanted.axes is None and apart.named_as_antennas(files)):
+        logging.getLogger("geoframe").info("reading a file for each antenna: %s to %s", files[0].name, files[-1].name)
+        return _read_antennas(files, format, wanted, resources)
+    if wanted.axes is None and len(files) == wanted.frame_shape[1] > 1:
+        with ExitStack() as trial:
+            other = apart.first_frame(partial(_read_antennas, files, format, wanted, trial))
+    cure = f". If it holds a file for each antenna, pass --axes {apart.AXES}" * (other is not None)
 
     def each_file(read: Any) -> Iterator[Any]:
         for path in files:
@@ -133,7 +154,7 @@ def _read_folder(folder: Path, format: str | None, wanted: Wanted) -> Blocks:
                 with ExitStack() as resources:
                     yield from read(path, resources)
             except InputError as error:
-                raise InputError(f"in that directory, {path.name}: {error}") from error
+                raise InputError(f"in that directory, {path.name}: {error}{cure}") from error
 
     def frames(path: Path, resources: ExitStack) -> Iterator[Any]:
         blocks = read_file(path, format, wanted, resources).arrays
@@ -146,15 +167,15 @@ def _read_folder(folder: Path, format: str | None, wanted: Wanted) -> Blocks:
             from_packets(each_file(lambda path, held: packets_in(held.enter_context(path.open("rb")), wanted)), wanted),
             None,
         )
-    return Blocks(each_file(frames), None)
+    return Blocks(each_file(frames), None, apart=other)
 
 
 def read_file(path: Path, format: str | None, wanted: Wanted, resources: ExitStack) -> Blocks:
     """SciPy, h5py and csiread are imported only for their own files, which keeps start-up quick."""
     if path.is_dir():
-        return _read_folder(path, format, wanted)
+        return _read_folder(path, format, wanted, resources)
     file = resources.enter_context(path.open("rb"))
-    format = format or _detect(path, file)
+    format = format or detect(path, file)
     file.seek(0)
     if format == "unknown" and not wanted.datatype:
         raise InputError(
@@ -163,16 +184,22 @@ def read_file(path: Path, format: str | None, wanted: Wanted, resources: ExitSta
         )
     if wanted.variable is not None and format not in ("npz", "mat", "mat73", "hdf5", "sigmf"):
         raise InputError("it holds one array with no name, so --variable does not apply")
+    if wanted.link is not None and format not in WIFI_FORMATS:
+        raise InputError("it is not a Wi-Fi log, so --link does not apply")
     if wanted.datatype and format not in ("raw", "unknown", "sigmf", "sigmf-pair", "gnuradio-meta"):
         raise InputError(f"it is {format}, which states its own type, so --datatype does not apply")
     if format in ("raw", "unknown"):
-        return read_raw(file.read, path.stat().st_size, wanted)
+        stretches = partial(apart.read_stretches, file.fileno(), wanted)
+        if apart.is_stated(wanted):
+            return stretches()
+        other = apart.first_frame(stretches) if wanted.axes is None and wanted.frame_shape[1] > 1 else None
+        return read_raw(file.read, path.stat().st_size, wanted)._replace(apart=other)
     if format in ("npy", "npz"):
         return (read_npy if format == "npy" else read_npz)(file, wanted)
     if format == "gnuradio-meta":
         return read_meta(path, file, wanted, resources)
     if format in WIFI_FORMATS:
-        return read_wifi(path, format, wanted)
+        return read_wifi(file, format, wanted)
     if format == "mat":
         from runtime.captures.matlab_files import read_mat
 

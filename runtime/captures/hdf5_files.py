@@ -10,6 +10,7 @@ import h5py
 from runtime.captures.blocks import Blocks, Wanted, check_whole
 from runtime.captures.carried import SCENE_KEY, check_scene
 from runtime.captures.cells import DEEPEST, stacked
+from runtime.captures.foreign import DIGITAL_RF
 from runtime.captures.layout import as_complex
 from runtime.captures.variables import Variable, read_variable
 from runtime.common.arrays import Array
@@ -85,6 +86,8 @@ def _close(file: Any) -> None:
 
 def read_hdf5(path: Path, wanted: Wanted, resources: ExitStack, matlab: bool) -> Blocks:
     resources.callback(_close, file := h5py.File(path, "r"))
+    if "rf_data_index" in file or "digital_rf_version" in file.attrs:
+        raise InputError(DIGITAL_RF)
     if SCENE_KEY in file.attrs:
         check_scene(file.attrs[SCENE_KEY], wanted)
     variables = {}

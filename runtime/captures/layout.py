@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from itertools import permutations, product
 
 import numpy as np
@@ -14,7 +15,10 @@ Shape = tuple[int, ...]
 ROLES = ("frame", "symbol", "antenna", "pilot", "reim")
 #: The role of an axis of length 1.
 UNUSED = "_"
+#: The role of an axis of transmit antennas or spatial streams. Each is a channel of its own, and one is read.
+STREAM, _MOST_STREAMS = "stream", 8
 _SYNONYMS = {"batch": "frame", "time": "symbol", "subcarrier": "pilot", "iq": "reim", "1": UNUSED, "packet": "symbol"}
+_SYNONYMS |= {"tx": STREAM, "transmit": STREAM, "rx": "antenna"}
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Layout:
     roles: tuple[str, ...]
     #: For a long run of packets on the "symbol" axis, how many make a frame.
     run: int = 0
+    #: Which is read along the "stream" axis.
+    stream: int = 0
 
     @property
     def frame_axis(self) -> int | None:
@@ -36,15 +42,23 @@ class Layout:
         return 1 if self.frame_axis is None else self.shape[self.frame_axis] // (self.run or 1)
 
     def reversed(self) -> "Layout":
-        return Layout(self.shape[::-1], self.roles[::-1], self.run)
+        return Layout(self.shape[::-1], self.roles[::-1], self.run, self.stream)
 
     def arrange(self, block: Array) -> Array:
-        """Some frames of the stored array, as complex (frames, symbols, antennas, pilots)."""
+        """Some frames of the stored array, as complex (frames, symbols, antennas, pilots).
+
+        Packets of a run that are not whole frames are given as one short frame.
+        """
         used = [self.roles.index(role) for role in ROLES if role in self.roles]
         unused = [axis for axis in range(block.ndim) if axis not in used]
-        block = block.transpose(unused + used)[(0,) * len(unused)]
+        index = tuple(self.stream if self.roles[axis] == STREAM else 0 for axis in unused)
+        block = block.transpose(unused + used)[index]
         if "reim" in self.roles:
             block = as_complex(block[..., 0], block[..., 1])
+        for axis, role in enumerate(("antenna", "pilot"), 1 + ("frame" in self.roles)):
+            block = block if role in self.roles else np.expand_dims(block, axis)
+        if self.run and len(block) % self.run:
+            return block[None]
         if self.run:
             return block.reshape(-1, self.run, *block.shape[1:])
         return block[None] if self.frame_axis is None else block
@@ -67,10 +81,11 @@ def parse_axes(text: str) -> list[str]:
         words = list(words[0])
     roles = [initials.get(word) or _SYNONYMS.get(word.removesuffix("s"), word.removesuffix("s")) for word in words]
     named = [role for role in roles if role != UNUSED]
-    if not set(ROLES[1:4]) <= set(named) <= set(ROLES) or len(set(named)) != len(named):
+    if not set(ROLES[1:4]) <= set(named) <= {*ROLES, STREAM} or len(set(named)) != len(named):
         raise InputError(
             f"--axes must name symbol, antenna and pilot once each, and may name frame, reim (real and imaginary "
-            f"parts) and {UNUSED} (an axis of length 1), as in antenna,pilot,symbol,frame. It is {text!r}"
+            f"parts), stream (transmit antennas) and {UNUSED} (an axis of length 1), as in "
+            f"antenna,pilot,symbol,frame. It is {text!r}"
         )
     return roles
 
@@ -80,7 +95,7 @@ def _sized(shape: Shape, roles: tuple[str, ...], frame_shape: Shape) -> Layout |
     sizes = dict(zip(roles, shape, strict=True))
     run = frame_shape[0] if "frame" not in roles and sizes["symbol"] > frame_shape[0] else 0
     free = "symbol" if run else "frame"
-    fits = all(role == free or lengths[role] == size for role, size in zip(roles, shape, strict=True))
+    fits = all(role in (free, STREAM) or lengths[role] == size for role, size in zip(roles, shape, strict=True))
     return Layout(shape, roles, run) if fits else None
 
 
@@ -91,6 +106,9 @@ def possible_layouts(shape: Shape, is_complex: bool, frame_shape: Shape, axes: s
     """
     long_axes = [axis for axis, size in enumerate(shape) if size != 1]
     roles = list(ROLES[:4]) if axes is None else [role for role in parse_axes(axes) if role != UNUSED]
+    single = [role for role, size in zip(ROLES[2:4], frame_shape[1:], strict=True) if size == 1]
+    roles = [role for role in roles if role not in single]
+    is_complex = is_complex or (len(single) == 2 and 2 not in shape)  # one detector's real output gives bits too
     parts = [] if is_complex or "reim" in roles else ["reim"]
     if len(long_axes) < len(roles + parts):
         roles = [role for role in roles if role != "frame"]
@@ -107,12 +125,37 @@ def possible_layouts(shape: Shape, is_complex: bool, frame_shape: Shape, axes: s
     return []
 
 
-def infer_layout(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str | None = None) -> Layout:
+def with_streams(shape: Shape, is_complex: bool, frame_shape: Shape) -> list[Layout]:
+    """The readings of a run of packets in which one more short axis is of transmit antennas."""
+    orders = (",".join(order) for order in permutations((*ROLES[1:4], STREAM)))
+    layouts = (layout for axes in orders for layout in possible_layouts(shape, is_complex, frame_shape, axes))
+    return [each for each in layouts if STREAM in each.roles and shape[each.roles.index(STREAM)] <= _MOST_STREAMS]
+
+
+def _choose_stream(layout: Layout, stream: int | None) -> Layout:
+    count = layout.shape[layout.roles.index(STREAM)] if STREAM in layout.roles else 1
+    if (stream or 0) >= count:
+        raise InputError(f"it has {count} transmit streams, counted from 0, so there is no --stream {stream}")
+    if stream is None and count > 1:
+        message = f"the capture has {count} transmit streams, and the first is read: choose another with --stream"
+        warnings.warn(message, GeoframeWarning, stacklevel=3)
+    return replace(layout, stream=stream or 0)
+
+
+def infer_layout(
+    shape: Shape, is_complex: bool, frame_shape: Shape, axes: str | None = None, stream: int | None = None
+) -> Layout:
     if 0 in shape:
         raise InputError(f"it holds no frames: its array has shape {shape}")
     layouts = possible_layouts(shape, is_complex, frame_shape, axes)
+    if not layouts and axes is None and is_complex and (streams := with_streams(shape, is_complex, frame_shape)):
+        if len(streams) > 1:
+            choices = " or ".join(f"--axes {layout}" for layout in streams[:4])
+            raise InputError(f"its array of shape {shape} has a transmit axis, but which is ambiguous: pass {choices}")
+        layouts = streams
     if not layouts:
-        if not is_complex and possible_layouts(shape, True, frame_shape):
+        fits_but_for_length = not Counter(size for size in frame_shape[1:] if size > 1) - Counter(shape)
+        if not is_complex and (possible_layouts(shape, True, frame_shape) or (fits_but_for_length and 2 not in shape)):
             raise InputError(
                 f"its array of shape {shape} is real-valued, so it holds magnitudes or only one part of each sample. "
                 "A tag's bits and position are in the phase: save the complex values"
@@ -131,4 +174,4 @@ def infer_layout(shape: Shape, is_complex: bool, frame_shape: Shape, axes: str |
         if not usual or (first.frames == frame_shape[0] and not first.run):
             raise InputError(f"{cause}: settle it with {choices}")
         warnings.warn(f"{cause}, and it is read as {first}. To be sure, pass {choices}", GeoframeWarning, stacklevel=2)
-    return first
+    return _choose_stream(first, stream)

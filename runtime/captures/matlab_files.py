@@ -11,7 +11,7 @@ import scipy.io
 from runtime.captures.blocks import Blocks, Wanted, check_whole
 from runtime.captures.carried import SCENE_KEY, check_scene
 from runtime.captures.cells import DEEPEST, stacked
-from runtime.captures.layout import Shape, possible_layouts
+from runtime.captures.layout import Shape, possible_layouts, with_streams
 from runtime.captures.variables import Variable, in_memory, read_variable
 from runtime.common.arrays import Array
 from runtime.errors import InputError
@@ -65,17 +65,24 @@ def _not_loaded(name: str, shape: Shape) -> Variable:
     return Variable(shape, True, refuse)  # type: ignore[arg-type]
 
 
+def _may_fit(shape: Shape, wanted: Wanted) -> bool:
+    """As frames or packets, complex or not, with a transmit axis or too few packets."""
+    fits = any(possible_layouts(shape, is_complex, wanted.frame_shape) for is_complex in (True, False))
+    short = (
+        len(shape) == 3
+        and math.prod(shape) < math.prod(wanted.frame_shape)
+        and set(wanted.frame_shape[1:]) <= set(shape)
+    )
+    return fits or short or bool(with_streams(shape, True, wanted.frame_shape))
+
+
 def read_mat(file: IO[bytes], wanted: Wanted) -> Blocks:
     _check_lengths(file)
     listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
     numeric = {name: each for name, each in listed.items() if each[1] in _COMPLEX_BYTES}
     asked = {part.strip().replace("/", ".").split(".")[0] for part in (wanted.variable or "").split(",")} - {""}
     # Only loading a variable shows whether it is complex, so those of a likely shape are loaded.
-    likely = [
-        name
-        for name, (shape, _) in numeric.items()
-        if (not asked or name in asked) and any(possible_layouts(shape, c, wanted.frame_shape) for c in (True, False))
-    ]
+    likely = [name for name, (shape, _) in numeric.items() if (not asked or name in asked) and _may_fit(shape, wanted)]
     check_whole(", ".join(likely), sum(math.prod(listed[name][0]) * _COMPLEX_BYTES[listed[name][1]] for name in likely))
     likely += [
         name for name, (_, kind) in listed.items() if kind in ("struct", "cell") and (not asked or name in asked)

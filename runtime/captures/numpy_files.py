@@ -47,7 +47,7 @@ def _checked_header(file: Any) -> tuple[Shape, bool, Any]:
 def stored_layout(file: Any, wanted: Wanted) -> tuple[Layout, Any]:
     """Read a .npy header. Returns the layout of the bytes that follow, as a C-ordered array, and their dtype."""
     shape, fortran, dtype = _checked_header(file)
-    layout = infer_layout(shape, dtype.kind == "c", wanted.frame_shape, wanted.axes)
+    layout = infer_layout(shape, dtype.kind == "c", wanted.frame_shape, wanted.axes, wanted.stream)
     return layout.reversed() if fortran else layout, dtype
 
 
@@ -105,7 +105,7 @@ def read_npy(file: IO[bytes], wanted: Wanted) -> Blocks:
             following, end = _one_array(file, wanted)
             yield from following.arrays
 
-    return Blocks(arrays(), first.frames if first_end >= size else None)
+    return Blocks(arrays(), first.frames, runs=first.runs) if first_end >= size else Blocks(arrays(), None)
 
 
 def read_npz(file: IO[bytes], wanted: Wanted) -> Blocks:

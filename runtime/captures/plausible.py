@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from runtime.captures.apart import AXES
 from runtime.captures.blocks import Flat
 from runtime.captures.layout import Layout
 from runtime.captures.samples import DATATYPES, decode, part_type
@@ -22,6 +23,7 @@ from runtime.scene.response import phasor
 
 #: The frames that are looked at.
 MOST_FRAMES = 8
+_APART = f"they fit far better with each antenna stored whole before the next: try --axes {AXES}"
 _ROLES = ("symbol", "antenna", "pilot")
 
 
@@ -183,8 +185,13 @@ class Plausibility:
                 yield Doubt("datatype", f"they fit far better as another type: try --datatype {datatype}"), frame
 
     @one_blas_thread()
-    def __call__(self, frames: list[Array], flat: Flat | None, content: bytes) -> Doubt | None:
-        """`frames` follow one another. `content` is the bytes of the first, for samples that have no axes."""
+    def __call__(
+        self, frames: list[Array], flat: Flat | None, content: bytes, apart: Array | None = None
+    ) -> Doubt | None:
+        """`frames` follow one another. `content` is the bytes of the first, for samples that have no axes.
+
+        `apart` is that frame as it would be if the antennas were stored apart.
+        """
         if flat and _is_garbled(frames[0]):
             others = [(self.wave(frame).energy, doubt) for doubt, frame in self._other_types(content, flat)]
             guess = max(others, default=(0, Doubt("", "--datatype")))[1].message.partition("try ")[2]
@@ -196,6 +203,7 @@ class Plausibility:
         if not (ours.clear and ours.alone):
             shifted = np.fft.fftshift(frames[0], axes=-1)
             doubts = [(Doubt("fft_order", "their pilots seem to be in FFT order: try --fft-order"), shifted)]
+            doubts += [] if apart is None else [(Doubt("axes", _APART), apart)]
             doubts += self._readings(samples, flat) if flat else []
             if flat and part_type(flat.datatype).kind != "f":  # floats of a wrong type would have been garbled
                 doubts += self._other_types(content, flat)

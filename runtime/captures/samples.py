@@ -72,6 +72,14 @@ class Segment(NamedTuple):
     size: int | None
 
 
+class CutShortError(InputError):
+    """`rest` is the last frame, if it has whole symbols but too few of them."""
+
+    def __init__(self, message: str, rest: Numbered | None) -> None:
+        super().__init__(message)
+        self.rest = rest
+
+
 def pass_over(read: Callable[[int], bytes], size: int) -> None:
     while size > 0 and (part := read(min(size, _SKIP_BYTES))):
         size -= len(part)
@@ -97,8 +105,16 @@ def in_segments(read: Callable[[int], bytes], segments: Iterable[Segment], flat:
                 yield Numbered(position // size - 1, decode(held, part, layout))
                 held, count = b"", count + 1
     if held:
-        raise InputError(
-            f"it is cut short: after {count} whole frames, {len(held)} bytes were left over (a frame has {size})"
+        symbol = size // layout.shape[1]
+        whole_symbols = layout.roles[1] == "symbol" and not len(held) % symbol
+        rest = (
+            decode(held, part, Layout((1, len(held) // symbol, *layout.shape[2:]), layout.roles))
+            if whole_symbols
+            else None
+        )
+        raise CutShortError(
+            f"it is cut short: after {count} whole frames, {len(held)} bytes were left over (a frame has {size})",
+            None if rest is None else Numbered(position // size, rest[0]),
         )
     if not count:
         raise InputError("it is empty" if position <= 0 else "it holds no whole frame")

@@ -84,7 +84,10 @@ def read_survey_list(path: Path) -> list[Entry]:
         row, padded = f"{path.name} row {number}", [*cells, *[""] * width]
         if any(cells[width:]):
             raise InputError(f"{row} has more cells than the header: if its numbers have decimal commas, quote them")
-        if _TOTALS.fullmatch(padded[file_column] or next(filter(None, cells))) and not (path.parent / cells[0]).is_file():
+        if (
+            _TOTALS.fullmatch(padded[file_column] or next(filter(None, cells)))
+            and not (path.parent / cells[0]).is_file()
+        ):
             raise InputError(f"{row} is a totals row, and not a capture: delete it")
         position = []
         for axis, (column, unit_m) in sorted(axes.items()):

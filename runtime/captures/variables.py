@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.captures.blocks import Blocks, Wanted, in_slices
-from runtime.captures.layout import Layout, Shape, as_complex, infer_layout, possible_layouts
+from runtime.captures.layout import Layout, Shape, as_complex, infer_layout, possible_layouts, with_streams
 from runtime.common.arrays import Array
 from runtime.errors import GeoframeWarning, InputError
 
@@ -81,6 +81,11 @@ def choose_variable(variables: dict[str, Variable], wanted: Wanted) -> tuple[str
     if len(fitting) > 1:
         names = " and ".join(map(repr, fitting[:8]))
         raise InputError(f"{names} could each be the capture: choose one with --variable")
+    if (
+        not fitting
+        and len(streams := [name for name, each in offered.items() if with_streams(*each[:2], wanted.frame_shape)]) == 1
+    ):
+        return streams[0], offered[streams[0]]
     if not fitting:
         real = [name for name, each in variables.items() if possible_layouts(each.shape, True, wanted.frame_shape)]
         if len(variables) == 1 or len(real) == 1:
@@ -107,7 +112,7 @@ def choose_by_shape(variables: dict[str, tuple[Shape, bool]], wanted: Wanted) ->
 
 def read_variable(variables: dict[str, Variable], wanted: Wanted) -> Blocks:
     _, variable = choose_variable(variables, wanted)
-    layout = infer_layout(variable.shape, variable.is_complex, wanted.frame_shape, wanted.axes)
+    layout = infer_layout(variable.shape, variable.is_complex, wanted.frame_shape, wanted.axes, wanted.stream)
     return in_slices(variable.open(), layout, wanted.skip)
 
 

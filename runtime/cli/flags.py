@@ -7,9 +7,9 @@ from pathlib import Path
 from runtime.backends.choose import BACKENDS
 from runtime.captures import CaptureReader, open_capture
 from runtime.captures.formats import READ_FORMATS, files_of
+from runtime.captures.logs.reading import CHIPS
 from runtime.captures.samples import DATATYPES
 from runtime.captures.sigmf_files import metadata_of, pair_of
-from runtime.captures.wifi_logs import CHIPS
 from runtime.cli.command import positive_int, whole_number
 from runtime.errors import InputError
 from runtime.models.folder import PRECISIONS
@@ -28,6 +28,19 @@ _RECEIVER = (
     "max_batch",
     "suppress",
 )
+_CAPTURE = (
+    "variable",
+    "axes",
+    "conjugate",
+    "reverse_antennas",
+    "vector_length",
+    "datatype",
+    "skip",
+    "fft_order",
+    "chip",
+    "link",
+    "stream",
+)
 
 
 def add_scene(parser: argparse._ActionsContainer) -> None:
@@ -42,9 +55,20 @@ def add_suppress(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_tag_format(parser: argparse.ArgumentParser, purpose: str) -> None:
+    group = parser.add_argument_group("a tag on its own clock")
+    group.add_argument("--tag-format", type=Path, metavar="FILE", help=purpose)
+    group.add_argument(
+        "--rate-hz",
+        type=float,
+        metavar="HZ",
+        help="estimates a second (default: by a log's timestamps, or else the scene's subcarrier_spacing_hz)",
+    )
+
+
 def add_receiver(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("receiver")
-    group.add_argument("--model", default="paper", help="paper (default), edge, grid, or a model folder")
+    group.add_argument("--model", help="paper (default), edge, grid (default with --tag-format), or a model folder")
     group.add_argument("--polish", action="store_true", help="refine, and add snr_db, detected, radius95 and fit")
     add_suppress(group)
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: auto")
@@ -58,6 +82,7 @@ def add_receiver(parser: argparse.ArgumentParser) -> None:
 
 
 def receiver_from(options: argparse.Namespace) -> Receiver:
+    options.model = options.model or ("grid" if getattr(options, "tag_format", None) else "paper")
     return Receiver(options.model, **{name: getattr(options, name) for name in _RECEIVER})
 
 
@@ -81,25 +106,27 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
         "--fft-order", action=argparse.BooleanOptionalAction, help="the upper half of the band is stored first"
     )
     group.add_argument("--chip", choices=CHIPS, help="of a Nexmon log (default: as the log says)")
+    group.add_argument(
+        "--link", type=whole_number, metavar="N", help="of a log that has several (default: 0, the commonest)"
+    )
+    group.add_argument("--stream", type=whole_number, metavar="N", help="the transmit stream to read (default: 0)")
     group.add_argument("--conjugate", action="store_true", help="the capture has the opposite sign of phase")
     group.add_argument("--reverse-antennas", action="store_true", help="the capture numbers its antennas backwards")
     group.add_argument("--vector-length", type=positive_int, metavar="N", help="of a ZeroMQ sink (default: inferred)")
 
 
 def capture_from(options: argparse.Namespace, scene: Scene, source: Path | None = None) -> CaptureReader:
-    names = (
-        "variable",
-        "axes",
-        "conjugate",
-        "reverse_antennas",
-        "vector_length",
-        "datatype",
-        "skip",
-        "fft_order",
-        "chip",
-    )
-    settings = {name: getattr(options, name) for name in names}
+    settings = {name: getattr(options, name) for name in _CAPTURE}
     return open_capture(source or options.source, scene=scene, format=options.input_format, **settings)
+
+
+def capture_flags(options: argparse.Namespace) -> list[str]:
+    """Those of `add_capture` that were given, as words of a command."""
+    words = ["--no-fft-order"] * (options.fft_order is False)
+    for name in (*_CAPTURE, "input_format"):
+        if (value := getattr(options, name)) is not None and value is not False:
+            words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
+    return words
 
 
 def source_files(source: str) -> list[Path]:

@@ -1,8 +1,8 @@
 """What one stage of the receiver hands to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -71,6 +71,22 @@ class Numbered(NamedTuple):
 
     number: int
     frame: Any
+
+
+class Run(NamedTuple):
+    """Channel estimates (count, antennas, pilots) that follow one another, with no regard for frames."""
+
+    estimates: Array
+    #: The number of the first in its source.
+    first: int
+    #: From a log: each one's timestamp, and its number among the packets that were sent.
+    times_s: Array | None = None
+    numbers: Array | None = None
+
+
+@runtime_checkable
+class RunSource(Protocol):
+    def runs(self) -> Iterator[Run]: ...
 
 
 class Unusable(str):

@@ -1,6 +1,7 @@
 """Text files as people save them."""
 
 import codecs
+import difflib
 import re
 import sys
 from pathlib import Path
@@ -56,11 +57,23 @@ def whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def read_toml(path: PathLike, what: str) -> dict[str, Any]:
+def read_toml(path: PathLike, what: str, text_keys: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Numbers in quotes become numbers, but for the values of `text_keys`."""
     try:
         text = read_text(path, what).replace("\N{NO-BREAK SPACE}", " ")  # text pasted from a web page has them
-        return {key: unquoted(value) for key, value in tomllib.loads(text).items()}
+        return {key: value if key in text_keys else unquoted(value) for key, value in tomllib.loads(text).items()}
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{what} {path} is not valid TOML: {error}") from error
+
+
+def check_keys(settings: dict[str, Any], known: list[str], newest: int, name: str) -> None:
+    """Takes a file's `format_version` out of its settings, and refuses another version or a key that is not known."""
+    if (version := settings.pop("format_version", newest)) != newest:
+        raise InputError(f"{name} has format_version {version!r}, but this release reads {newest}: upgrade geoframe")
+    for key in settings:
+        if key not in known:
+            close = difflib.get_close_matches(key.lower(), known, n=1)
+            hint = f"did you mean '{close[0]}'?" if close else f"the keys, all at the top level, are {', '.join(known)}"
+            raise InputError(f"{name} has an unknown key {key!r}: {hint}")

@@ -1,0 +1,1 @@
+"""The logs of Wi-Fi CSI tools. A packet is one channel estimate."""
