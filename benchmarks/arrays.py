@@ -53,13 +53,27 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("scenes", type=Path, nargs="*", metavar="SCENE", help="more scenes, each with carrier_hz")
     parser.add_argument("--frames", type=positive_int, default=400, help="default: %(default)s")
     options, rows = parser.parse_args(arguments), []
-    scenes = {f"the paper's line, with {count} antennas": Scene(antennas=count, carrier_hz=5.8e9) for count in (2, 4, 8, 32)}
-    scenes |= {"an uneven line of 4, with the source at it": UNEVEN_LINE} | {each.name: load_scene(each) for each in options.scenes}
+    scenes = {
+        f"the paper's line, with {count} antennas": Scene(antennas=count, carrier_hz=5.8e9) for count in (2, 4, 8, 32)
+    }
+    scenes |= {"an uneven line of 4, with the source at it": UNEVEN_LINE} | {
+        each.name: load_scene(each) for each in options.scenes
+    }
     warnings.simplefilter("ignore", GeoframeWarning)
     for name, scene in scenes.items():
         ours, least, covered, ber, seconds = measure(scene, options.frames)
         snr_db = 10 * math.log10(ENERGY / (scene.antennas * scene.pilots))
-        rows.append([name, f"{snr_db:.0f}", f"{ours:.3f}", f"{least:.3f}", f"{covered:.3f}", f"{ber:.4f}", f"{1000 * seconds:.2f}"])
+        rows.append(
+            [
+                name,
+                f"{snr_db:.0f}",
+                f"{ours:.3f}",
+                f"{least:.3f}",
+                f"{covered:.3f}",
+                f"{ber:.4f}",
+                f"{1000 * seconds:.2f}",
+            ]
+        )
     header = ["Array", "SNR (dB)", "Median (m)", "The fine grid's", "Within radius95", "BER", "ms a frame"]
     print(table(f"{options.frames} tags, each with 10 dB of energy in a symbol", header, rows))
 

@@ -48,7 +48,9 @@ class Installation:
     def captures(self, places: int, frames: int) -> tuple[list[Array], Array]:
         room, rng = self._room, self._rng
         rows = rng.choice(in_sight(room, self._scene), places, replace=False)
-        draws = (draw_frames(self._scene, rng, room.position[[row] * frames], room.channel[[row] * frames]) for row in rows)
+        draws = (
+            draw_frames(self._scene, rng, room.position[[row] * frames], room.channel[[row] * frames]) for row in rows
+        )
         return [self.measured(rng, draw.at(SNR_DB)) for draw in draws], room.position[rows]
 
     def scores(self, model: str, radio: Calibration, count: int) -> Scores:

@@ -54,7 +54,8 @@ class Tolerance:
 
 
 def _table(kind: type[_Table], table: dict[str, Any]) -> _Table:
-    known, read = [field.name for field in fields(kind)], {}
+    known = [field.name for field in fields(kind)]
+    read: dict[str, Any] = {}
     for key, value in table.items():
         if key not in known:
             raise InputError(f"unknown key {key!r}: did you mean '{difflib.get_close_matches(key, known, 1, 0)[0]}'?")

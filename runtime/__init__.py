@@ -3,6 +3,8 @@
 from runtime.calibration import Calibration
 from runtime.common.moved import keep_old_names
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning, InputError, ModelError
+from runtime.messages.format import TagFormat
+from runtime.messages.listener import Message
 from runtime.receiver import Receiver
 from runtime.result import Result
 from runtime.scene import Scene
@@ -13,10 +15,12 @@ __all__ = [
     "GeoframeError",
     "GeoframeWarning",
     "InputError",
+    "Message",
     "ModelError",
     "Receiver",
     "Result",
     "Scene",
+    "TagFormat",
 ]
 
 keep_old_names(
@@ -26,6 +30,7 @@ keep_old_names(
         "backlog": "stream.backlog",
         "batching": "stream.batching",
         "backends.notices": "common.notices",
+        "captures.wifi_logs": "captures.logs.reading",
         "command": "cli.command",
         "estimators.crowd": "estimators.separate.ica",
         "estimators.follow": "estimators.separate.follow",

@@ -81,6 +81,7 @@ class Pipeline:
         self.sites = Sites.of_network(beams, weights.lattice) if weights else Sites.of_grid(beams)
         kernels = kept(open_frame_kernels(beams, conditioning.suppressed, self.sites, threads))
         self._suppress = self._anchor and kept(open_suppressor(scene, self._anchor, threads))
+        self._kernels = kernels
         self.separator = Separator(beams, kernels, conditioning)
         self.follow = kept(open_follower(scene, self._anchor, threads))
 
@@ -148,7 +149,7 @@ class Pipeline:
         for found in tags:
             fix = next(fixes) if found.sighting else self._nowhere
             if self._suppress and found.sighting and found.log_evidence < _HIDDEN:
-                fix = fix._replace(radius95=max(fix.radius95, *self.scene.link_lengths(fix.position)))
+                fix = fix._replace(radius95=max(fix.radius95, float(np.max(self.scene.link_lengths(fix.position)))))
             readings.append(Reading(found, fix))
         return readings
 
@@ -161,6 +162,14 @@ class Pipeline:
         """The strongest tag of each frame, with no network, and at the cost of one scan where there is none."""
         frames, room = self.condition(frames)
         return self._strongest(self.separator(on_host(frames), room, gated=True))
+
+    def beam_energies(self, samples: Array) -> Array:
+        """The energy of corrected samples (count, entries) on each of the region's beams."""
+        short = -len(samples) % self.scene.symbols
+        frames = np.pad(samples, ((0, short), (0, 0))) if short else samples
+        neutral = np.ones_like(self.conditioning.correction)
+        levels, energies = self._kernels.energies(frames.reshape(-1, *self.scene.frame_shape), neutral)
+        return levels**2 @ energies
 
     # Decode, and gather the result.
 

@@ -16,6 +16,8 @@ from runtime.common.arguments import at_least_one
 from runtime.errors import GeoframeError, GeoframeWarning, InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import as_batch
+from runtime.messages.format import TagFormat, as_tag_format
+from runtime.messages.listener import Messages
 from runtime.options import Options
 from runtime.pipeline import Pipeline
 from runtime.result import Result, row
@@ -150,6 +152,19 @@ class Receiver:
             pace = EveryTag(partial(self.tags, most=at_least_one("tags", tags)))
         intake = Intake(self._admit, self.scene.frame_shape, memory)
         return Stream(pace, intake, frames, queue, drop, on_error)
+
+    def messages(
+        self, estimates: Any, form: TagFormat | PathLike, *, rate_hz: float | None = None, times_s: Any = None
+    ) -> Messages:
+        """Iterate over the messages of tags that run on their own clocks.
+
+        Args:
+            estimates: Complex (estimates, antennas, pilots), frames that follow one another, or an open capture.
+            form: What the tags send: a `TagFormat`, or its TOML file.
+            rate_hz: Estimates a second, if they are evenly spaced.
+            times_s: The time of each estimate, if they are not. With neither, a log's own timestamps are used.
+        """
+        return Messages(self._run, estimates, as_tag_format(form), rate_hz, times_s)
 
     def close(self) -> None:
         """Release threads and device memory. From a signal handler, that happens as the interrupted call ends."""

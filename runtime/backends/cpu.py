@@ -99,5 +99,7 @@ class CpuBackend:
         return Outputs.join(parts)._replace(position=position, posterior=posterior)
 
     def close(self) -> None:
-        for held in filter(None, (self.native, self._own_pool)):
-            held.close()
+        if self.native:
+            self.native.close()
+        if self._own_pool:
+            self._own_pool.close()

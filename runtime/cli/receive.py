@@ -1,4 +1,4 @@
-"""Turn a capture file or a live stream into one record a frame."""
+"""Turn a capture file or a live stream into one record a frame, or with --tag-format one a message."""
 
 import argparse
 import signal
@@ -14,9 +14,11 @@ from tqdm import tqdm
 from runtime.captures import CaptureReader
 from runtime.cli import flags
 from runtime.cli.command import positive_int, say
-from runtime.cli.records import FORMATS, Records
-from runtime.errors import GeoframeError
+from runtime.cli.records import FORMATS, MessageRecords, Records
+from runtime.errors import GeoframeError, InputError
 from runtime.files import atomic_path
+from runtime.messages.format import TagFormat
+from runtime.receiver import Receiver
 from runtime.stream import DEFAULT_QUEUE, Stream
 from runtime.stream.batching import DEFAULT_LATENCY_S
 
@@ -34,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, help="default: a table on a terminal, csv for a .csv, else jsonl")
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the site, the posterior and the estimates")
+    flags.add_tag_format(parser, "read the messages of tags that send in this format, in TOML")
     live = parser.add_argument_group("live")
     live.add_argument(
         "--queue", type=positive_int, metavar="N", help=f"frames that may wait (default: {DEFAULT_QUEUE})"
@@ -74,15 +77,15 @@ def _on_interrupt(action: Callable[[], None]) -> Iterator[list[int]]:
         restore()
 
 
-def _open_records(options: argparse.Namespace, resources: ExitStack) -> tuple[Records, IO[str]]:
+def _open_output(options: argparse.Namespace, resources: ExitStack) -> tuple[IO[str], str]:
+    """The file, and its format."""
     file: IO[str] = sys.stdout
     if options.output:
         file = resources.enter_context(resources.enter_context(atomic_path(options.output)).open("w", newline=""))
     default = (
         "csv" if options.output and options.output.suffix.lower() == ".csv" else "table" if file.isatty() else "jsonl"
     )
-    polished = options.polish or options.track or bool(options.tags)
-    return Records(file, options.format or default, options.fuse, polished, bool(options.tags)), file
+    return file, options.format or default
 
 
 def _drain(stream: Stream, capture: CaptureReader, records: Records, plot: Any, bar: Any) -> GeoframeError | None:
@@ -105,20 +108,73 @@ def _drain(stream: Stream, capture: CaptureReader, records: Records, plot: Any, 
     return None
 
 
+def _open(options: argparse.Namespace, resources: ExitStack) -> tuple[Receiver, CaptureReader, str]:
+    """The receiver, the capture, and what a picture calls it."""
+    receiver = resources.enter_context(flags.receiver_from(options))
+    capture = resources.enter_context(flags.capture_from(options, receiver.scene))
+    inputs = [
+        *flags.source_files(options.source),
+        options.scene,
+        options.calibration,
+        options.engine,
+        options.tag_format,
+    ]
+    flags.check_outputs([options.output, options.plot], inputs)
+    capture.limit = options.count
+    return receiver, capture, options.source if capture.live else Path(options.source).name
+
+
+def _receive_messages(options: argparse.Namespace) -> int:
+    if options.track or options.tags or options.fuse > 1:
+        raise InputError("--track, --tags and --fuse are for frames, and --tag-format reads every tag: leave them out")
+    form, plot, error, options.polish = TagFormat.load(options.tag_format), None, None, True
+    with ExitStack() as resources:
+        receiver, capture, title = _open(options, resources)
+        if options.plot:
+            from runtime.cli.message_plot import MessagePlot
+
+            plot = MessagePlot(options.plot, receiver.scene, title, form)
+        if (rate_hz := options.rate_hz) is None and not capture.has_times:
+            rate_hz = receiver.scene.subcarrier_spacing_hz
+            say(f"taking one estimate in each OFDM symbol, which is {rate_hz:g} a second: pass --rate-hz if not")
+        records, start = MessageRecords(*_open_output(options, resources)), time.monotonic()
+        messages = receiver.messages(capture, form, rate_hz=rate_hz)
+        with _on_interrupt(messages.finish) as caught:
+            try:
+                for message in messages:
+                    records.message(message)
+                    if plot:
+                        plot.add(message)
+            except GeoframeError as failure:  # the records before it are kept
+                if not messages.received:
+                    raise
+                error = failure
+    say(f"received {messages.received} messages, {messages.cut_off} cut off, in {time.monotonic() - start:.1f} s")
+    if plot:
+        plot.save()
+    if error:
+        raise error
+    return 128 + caught[0] if caught and not capture.live else 0
+
+
 def run(options: argparse.Namespace) -> int:
     options.output = None if options.output == Path("-") else options.output
+    if options.rate_hz is not None and not options.tag_format:
+        raise InputError("--rate-hz goes with --tag-format")
+    return _receive_messages(options) if options.tag_format else _receive_frames(options)
+
+
+def _receive_frames(options: argparse.Namespace) -> int:
     with ExitStack() as resources:
-        receiver = resources.enter_context(flags.receiver_from(options))
-        capture = resources.enter_context(flags.capture_from(options, receiver.scene))
-        inputs = [*flags.source_files(options.source), options.scene, options.calibration, options.engine]
-        flags.check_outputs([options.output, options.plot], inputs)
+        receiver, capture, title = _open(options, resources)
         plot = None
         if options.plot:
             from runtime.cli.site_plot import SitePlot
 
-            plot = SitePlot(options.plot, receiver.scene, options.source if capture.live else Path(options.source).name)
-        records, file = _open_records(options, resources)
-        capture.limit = options.count
+            plot = SitePlot(options.plot, receiver.scene, title)
+        file, format = _open_output(options, resources)
+        polished = options.polish or options.track or bool(options.tags)
+        records = Records(file, format, options.fuse, polished, bool(options.tags))
         stream = receiver.stream(
             capture,
             track=options.track,

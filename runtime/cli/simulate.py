@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 from tqdm import trange
 
 from runtime.captures.formats import FORMATS, format_of_name
@@ -16,9 +17,11 @@ from runtime.cli.records import Records, bit_string
 from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import atomic_path
+from runtime.messages.format import TagFormat
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
 from runtime.simulate import simulate_frame
+from runtime.simulate.messages import MessageSimulation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, default=0)
     flags.add_scene(parser)
+    flags.add_tag_format(parser, "one still tag that sends messages in this format, in TOML")
     parser.add_argument("--format", choices=FORMATS, help="default: by the name's ending")
     parser.add_argument("--datatype", choices=SIGMF_DATATYPES, help="of SigMF or raw samples (default: cf32_le)")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="JSON Lines (default: OUTPUT.truth.jsonl)")
@@ -58,6 +62,24 @@ def _frames(options: argparse.Namespace, scene: Scene, truth: Records | None) ->
         yield capture.frames[0]
 
 
+def _message_frames(options: argparse.Namespace, scene: Scene, truth: Records | None) -> Iterator[Array]:
+    if options.tags > 1:
+        raise InputError("--tag-format simulates one tag: leave --tags out")
+    form, rate_hz = TagFormat.load(options.tag_format), options.rate_hz or scene.subcarrier_spacing_hz
+    simulation = MessageSimulation(form, scene, rate_hz, options.seed, options.position)
+    for frame in simulation.frames(options.frames, options.snr_db, options.radio):
+        yield frame * np.float32(10 ** (options.gain_db / 20))
+    if not simulation.sent:
+        raise InputError(
+            f"no message fits: one lasts {form.message_bits / form.bit_rate_hz * rate_hz / scene.symbols:.0f} frames, "
+            "so raise --frames"
+        )
+    x, y = simulation.position.tolist()
+    for sent in simulation.sent:
+        if truth:
+            truth.write(sent._asdict() | {"x": x, "y": y, "bits": bit_string(sent.bits)})
+
+
 def run(options: argparse.Namespace) -> None:
     scene, path = as_scene(options.scene), None if options.output == Path("-") else options.output
     format = options.format or (format_of_name(path) if path else "raw")
@@ -68,14 +90,15 @@ def run(options: argparse.Namespace) -> None:
     if options.datatype and not (path and format.startswith(("sigmf", "raw"))):
         raise InputError("--datatype applies only to SigMF and to a raw file")
     truth_path = options.truth or (path and path.with_name(f"{path.name}.truth.jsonl"))
-    flags.check_outputs([path, truth_path], [options.scene])
+    flags.check_outputs([path, truth_path], [options.scene, options.tag_format])
     with ExitStack() as resources:
         truth = None
         if truth_path:
             truth = Records(
                 resources.enter_context(resources.enter_context(atomic_path(truth_path)).open("w")), "jsonl"
             )
-        frames, shape = _frames(options, scene, truth), (options.frames, *scene.frame_shape)
+        frames = (_message_frames if options.tag_format else _frames)(options, scene, truth)
+        shape = (options.frames, *scene.frame_shape)
         if path:
             write_capture(path, format, frames, shape, options.datatype or "cf32_le", scene)
         else:

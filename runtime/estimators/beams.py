@@ -164,7 +164,7 @@ class Beams:
         return np.vstack([np.zeros((0, len(symbols)), np.complex64), *(self.by_antenna[f] @ d.T for f, d in groups)])
 
     def side_lobes(self) -> Array:
-        """Directions that look like one another: rows of a shift in each cosine, and the share of the power it keeps."""
+        """Directions that look like one another: rows of a shift in each cosine, and the share of power it keeps."""
         waves, steps = self.waves, self.steps[1:]
         if not waves.rank:
             return np.zeros((0, 1))

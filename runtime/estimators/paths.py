@@ -23,7 +23,7 @@ ENTRIES_A_PATH = 6
 class Paths(NamedTuple):
     values: Array  # (paths, unknowns)
     variances: Array  # (paths, unknowns)
-    #: How each value's error follows that of a spherical wave's curvature, as it does on an array that is not symmetric.
+    #: How each value's error follows that of a spherical wave's curvature, as it does on an asymmetric array.
     couplings: Array
     #: Each path's part of the channel, before the last step: (paths, entries).
     parts: Array
@@ -106,7 +106,7 @@ class PathFitter:
     def strongest(self, channel: Array) -> tuple[Array, float]:
         """The beam, in or out of the region, that takes most energy from a channel: its path, and that energy."""
         power = np.abs(self._beams.spectrum(channel)).ravel() ** 2
-        return self._beams.paths(power.argmax()), float(power.max())
+        return self._beams.paths(np.array(power.argmax())), float(power.max())
 
     def resolve(self, channel: Array, nulls: Array, start: Array) -> Paths:
         """Every path that stands above the noise, beginning with the one at `start`."""

@@ -90,7 +90,7 @@ class Tuning:
     lone_margin: float = 5.0
     #: A path that is less likely than this to be the direct one is not considered.
     least_chance: float = 0.01
-    #: A path begins to be doubted when the best place for it loses this much evidence. Cells that lose more are dropped.
+    #: A path is doubted when the best place for it loses this much evidence. Cells that lose more are dropped.
     misfit_allowed: float = 9.0
     cell_margin: float = 12.0
     #: The direct path is blocked with probability 1/2 at the first of these fits, and never above the second.

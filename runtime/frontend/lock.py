@@ -93,7 +93,7 @@ class Lock:
         anchor = gains[:, power.argmax(), None]
         heard = np.abs(anchor[:, 0]) > 1e-6
         left = row_energies(frame) - np.abs(gains) ** 2 * power
-        noise = np.median(left[heard] / np.abs(anchor[heard]) ** 2) / (frame.shape[2] - 1)
+        noise = np.median(left[heard] / np.abs(anchor[heard]) ** 2) / max(frame.shape[2] - 1, 1)
         gains = gains[heard] / anchor[heard]
         gains /= np.where((usual := _complex_median(gains, 0)) == 0, 1, usual)
         gains /= np.where((common := _complex_median(gains, 1)) == 0, 1, common)

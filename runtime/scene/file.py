@@ -1,9 +1,8 @@
 """Read a `Scene` from a TOML file."""
 
-import difflib
 from dataclasses import fields
 
-from runtime.common.text import read_text, read_toml, whole
+from runtime.common.text import check_keys, read_text, read_toml, whole
 
 __all__ = ["as_scene", "differences", "load_scene", "read_text"]
 from runtime.errors import InputError
@@ -18,17 +17,7 @@ def load_scene(path: PathLike) -> Scene:
     settings = {key: whole(value) for key, value in read_toml(path, "scene").items()}
     if not settings:
         raise InputError(f"scene {path} is empty: it sets no key")
-    version = settings.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"scene {path} has format_version {version!r}, but this release reads {FORMAT_VERSION}: upgrade geoframe"
-        )
-    known = [field.name for field in fields(Scene)]
-    for key in settings:
-        if key not in known:
-            close = difflib.get_close_matches(key.lower(), known, n=1)
-            hint = f"did you mean '{close[0]}'?" if close else f"the keys, all at the top level, are {', '.join(known)}"
-            raise InputError(f"scene {path} has an unknown key {key!r}: {hint}")
+    check_keys(settings, [field.name for field in fields(Scene)], FORMAT_VERSION, f"scene {path}")
     try:
         return Scene(**settings)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""What one path looks like across the antennas and pilots, as a plane or a spherical wave, for an array of any shape."""
+"""What one path looks like across the antennas and pilots, as a plane or a spherical wave, for any array."""
 
 import math
 
@@ -98,7 +98,7 @@ class Waves:
         return slopes
 
     def tapers(self, paths: Array) -> Array:
-        """The derivatives of the logarithm of each antenna's amplitude by a path's values: (..., unknowns, antennas)."""
+        """The derivatives of each antenna's log amplitude by a path's values: (..., unknowns, antennas)."""
         along, squares, curvature, ratio = self._geometry(paths)
         tapers = np.zeros((*paths.shape[:-1], self.unknowns, self.scene.antennas))
         if self.spherical:

@@ -38,7 +38,8 @@ class Scene:
     `pilot_subcarriers` lists the pilots' subcarrier numbers, and sets `pilots` and `pilot_step`.
 
     `tag_height_m` is a height, or the (lowest, highest) that it may have. `antenna_positions` lists each antenna's
-    (x, y, z), for an array of any shape. It needs `carrier_hz`, and sets `receiver`, `receiver_height_m` and `antennas`.
+    (x, y, z), for an array of any shape. It needs `carrier_hz`, and sets `receiver`, `receiver_height_m` and
+    `antennas`.
     """
 
     source: Pair = (0.0, 0.0)

@@ -73,7 +73,7 @@ def path_response(scene: Scene, sine: Array, delay: Array) -> Array:
 
 
 def tag_channel(scene: Scene, position: Array) -> Array:
-    """The free-space channel of tags at (..., 2) or (..., 3): (..., antennas, pilots). A plane wave's is |alpha| v d^T."""
+    """The free-space channel of tags at (..., 2) or (..., 3): (..., antennas, pilots). Far off, it is |alpha| v d^T."""
     if (waves := Waves(scene)).spherical or not scene.has_lattice:
         response = waves.response(waves.direct_paths(position))
     else:

@@ -1,8 +1,8 @@
 """What one capture of a tag at a known place shows, through a radio that has not been calibrated.
 
 With the tag's ideal response divided out, its direct path is one unknown antenna vector times one delay. The delay is
-the one that gives the antennas' covariance its largest eigenvalue, and the vector is the eigenvector. That beam's output
-then gives the tag's whole channel. Neither the bits nor a carrier offset matter to any of it.
+the one that gives the antennas' covariance its largest eigenvalue, and the vector is the eigenvector. That beam's
+output then gives the tag's whole channel. Neither the bits nor a carrier offset matter to any of it.
 """
 
 import math

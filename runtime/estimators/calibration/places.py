@@ -7,7 +7,7 @@ those two are set by where the direct paths are known to be.
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ _MISS_ALLOWED, _DELAY_SCATTER, _DIRECTION_SCATTER = 0.1, 0.7, 0.3
 _LEAST_AGREEMENT = 0.25
 #: The source's own path to the array is known too. It counts as this many places in setting the delay.
 _SOURCE_WEIGHT = 4
-_MISREADINGS = {
+_MISREADINGS: dict[str, Callable[[Array], Array]] = {
     "numbered backwards: try --reverse-antennas, or reverse_antennas=True": lambda channel: channel[::-1],
     "conjugated: try --conjugate, or conjugate=True": np.conj,
     "conjugated and numbered backwards: try --conjugate --reverse-antennas": lambda channel: channel[::-1].conj(),
@@ -141,12 +141,12 @@ def _standard_error(values: Array) -> Array:
 def _report(agreeing: Array, fits: list[_Fit], fitter: _Fitter, names: Sequence[str]) -> None:
     """Warn of each place that disagrees, and refuse a calibration that most of them do."""
     complaints = []
-    for index in np.flatnonzero(~agreeing):
+    for index in np.flatnonzero(~agreeing).tolist():
         delay, *cosines = fits[index].miss * fitter.cells
         longer_m, turned = delay * fitter.waves.scene.unambiguous_path_m, math.degrees(math.hypot(*cosines))
         complaints.append(
-            f"{names[index]} does not agree with the rest: the direct path holds {fits[index].share:.0%} of its energy, "
-            f"and the nearest is {longer_m:+.1f} m off in length and about {turned:.1f} degrees in direction"
+            f"{names[index]} does not agree with the rest: the direct path holds {fits[index].share:.0%} of its "
+            f"energy, and the nearest is {longer_m:+.1f} m off in length and about {turned:.1f} degrees in direction"
         )
     cure = "Its position may be wrong, or its path to the source or the array blocked"
     if agreeing.sum() < max(2, (len(fits) + 1) // 2):
@@ -169,7 +169,9 @@ def fit_places(places: Sequence[Place], static: Array | None, scene: Scene, name
         agreeing = _agreeing(fits)
         used = list(compress(fits, agreeing)) or fits
         models, lefts = np.array([fit.model for fit in used]), np.array([fit.left for fit in used])
-        antennas = antennas * (1 + np.sum(models.conj() * lefts, axis=(0, 2)) / np.sum(np.abs(models) ** 2, axis=(0, 2)))
+        antennas = antennas * (
+            1 + np.sum(models.conj() * lefts, axis=(0, 2)) / np.sum(np.abs(models) ** 2, axis=(0, 2))
+        )
         misses = np.array([fit.miss for fit in used]) * fitter.cells
         shift = (misses.mean(axis=0) + np.median(misses, axis=0)) / 2
         antennas = antennas * np.exp(1j * fitter.waves.wavenumbers.mean() * fitter.waves.places @ shift[1:])
@@ -179,7 +181,9 @@ def fit_places(places: Sequence[Place], static: Array | None, scene: Scene, name
         if _are_near(miss[None], used):
             delay += (miss[0] * fitter.cells[0] - shift[0]) * _SOURCE_WEIGHT / (_SOURCE_WEIGHT + len(used))
     gains_db, (delay_error, *direction_errors) = 20 * np.log10([fit.gain for fit in used]), _standard_error(misses)
-    antennas = antennas * 10 ** (np.median(gains_db) / 20) * math.sqrt(scene.symbols / (scene.symbols - (static is not None)))
+    antennas = (
+        antennas * 10 ** (np.median(gains_db) / 20) * math.sqrt(scene.symbols / (scene.symbols - (static is not None)))
+    )
     errors = delay_error, max(direction_errors), float(gains_db.std(ddof=1))
     agreement = [fit.share * agrees for fit, agrees in zip(fits, agreeing, strict=True)]
     return Calibration.of_radio(antennas, delay, scene, static, errors, agreement)

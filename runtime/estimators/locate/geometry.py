@@ -46,7 +46,7 @@ class ReferenceLocator:
         self._anywhere, self._site_positions = anywhere(beams.scene), site_positions
 
     def _level(self, seen: Sighting, peak: Array, fit: float) -> Level | None:
-        trusted = self._gain_known and fit > TUNING.clean_fit
+        trusted = self._gain_known and fit > TUNING.clean_fit and peak[PEAK_AMPLITUDE] > 0
         return Level(peak[PEAK_AMPLITUDE], seen.noise_rms, seen.symbols) if trusted else None
 
     def _extra_variances(self, seen: Sighting, fit: float) -> Array:
@@ -144,11 +144,13 @@ class ReferenceLocator:
         position = position if outside else np.clip(position, low, high)
         doubts = [_Mass(cells.centres, own * chance * cells.shares) for chance, _, cells in candidates]
         doubts.append(_Mass(everywhere.centres, own * max(unclaimed, blocked) * everywhere.shares))
-        radius = covering_radius(*map(np.concatenate, zip(*doubts, *rivals, strict=True)), centre=position)
+        points, mass = map(np.concatenate, zip(*doubts, *rivals, strict=True))
+        radius = covering_radius(points, mass, position)
 
         multipath = diffuse > TUNING.deviations or resolved * (1 - fit) > 2 * path_threshold(self._scene)
         one_path = len(paths.values) == 1 and not multipath and unclaimed < 0.5
-        return Fix(*position, radius, fit, bool(fit < TUNING.poor_fit and multipath), one_path, bool(outside), evidence)
+        poor = bool(fit < TUNING.poor_fit and multipath)
+        return Fix(position[0], position[1], radius, fit, poor, one_path, bool(outside), evidence)
 
     @one_blas_thread()
     def __call__(self, sightings: list[Sighting]) -> list[Fix]:

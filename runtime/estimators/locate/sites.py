@@ -13,7 +13,7 @@ class Sites(NamedTuple):
     #: Of a posterior: directions by delays. It is the paper's lattice where the scene has one and is flat.
     shape: tuple[int, int]
     #: For each site that a tag may be at: its place in a flattened posterior, its position, and its row of the scan.
-    index: Array
+    cells: Array
     positions: Array
     rows: Array
     #: The lattice of a network's scans.
@@ -40,14 +40,14 @@ class Sites(NamedTuple):
         """From (count, sites) to (count, *shape), with zero elsewhere."""
         posterior = np.zeros((len(values), self.shape[0] * self.shape[1]), np.float32)
         if len(values) == 1:
-            posterior[0][self.index] = values[0]  # far faster than with two axes
+            posterior[0][self.cells] = values[0]  # far faster than with two axes
         else:
-            posterior[:, self.index] = values
+            posterior[:, self.cells] = values
         return posterior.reshape(-1, *self.shape)
 
     def at(self, position: Array) -> Array:
         """For each of (count, 2), a posterior that is one at the nearest site."""
         nearest = (np.sum(self.positions**2, axis=1) - 2 * position @ self.positions.T).argmin(axis=1)
         posterior = np.zeros((len(position), *self.shape), np.float32)
-        posterior.reshape(len(position), -1)[np.arange(len(position)), self.index[nearest]] = 1
+        posterior.reshape(len(position), -1)[np.arange(len(position)), self.cells[nearest]] = 1
         return posterior

@@ -26,7 +26,8 @@ class Patience(NamedTuple):
     #: The tag is lost if its amplitude changes by this many standard deviations plus this share.
     amplitude_deviations: float = 4.5
     amplitude_share: float = 0.3
-    #: It has jumped if its squared shift, in standard deviations, passes the first. It lags if the trend's passes the second.
+    #: It has jumped if its squared shift, in standard deviations, passes the first. It lags if the trend's passes
+    #: the second.
     surprise: float = 40.0
     lag: float = 1.6
     #: The frames over which its amplitude, its carrier offset and that trend are averaged.

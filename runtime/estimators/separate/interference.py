@@ -117,7 +117,8 @@ class InterferenceSearch:
 
     def _starts(self, frame: Array, levelled: Whitener, coarse: Whitener) -> list[Array]:
         """Distinct sets of signs: from the best beam, whitened against the whole frame and not, and found blind."""
-        blind, distinct = _blind_signs(levelled(frame)), []
+        blind = _blind_signs(levelled(frame))
+        distinct: list[Array] = []
         beams = [self._beam_signs(frame, each) for each in (coarse.against(frame, ("entry",)), levelled)]
         for signs in [each for evidence, each in blind if evidence > 0] + beams + [each for _, each in blind]:
             if all(likeness(signs, other) < 0.9 for other in distinct):

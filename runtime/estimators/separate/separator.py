@@ -171,7 +171,7 @@ class Separator:
         correction, shape = self._conditioning.correction, self._scene.frame_shape[1:]
         static = room.static[0] * correction if room else None
         if room and room.own_gains.any():
-            own = np.eye(shape[0], dtype=np.float32)[room.own_gains[0], :, None] * static
+            own = np.eye(shape[0], dtype=np.float32)[room.own_gains[0], :, None] * room.static[0] * correction
             nulls = orthonormal(np.vstack([nulls, own.reshape(len(own), -1)]))
         frame = without((frame * (correction / np.float32(level))).reshape(len(frame), -1), nulls)
         start, whitened = first.scaled(1 / level), None

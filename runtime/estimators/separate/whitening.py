@@ -42,7 +42,7 @@ def orthonormal(directions: Array) -> Array:
 
 
 def _leading_eigenvectors(gram: Array) -> tuple[Array, Array]:
-    """All the eigenvalues, least first, and the vectors of the greatest. In a large matrix the rest are taken as equal."""
+    """All the eigenvalues, least first, and the vectors of the greatest. A large matrix's rest are made equal."""
     if len(gram) <= 2 * _MOST_SPIKES:
         return np.linalg.eigh(gram)
     basis = np.linalg.qr(gram @ gram[:, np.linspace(0, len(gram) - 1, _MOST_SPIKES).astype(int)])[0]
@@ -117,7 +117,7 @@ class Whitener:
         return replace(self, stages=(*self.stages, ("level", factors, factors)))
 
     def against(self, noise: Array, axes: tuple[str, ...]) -> "Whitener":
-        """This whitener, followed by a stage along each of `axes`, from what it leaves of `noise` (symbols, entries)."""
+        """This whitener, and then a stage along each of `axes`, from what it leaves of `noise` (symbols, entries)."""
         whitener, noise = self, self(noise)
         for axis in axes:
             directions, factors = spikes(self._samples(noise, axis))

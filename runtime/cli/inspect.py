@@ -1,0 +1,210 @@
+"""Say what is in a recording, and why a tag may not be found in it."""
+
+import argparse
+import math
+import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.captures.blocks import Wanted
+from runtime.captures.formats import detect
+from runtime.captures.logs.log import Log
+from runtime.captures.logs.reading import WIFI_FORMATS, open_log
+from runtime.captures.reader import explained
+from runtime.cli import flags
+from runtime.common.arrays import Array
+from runtime.common.stages import Run
+from runtime.common.timing import usual_interval
+from runtime.errors import InputError
+from runtime.files import write_atomically
+from runtime.inspection.radio import Static, antennas_of, static_of
+from runtime.inspection.switching import Switching, strongest_switching
+from runtime.scene import Scene
+from runtime.scene.file import as_scene
+
+#: Only the start of a recording is analysed: this many estimates, or this many entries.
+_MOST_ESTIMATES, _MOST_ENTRIES = 1 << 16, 1 << 22
+#: The highest subcarrier that carries data, by bandwidth in MHz. The two lowest are left out, since cards spoil them.
+_HIGHEST_SUBCARRIER, _WIFI_SPACING_HZ = {20: 26, 40: 58, 80: 122}, 312.5e3
+#: Gaps may make the grid of time at most this many times as long as the estimates.
+_MOST_STRETCH = 4
+_SCENE_NAME = "scene.toml"
+
+
+class Opened(NamedTuple):
+    scene: Scene
+    runs: Iterator[Run]
+    full_scale: float | None = None
+    #: For a log with no scene of its own: one to start from, in TOML.
+    suggestion: str | None = None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    flags.add_source(parser)
+    flags.add_scene(parser)
+    parser.add_argument("--rate-hz", type=float, metavar="HZ", help="estimates a second, if there are no timestamps")
+    parser.add_argument("--save-scene", type=Path, metavar="FILE", help="write the scene that is suggested for a log")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the angle-delay map and the switching's spectrum"
+    )
+
+
+def _say(topic: str, text: str) -> None:
+    print(f"{topic + ':':<14}{text}", flush=True)
+
+
+def _describe_log(log: Log) -> None:
+    for number, (link, count) in enumerate(log.links[:8]):
+        _say(f"Link {number}", f"{link}: {count} packets{', read here' * (link == log.link)}")
+    if log.shows_losses:
+        _say("Losses", f"of {log.sent} sent, {log.lost} lost, {log.repeated} repeated and {log.incomplete} cut short")
+    else:
+        cause = "it has no timestamps" if log.times_s is None else "its timing is uneven, so use --tag-format"
+        _say("Losses", f"cannot be told, as {cause}. {log.repeated} repeated and {log.incomplete} cut short")
+
+
+def _from_log(log: Log, scene: Scene | None) -> Opened:
+    """The log's own antennas are analysed, whatever the scene says."""
+    subcarriers, antennas = log.subcarriers, len(log.link.antennas)
+    used = np.ones(len(subcarriers), bool)
+    if 0 in subcarriers:  # then it has the guard bands too
+        used = (np.abs(subcarriers) >= 2) & (np.abs(subcarriers) <= _HIGHEST_SUBCARRIER[log.link.bandwidth_mhz])
+    settings = {
+        "source": [-3, 1],
+        "receiver": [0, 0],
+        "region_x": [-18, 18],
+        "region_y": [3, 24],
+        "antennas": antennas,
+        "subcarrier_spacing_hz": _WIFI_SPACING_HZ,
+        "pilot_subcarriers": subcarriers[used].tolist(),
+    }
+    text = "# The positions, in metres, are only a guess: put in your own.\n"
+    text += "".join(f"{key} = {value}\n" for key, value in settings.items())
+    listed = scene.pilot_subcarriers if scene and scene.antennas == antennas else None
+    fits = listed is not None and set(listed) <= set(subcarriers)
+    if scene and not fits:
+        _say("Scene", "does not have this log's antennas and subcarriers")
+    runs = (run._replace(estimates=run.estimates[..., used]) for run in log.runs())
+    return Opened(Scene(**settings), runs, log.format.full_scale, None if fits else text)  # type: ignore[arg-type]
+
+
+def _open(options: argparse.Namespace, resources: ExitStack) -> Opened:
+    path, scene = Path(options.source), options.scene and as_scene(options.scene)
+    with explained(options.source):
+        file = resources.enter_context(path.open("rb")) if path.is_file() else None
+        format = options.input_format or (detect(path, file) if file else "a folder" if path.is_dir() else "a stream")
+        _say("Format", format + ", a Wi-Fi log" * (format in WIFI_FORMATS))
+        if file and format in WIFI_FORMATS:
+            log = open_log(file, format, Wanted((0, 0, 0), chip=options.chip, link=options.link, stream=options.stream))
+            _describe_log(log)
+            return _from_log(log, scene)
+    capture = resources.enter_context(flags.capture_from(options, scene := as_scene(scene)))
+    if capture.count:
+        _say("Frames", f"{capture.count}, of (symbols, antennas, pilots) = {scene.frame_shape}")
+    return Opened(scene, capture.runs())
+
+
+def _opening(runs: Iterator[Run], rate_hz: float | None) -> tuple[Array, Array, bool]:
+    """The first estimates, their times, and whether those are in seconds rather than in estimates."""
+    estimates, times, is_timed = [], [], False
+    for run in runs:
+        numbers = run.first + np.arange(len(run.estimates)) if run.numbers is None else run.numbers
+        is_timed = bool(rate_hz) or run.times_s is not None
+        estimates.append(run.estimates)
+        times.append(numbers / (rate_hz or 1) if rate_hz or run.times_s is None else run.times_s)
+        if sum(map(len, times)) >= min(_MOST_ESTIMATES, _MOST_ENTRIES // math.prod(run.estimates.shape[1:])):
+            break
+    values, stamps = np.concatenate(estimates), np.concatenate(times)
+    usable = np.isfinite(values).all(axis=(1, 2)) & values.any(axis=(1, 2))
+    if not usable.any():
+        raise InputError("every estimate is zero, or not finite")
+    if not usable.all():
+        _say("Unusable", f"{np.sum(~usable)} of the first {len(usable)} estimates are zero, or not finite")
+    return values[usable], stamps[usable], is_timed
+
+
+def _on_a_grid(left: Array, times: Array, interval: float) -> Array:
+    slots = np.round((times - times.min()) / interval).astype(int)
+    kept = slots < _MOST_STRETCH * len(left)
+    grid = np.zeros((slots[kept].max() + 1, left.shape[1]), np.complex64)
+    grid[slots[kept]] = left[kept]
+    return grid
+
+
+def _describe_antennas(estimates: Array, full_scale: float | None) -> None:
+    antennas = antennas_of(estimates, full_scale)
+    faults = {"dead": antennas.dead, "clipped": antennas.clipped}
+    said = [
+        f"{name}: antenna {', '.join(map(str, np.flatnonzero(which)))}" for name, which in faults.items() if which.any()
+    ]
+    spread = f"{len(antennas.dead)}, within {-antennas.levels_db.min():.0f} dB of the strongest"
+    _say("Antennas", f"{spread}; {'; '.join(said) or 'none is dead or clipped'}")
+
+
+def _describe_static(static: Static) -> None:
+    if static.response is None:
+        _say("Static part", "none to lock to, so leave --suppress off. If there should be one, check the axis order")
+        return
+    how = "locks" if static.needs_locking else "is steady"
+    jumps = ". Some antennas' gains jump, and are followed" * static.jumps
+    _say("Static part", f"{how}, and what is left is {-static.residue_db:.0f} dB below it{jumps}")
+
+
+def _describe_switching(found: Switching | None, interval: float) -> None:
+    if not found:
+        _say("Switching", "none found. A tag may be absent, too weak, or faster than the estimates")
+        return
+    rate, strength = found.changes / interval, f"{10 * math.log10(found.strength):.0f} dB over one entry's noise"
+    if found.is_tone:
+        _say("Switching", f"a square wave at {rate / 2:.5g} Hz, {strength}")
+    elif found.changes == 1:
+        _say("Switching", f"at {rate:.5g} Hz, about once an estimate, as the paper's tag does; {strength}")
+    else:
+        _say("Switching", f"at {rate:.5g} Hz, {strength}. That is NRZ's bit rate, or twice Manchester's or FM0's")
+
+
+def _command(options: argparse.Namespace, opened: Opened, static: Static, found: Switching | None) -> str:
+    scene = (options.save_scene or _SCENE_NAME) if opened.suggestion else options.scene
+    words = [
+        "geoframe",
+        "receive",
+        options.source,
+        *["--scene", str(scene)] * bool(scene),
+        *flags.capture_flags(options),
+    ]
+    words += ["--model", "grid" if scene else "edge", "--polish"]
+    words += ["--suppress"] * (static.response is not None and static.response.size > 1)
+    if found and found.changes != 1:
+        words += ["--tag-format", "tag.toml", *["--rate-hz", f"{options.rate_hz or 0:g}"] * bool(options.rate_hz)]
+    return shlex.join(words)
+
+
+def run(options: argparse.Namespace) -> None:
+    flags.check_outputs([options.plot, options.save_scene], [*flags.source_files(options.source), options.scene])
+    if options.rate_hz is not None and not 0 < options.rate_hz < math.inf:
+        raise InputError(f"--rate-hz must be a positive number, not {options.rate_hz}")
+    with ExitStack() as resources:
+        opened = _open(options, resources)
+        with explained(options.source):
+            estimates, times, is_timed = _opening(opened.runs, options.rate_hz)
+    interval = usual_interval(steps) if np.any((steps := np.diff(times)) > 0) else 1.0
+    if not is_timed:  # as `receive` takes it
+        times, interval = times / opened.scene.subcarrier_spacing_hz, interval / opened.scene.subcarrier_spacing_hz
+    guessed = ", if there is one in each OFDM symbol: pass --rate-hz if not" * (not is_timed)
+    _say("Rate", f"{1 / interval:.5g} estimates a second{guessed}. The first {len(estimates)} are analysed")
+    _describe_antennas(estimates, opened.full_scale)
+    _describe_static(static := static_of(estimates, opened.scene))
+    _describe_switching(found := strongest_switching(_on_a_grid(static.left, times, interval)), interval)
+    if options.plot:
+        from runtime.cli.inspect_plot import draw_inspection
+
+        draw_inspection(options.plot, Path(options.source).name, opened.scene, static, found, interval)
+    if opened.suggestion and options.save_scene:
+        write_atomically(options.save_scene, opened.suggestion)
+    elif opened.suggestion:
+        print(f"\nSave this as {_SCENE_NAME}, or pass --save-scene {_SCENE_NAME}:\n\n{opened.suggestion}", end="")
+    print(f"\nTry:\n{_command(options, opened, static, found)}")

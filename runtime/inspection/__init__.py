@@ -1,0 +1,1 @@
+"""What is in a recording, for `geoframe inspect`."""

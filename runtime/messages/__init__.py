@@ -1,0 +1,1 @@
+"""Messages from a tag that runs on its own clock."""

@@ -1,0 +1,62 @@
+"""Cyclic redundancy checks over bits, first bit first."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+from runtime.errors import InputError
+
+_WIDEST = 64
+
+
+@dataclass(frozen=True)
+class Crc:
+    """`polynomial` leaves out its highest term. Nothing is reflected."""
+
+    width: int
+    polynomial: int
+    initial: int = 0
+    final_xor: int = 0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Integral) or isinstance(value, bool):
+                raise InputError(f"the crc's {name} must be a whole number, such as 16 or 0x1021, not {value!r}")
+        if not 1 <= self.width <= _WIDEST:
+            raise InputError(f"the crc's width must be from 1 to {_WIDEST} bits, not {self.width}")
+        for name in ("polynomial", "initial", "final_xor"):
+            if not (name == "polynomial") <= getattr(self, name) < 1 << self.width:
+                hint = ": leave its highest term out" * (name == "polynomial")
+                raise InputError(f"the crc's {name} {getattr(self, name):#x} does not fit {self.width} bits{hint}")
+
+    def __call__(self, bits: Iterable[int]) -> list[int]:
+        register, top = self.initial, self.width - 1
+        for bit in bits:
+            feedback = register >> top ^ int(bit)
+            register = (register << 1 & (1 << self.width) - 1) ^ feedback * self.polynomial
+        return [(register ^ self.final_xor) >> place & 1 for place in range(top, -1, -1)]
+
+
+NAMED = {
+    "crc16": Crc(16, 0x1021, 0xFFFF),  # CRC-16/CCITT-FALSE
+    "crc16-gen2": Crc(16, 0x1021, 0xFFFF, 0xFFFF),  # EPC Gen2
+    "crc16-3gpp": Crc(16, 0x1021),
+    "crc8": Crc(8, 0x07),
+    "crc6": Crc(6, 0x21),  # 3GPP
+    "crc5": Crc(5, 0x09, 0x09),  # EPC Gen2
+}
+
+
+def as_crc(value: Any) -> Crc | None:
+    if value is None or isinstance(value, Crc):
+        return value
+    if isinstance(value, str) and (name := value.strip().lower().replace("crc-", "crc")) in (*NAMED, "none"):
+        return NAMED.get(name)
+    keys = [field.name for field in fields(Crc)]
+    if isinstance(value, Mapping) and set(keys[:2]) <= set(value) <= set(keys):
+        return Crc(**value)
+    raise InputError(
+        f"crc must be one of {', '.join(NAMED)}, or a table of {', '.join(keys)} (the last two may be left out), "
+        f"not {value!r}"
+    )

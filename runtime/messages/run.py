@@ -1,0 +1,151 @@
+"""A run of channel estimates, from whatever holds them, as evenly spaced samples with the radio's clocks undone."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from runtime.common.arguments import is_finite_number
+from runtime.common.arrays import Array
+from runtime.common.stages import Numbered, Room, Run, RunSource
+from runtime.errors import InputError
+from runtime.estimators.separate.separator import FEW_ANTENNAS
+from runtime.estimators.separate.whitening import fitted_away, orthonormal
+from runtime.frontend.checks import contiguous
+from runtime.frontend.lock import JUMP, Lock
+from runtime.scene import Scene
+
+#: An array is taken this many entries at a time.
+_CHUNK_ENTRIES = 1 << 19
+#: An antenna is given a gain of its own only with this many pilots, or that would take the tag too.
+_ENOUGH_PILOTS = 8
+
+
+def _checked(estimates: Any, scene: Scene) -> Array:
+    array, shape = np.asarray(estimates), scene.frame_shape[1:]
+    if array.dtype.kind != "c" and not (shape == (1, 1) and array.dtype.kind in "fiu"):
+        raise InputError(f"estimates must be complex, but these are {array.dtype}")
+    array = array.reshape(*array.shape, 1, 1) if array.ndim == 1 and shape == (1, 1) else array
+    if array.ndim not in (2, 3, 4) or array.shape[-2:] != shape:
+        raise InputError(
+            f"estimates must have shape (estimates, antennas, pilots) = (n, {shape[0]}, {shape[1]}), or be frames of "
+            f"those, but have shape {array.shape}"
+        )
+    return array.reshape(-1, *shape)
+
+
+def _runs(estimates: Any, scene: Scene) -> Iterator[Run]:
+    if isinstance(estimates, RunSource):
+        yield from estimates.runs()
+        return
+    if not isinstance(estimates, Iterable) or isinstance(estimates, str | bytes):
+        raise InputError(f"estimates must be an array, frames or an open capture, not {type(estimates).__name__}")
+    if isinstance(estimates, np.ndarray):
+        array, step = _checked(estimates, scene), max(_CHUNK_ENTRIES // (scene.antennas * scene.pilots), 1)
+        estimates = (array[first : first + step] for first in range(0, len(array), step))
+    first = 0
+    for item in estimates:
+        first, item = (item.number * scene.symbols, item.frame) if isinstance(item, Numbered) else (first, item)
+        yield Run(part := _checked(item, scene), first)
+        first += len(part)
+
+
+def _times_of(run: Run, rate_hz: float | None, times_s: Array | None) -> Array:
+    if times_s is not None:
+        if len(times_s) < run.first + len(run.estimates):
+            raise InputError(f"times_s has {len(times_s)} times, and there are more estimates than that")
+        return times_s[run.first : run.first + len(run.estimates)]
+    if rate_hz is not None:
+        return (run.first + np.arange(len(run.estimates)) if run.numbers is None else run.numbers) / rate_hz
+    if run.times_s is None:
+        raise InputError("these estimates have no timestamps: give rate_hz, or times_s")
+    return run.times_s
+
+
+def timed(estimates: Any, scene: Scene, rate_hz: float | None, times_s: Any) -> Iterator[tuple[Array, Array]]:
+    """Estimates, and the time of each. Those that are blank or not finite were lost, and are left out."""
+    if rate_hz is not None and times_s is not None:
+        raise InputError("give rate_hz or times_s, and not both")
+    if rate_hz is not None and not (is_finite_number(rate_hz) and rate_hz > 0):
+        raise InputError(f"rate_hz must be a positive number of estimates a second, not {rate_hz!r}")
+    if times_s is not None:
+        times_s = np.asarray(times_s, float).ravel()
+        if isinstance(estimates, np.ndarray) and len(times_s) != (count := len(_checked(estimates, scene))):
+            raise InputError(f"times_s has {len(times_s)} times, but there are {count} estimates")
+    latest = -math.inf
+    for run in _runs(estimates, scene):
+        part, times = contiguous(run.estimates), _times_of(run, rate_hz, times_s)
+        if (bad := np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=latest) < 0))).size:
+            raise InputError(f"times run backwards, or are not finite, at estimate {run.first + bad[0]}")
+        peak = (part.view(np.uint32).reshape(len(part), -1) & 0x7FFFFFFF).max(axis=1, initial=0).view(np.float32)
+        heard, latest = np.isfinite(peak) & (peak > 0), times[-1] if len(times) else latest
+        if heard.any():
+            yield (part, times) if heard.all() else (part[heard], times[heard])
+
+
+class Steady(NamedTuple):
+    """Estimates that are corrected, on one clock, of about unit level, and less their first static response."""
+
+    estimates: Array  # (count, entries)
+    times_s: Array
+    #: (count, entries): directions in which they say nothing.
+    nulls: Array
+    room: Room | None
+
+
+class Steadier:
+    """Suppression works a frame at a time, and takes the frame's mean, which for a slow tag is its signal.
+
+    So the mean is put back, and each frame is laid on the first one's static response. `suppress` may do nothing.
+    """
+
+    def __init__(self, scene: Scene, correction: Array, suppress: Callable[[Array], tuple[Array, Room | None]]) -> None:
+        self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, Lock(scene)
+        self._static: Array | None = None
+        self._each_antenna = scene.antennas < FEW_ANTENNAS and scene.pilots >= _ENOUGH_PILOTS
+
+    def _alignment(self, static: Array, first: Array) -> Array:
+        """What lays each frame's static response on the first: (frames, antennas or 1, pilots)."""
+        products = static * first.conj()
+        advance = self._lock.advance(self._lock.delays(products))[:, None]
+        sums, power = np.sum(products * advance, axis=2, keepdims=True), np.sum(np.abs(first) ** 2, axis=1)[:, None]
+        each, common = sums / np.maximum(power, 1e-30), sums.sum(axis=1, keepdims=True) / power.sum()
+        self._each_antenna |= bool(np.average(np.abs(each / common - 1).max(axis=0) > JUMP, weights=power) > JUMP)
+        return advance / np.where(each == 0, 1, each) if self._each_antenna else advance / common
+
+    def _nulls(self, first: Array) -> Array:
+        own = np.eye(len(first))[: len(first) * self._each_antenna, :, None] * first
+        return orthonormal(np.vstack([fitted_away(self._scene, first), own.reshape(len(own), first.size)]))
+
+    def _steady(self, estimates: Array, times_s: Array) -> Steady:
+        """The last frame is filled up with repeats."""
+        count, symbols = len(estimates), self._scene.symbols
+        filled = estimates[np.arange(count + -count % symbols) % count] if count % symbols else estimates
+        frames, room = self._suppress(filled.reshape(-1, *self._scene.frame_shape))
+        if self._static is None:
+            first = (room.static[0] if room else estimates[:symbols].mean(axis=0, dtype=complex)) * self._correction
+            self._unit = 1 / np.abs(first if room else estimates[:symbols] * self._correction).max()
+            self._static = (first * self._unit).astype(np.complex64)
+        factor, nulls = (self._correction * self._unit).astype(np.complex64), np.zeros((0, self._static.size), "c8")
+        if room:
+            aligned = self._alignment(room.static * factor, self._static)
+            frames *= (factor * aligned).astype(np.complex64)[:, None]
+            frames += (room.static * factor * aligned - self._static).astype(np.complex64)[:, None]
+            nulls = self._nulls(self._static)
+        else:
+            frames = frames * factor - self._static
+        return Steady(frames.reshape(-1, self._static.size)[:count], times_s, nulls, room)
+
+    def __call__(self, runs: Iterator[tuple[Array, Array]]) -> Iterator[Steady]:
+        held: list[tuple[Array, Array]] = []
+        for run in runs:
+            held.append(run)
+            if whole := sum(len(times) for _, times in held) // self._scene.symbols * self._scene.symbols:
+                estimates, times_s = held[0] if len(held) == 1 else map(np.concatenate, zip(*held, strict=True))
+                held = [(estimates[whole:].copy(), times_s[whole:])] * (whole < len(times_s))
+                yield self._steady(estimates[:whole], times_s[:whole])
+            else:
+                held[-1] = run[0].copy(), run[1]  # its source may use the buffer again
+        if held:
+            yield self._steady(*map(np.concatenate, zip(*held, strict=True)))
