@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from runtime.backends.choose import GPU_BACKENDS, Request, open_backend
 from runtime.backends.cpu import CpuBackend
-from runtime.backends.gpu.installation import NoGpuError, find_gpu
+from runtime.backends.gpu.installation import NoGpuError, find_gpu, installed_backends
 from runtime.backends.interface import Backend
 from runtime.backends.site import open_site_network
 from runtime.cli.command import positive_int, run_command, say
@@ -132,7 +132,7 @@ def _paths(options: argparse.Namespace, model: Model) -> Iterator[tuple[str, str
     if not backends:
         try:
             find_gpu()
-            backends = ["cpu", *GPU_BACKENDS]
+            backends = ["cpu", *installed_backends()]
         except NoGpuError as error:
             say(f"the GPU backends are not checked: {error}")
             backends = ["cpu"]
@@ -143,7 +143,8 @@ def _paths(options: argparse.Namespace, model: Model) -> Iterator[tuple[str, str
         precisions = [precision_of(options.engine)]
     if model.site:
         for name, precision in ((n, p) for n in backends for p in precisions if n != "cpu" or p == "fp32"):
-            yield name, precision, partial(open_site_network, Request(name, precision, options.engine, 1, None), model)
+            request = Request(name, precision, options.engine, 1, None)
+            yield name, precision, partial(open_site_network, request, model, conditioning)
         return
     weights = Weights(model)
     for name in backends:

@@ -7,8 +7,7 @@ import safetensors.numpy
 
 from runtime.backends.self_test import golden_frames
 from runtime.cli.command import run_command, say
-from runtime.models.folder import FUSION_WEIGHTS, GOLDEN, PRECISIONS, Model, graph_name
-from runtime.models.weights import Weights
+from runtime.models.folder import GOLDEN, PRECISIONS, Model, graph_name
 from runtime.simulate import draw_frames, generator
 
 #: (SNR in dB, x and y as shares of the region). Strong enough for no result to hang on a near tie.
@@ -34,22 +33,15 @@ def _golden(model: Model) -> bytes:
 
 
 def export_model(model: Model) -> Model:
-    from export.fusion_graph import fusion_graph
-    from export.network_graph import network_graph
+    from export.graphs import modules_of, to_graph  # here, so that --help works without torch
+    from export.site import site_golden
 
-    if model.site:
-        from export.site import site_golden, site_graph
-
-        graphs = {graph_name("network", each): site_graph(model, each).SerializeToString() for each in PRECISIONS}
-        return model.save(graphs | {GOLDEN: site_golden(model)})
-    weights = Weights(model)
-    builders = {"network": network_graph} | ({"fusion": fusion_graph} if FUSION_WEIGHTS in model.files else {})
     graphs = {
-        graph_name(name, precision): build(weights, precision).SerializeToString()
-        for name, build in builders.items()
+        graph_name(name, precision): to_graph(module).SerializeToString()
         for precision in PRECISIONS
+        for name, module in modules_of(model, precision).items()
     }
-    return model.save(graphs | {GOLDEN: _golden(model)})
+    return model.save(graphs | {GOLDEN: site_golden(model) if model.site else _golden(model)})
 
 
 def main() -> None:

@@ -31,11 +31,15 @@ class CFGCNet(nn.Module):
         nn.init.zeros_(self.head.weight)  # it starts as the mean of the frames' scores
         self.gate = nn.Parameter(torch.tensor([0.1]))
 
+    def correction(self, axial: Tensor) -> Tensor:
+        """What is added to each site's mean score: (..., channels) to (..., 1)."""
+        return self.gate * self.head(functional.gelu(axial))
+
     def forward(self, mean_features: Tensor, mean_scores: Tensor, refinement: nn.Module) -> Fused:
         """Means over a group's frames: (batch, sites, channels) and (batch, sites). `refinement` is frozen."""
         grid = mean_features.unflatten(1, self.lattice.shape)
         axial = convolve(self.along_sine, pad_sine_axis(grid, 1, self.lattice.wraps)) + convolve(self.along_delay, grid)
-        consensus = mean_scores + self.gate * self.head(functional.gelu(axial)).flatten(1)
+        consensus = mean_scores + self.correction(axial).flatten(1)
         consensus = consensus.masked_fill(~self.sites.valid_support, -torch.inf)
         scores, best = consensus.topk(min(FUSION_CANDIDATES, len(self.lattice.valid)), dim=-1)
         refined = pick(self.sites.refined_positions(refinement(mean_features)), best)

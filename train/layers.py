@@ -41,10 +41,15 @@ class AxialBlock(nn.Module):
         self.norm = nn.GroupNorm(NORM_GROUPS, channels)
         self.channel_mlp = mlp(channels, 4 * channels, channels)
 
+    def pad(self, features: Tensor) -> Tensor:
+        return pad_sine_axis(features, SINE_TAPS // 2, self.wraps)
+
+    def convolve(self, layer: nn.Module, features: Tensor) -> Tensor:
+        return convolve(layer, features)
+
     def mix_sites(self, features: Tensor) -> Tensor:
-        padded = pad_sine_axis(features, SINE_TAPS // 2, self.wraps)
-        axial = convolve(self.along_sine, padded) + convolve(self.along_delay, features)
-        return convolve(self.norm, features + self.pointwise(axial))
+        axial = self.convolve(self.along_sine, self.pad(features)) + self.convolve(self.along_delay, features)
+        return self.convolve(self.norm, features + self.pointwise(axial))
 
     def mix_channels(self, features: Tensor) -> Tensor:
         return features + self.channel_mlp(features)

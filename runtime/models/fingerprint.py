@@ -16,7 +16,30 @@ from runtime.scene.response import Waves, phasor
 #: The spectrum keeps no more than about this many delays and angles, whatever the scene's size.
 _MOST_DELAYS, _MOST_ANGLES = 32, 128
 #: A cell of the spectrum may be this much stronger than the survey's mean there, and still be explained by it.
-_FADING = 4.0
+FADING = 4.0
+#: The radius is taken over this many cells, each as rings of equal mass, whose radii are in its standard deviations.
+HEAVIEST_CELLS, RINGS = 48, np.sqrt(-2 * np.log((np.arange(20) + 0.5) / 20))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """In units of the noise in one cell of a spectrum. Trained models depend on them, so they never change."""
+
+    #: A cell counts above these: for the tag's energy, for the network's input, and for the fit.
+    energy_floor: float = 3.0
+    feature_floor: float = 1.5
+    fit_floor: float = 5.0
+    #: What noise alone has above `energy_floor`, on average.
+    noise_above_floor: float = 0.05
+    least_energy: float = 10.0
+    most_energy: float = 3e4
+    usual_log_energy: float = 7.0
+    #: Amplitudes, over the tag's own, are linear in power below the knee. The gain brings them to about one.
+    knee: float = 0.02
+    feature_gain: float = 8.0
+
+
+LEVELS = Levels()
 
 
 @dataclass(frozen=True)
@@ -68,39 +91,39 @@ class Fingerprints:
         first = scene.baseline_m / scene.unambiguous_path_m - 2 / span
         reach = min(1.0, 3 * longest + 4 / span)  # reflections come later than any direct path
         delays = first + np.linspace(0, reach, min(math.ceil(2 * span * reach), _MOST_DELAYS * 2), endpoint=False)
-        self._by_antenna = _antenna_filters(scene)
-        self._by_pilot = (scene.pilot_response(delays).conj().T / math.sqrt(scene.antennas * scene.pilots)).astype("c8")
+        self.by_antenna = _antenna_filters(scene)
+        self.by_pilot = (scene.pilot_response(delays).conj().T / math.sqrt(scene.antennas * scene.pilots)).astype("c8")
         self._entries = scene.antennas * scene.pilots
         #: Of a spectrum, and of the network's input.
-        self.cells = len(self._by_antenna) * len(delays)
+        self.cells = len(self.by_antenna) * len(delays)
         self.size = self.cells + 1
 
     def spectra(self, channels: Array) -> Array:
         """The angle-delay power (count, cells) of channels (count, antennas, pilots). Noise keeps its power."""
         count, antennas, pilots = channels.shape
-        by_delay = (channels.astype(np.complex64, copy=False).reshape(-1, pilots) @ self._by_pilot).reshape(
+        by_delay = (channels.astype(np.complex64, copy=False).reshape(-1, pilots) @ self.by_pilot).reshape(
             count, antennas, -1
         )
-        spectra = self._by_antenna @ by_delay
+        spectra = self.by_antenna @ by_delay
         return (spectra.real**2 + spectra.imag**2).reshape(count, -1)
 
     def energies(self, spectra: Array) -> Array:
         """The tag's energy in spectra whose noise is 1, from the cells that stand above it: (count,)."""
-        return np.maximum(
-            np.maximum(spectra - 3, 0).sum(axis=1) * self._entries / self.cells - 0.05 * self._entries, 10
-        )
+        above = np.maximum(spectra - LEVELS.energy_floor, 0).sum(axis=1) / self.cells
+        return np.maximum((above - LEVELS.noise_above_floor) * self._entries, LEVELS.least_energy)
 
     def features(self, spectra: Array) -> Array:
         """The network's input (count, size): amplitudes less the noise, over the tag's own, and then its SNR."""
         energy = self.energies(spectra)[:, None]
-        amplitudes = np.sqrt(np.maximum(spectra - 1.5, 0) / energy + 4e-4) - 0.02
-        return np.hstack([8 * amplitudes, (np.log(np.minimum(energy, 3e4)) - 7) / 2]).astype(np.float32)
+        amplitudes = np.sqrt(np.maximum(spectra - LEVELS.feature_floor, 0) / energy + LEVELS.knee**2) - LEVELS.knee
+        strength = (np.log(np.minimum(energy, LEVELS.most_energy)) - LEVELS.usual_log_energy) / 2
+        return np.hstack([LEVELS.feature_gain * amplitudes, strength]).astype(np.float32)
 
     def explained(self, spectra: Array, expected: Array) -> Array:
         """The share of each tag's energy that lies where the survey had energy. `expected` (count, cells) sums to 1."""
-        power = np.maximum(spectra - 5, 0)
+        power = np.maximum(spectra - LEVELS.fit_floor, 0)
         total = np.maximum(power.sum(axis=1, keepdims=True), 1e-9)
-        return np.minimum(power / total, _FADING * expected).sum(axis=1)
+        return np.minimum(power / total, FADING * expected).sum(axis=1)
 
 
 def expected_spectra(site: Site, scene: Scene, table: Array, position: Array) -> Array:
@@ -116,12 +139,11 @@ def own_radius(position: Array, weights: Array, places: Array, deviation: Array)
     That posterior has a Gaussian for each cell, with `weights` (count, cells), `places` (count, cells, 2) and a
     `deviation` (count, cells) along each axis.
     """
-    rings = np.sqrt(-2 * np.log((np.arange(20) + 0.5) / 20))  # of equal mass, for a Gaussian in the plane
-    best = np.argsort(-weights, axis=1)[:, :48]
+    best = np.argsort(-weights, axis=1)[:, :HEAVIEST_CELLS]
     weights, deviation = (np.take_along_axis(each, best, axis=1) for each in (weights, deviation))
     apart = np.linalg.norm(np.take_along_axis(places, best[..., None], axis=1) - position[:, None], axis=-1)
-    distance = np.hypot(apart[..., None], deviation[..., None] * rings).reshape(len(position), -1)
+    distance = np.hypot(apart[..., None], deviation[..., None] * RINGS).reshape(len(position), -1)
     order = distance.argsort(axis=1)
-    held = np.take_along_axis(weights.repeat(len(rings), axis=1) / len(rings), order, axis=1).cumsum(axis=1)
+    held = np.take_along_axis(weights.repeat(len(RINGS), axis=1) / len(RINGS), order, axis=1).cumsum(axis=1)
     reached = np.minimum((held < 0.95).sum(axis=1), order.shape[1] - 1)
     return np.take_along_axis(distance, order, axis=1)[np.arange(len(position)), reached]

@@ -28,7 +28,7 @@ SHIPPED = Path(__file__).parent
 
 
 def graph_name(network: str, precision: str) -> str:
-    """The ONNX file of "network" (GeoFrameNet) or "fusion" (CFGC-Net)."""
+    """The ONNX file of "network", "fusion" (CFGC-Net), "separation", or a site's "confidence"."""
     return f"{network}.{precision}.onnx"
 
 

@@ -1,7 +1,4 @@
-"""A model's weights as deployment wants them: constants folded, and matrices as (inputs, outputs).
-
-The native kernels and the ONNX exporter both start here, so a saving made once serves both.
-"""
+"""A model's weights as deployment wants them: constants folded, and matrices as (inputs, outputs)."""
 
 import math
 from typing import NamedTuple

@@ -4,7 +4,6 @@ import pytest
 
 from benchmarks.half_precision import HalfPrecision, compare, emulate
 from export import parity
-from export.graph import Graph
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.onnx_session import open_session
 from runtime.common.stages import Conditioning
@@ -42,21 +41,6 @@ def test_the_graph_takes_any_batch(tags):
     )
     for batched, alone in zip(whole, last, strict=True):
         np.testing.assert_allclose(batched[2:], alone, atol=1e-3)
-
-
-def test_tied_scores_choose_the_lower_sites():
-    g = Graph("ties", "fp32")
-    g.output("best", g.top_indices(g.input("scores", 6), 6, 3), 3, 1)
-    scores = np.float32([[0, 0, 0, 0, 0, 0], [1, 5, 1, 1, 9, 1]])
-    best = open_session(g.model().SerializeToString(), 1).run(None, {"scores": scores})[0]
-    assert np.sort(best[..., 0]).tolist() == [[0, 1, 2], [0, 1, 4]]
-
-
-def test_the_emulation_shows_an_fp16_overflow_and_its_rounding():
-    g = Graph("overflow", "fp16")
-    x = g.heavy(g.input("x", 2))
-    g.output("y", g.op("Sqrt", g.op("Mul", x, x)), 2)
-    assert emulate(g.model().SerializeToString())(x=np.float32([[300, 1.0001]]))["y"].tolist() == [[np.inf, 1]]
 
 
 @pytest.mark.parametrize("name", ["paper", "edge"])

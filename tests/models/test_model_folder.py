@@ -1,15 +1,10 @@
 import json
 import shutil
 
-import numpy as np
-import onnx
 import pytest
 
-from export.fusion_graph import fusion_graph
-from export.network_graph import network_graph
 from runtime import ModelError, Receiver, Scene
-from runtime.models.folder import MANIFEST, PRECISIONS, SHIPPED, WEIGHTS, Model, graph_name
-from runtime.models.weights import Weights
+from runtime.models.folder import MANIFEST, SHIPPED, WEIGHTS, Model
 
 
 @pytest.fixture
@@ -48,23 +43,3 @@ def test_new_weights_make_the_manifest_forget_what_came_from_the_old(folder, tag
     assert list(Model.open(folder).files) == [WEIGHTS]
     with Receiver(folder, backend="cpu") as receiver, pytest.raises(ModelError, match=r"python -m train\.fusion"):
         receiver.fuse(tags.at(0)[:2])
-
-
-@pytest.mark.parametrize("name", ["paper", "edge"])
-@pytest.mark.parametrize("precision", PRECISIONS)
-def test_shipped_graphs_are_current_and_portable(name, precision):
-    model = Model.open(name)
-    for part, build in (("network", network_graph), ("fusion", fusion_graph)):
-        shipped, fresh = (
-            onnx.load_from_string(model.read(graph_name(part, precision))),
-            build(Weights(model), precision),
-        )
-        assert shipped.graph.node == fresh.graph.node
-        for ours, theirs in zip(shipped.graph.initializer, fresh.graph.initializer, strict=True):
-            np.testing.assert_allclose(*map(onnx.numpy_helper.to_array, (ours, theirs)), rtol=1e-3, atol=1e-4)
-        assert [(each.domain, 9 <= each.version <= 20) for each in shipped.opset_import] == [("", True)]
-        kinds = {node.op_type for node in shipped.graph.node}
-        assert {"Softmax", "TopK"} <= kinds
-        assert "GroupNormalization" not in kinds
-        for value in (*shipped.graph.input, *shipped.graph.output):
-            assert value.type.tensor_type.shape.dim[0].dim_param == "batch"

@@ -13,6 +13,7 @@ from runtime.simulate import draw_frames, generator, random_positions
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
+HALL = ROOT / "examples" / "hall" / "model"
 SMALL_FILE = ROOT / "examples" / "small_room.toml"
 SMALL = load_scene(SMALL_FILE)
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}

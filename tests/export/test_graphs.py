@@ -1,0 +1,141 @@
+"""The graphs that PyTorch exports, run by ONNX Runtime."""
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from torch import nn
+
+from benchmarks.half_precision import emulate
+from export.graphs import modules_of, to_graph
+from runtime import Scene
+from runtime.backends.onnx_session import open_session
+from runtime.common.stages import Conditioning
+from runtime.estimators.separate.symbols import SymbolFit as ReferenceFit
+from runtime.frontend.reference import ReferenceFrontEnd, frame_level
+from runtime.models.folder import PRECISIONS, Model, graph_name
+from runtime.models.survey import Survey
+from runtime.models.weights import Weights
+from runtime.simulate import draw_frames, generator
+from tests.support.common import DATA, HALL, draw
+from train.deployed.complex import Complex
+from train.deployed.layers import top_indices
+from train.deployed.network import DeployedNetwork
+from train.deployed.symbols import SymbolFit
+from train.layers import AxialBlock
+from train.network import as_tensor
+from train.store import load_network
+
+
+class Function(nn.Module):
+    INPUTS, OUTPUTS = ("x",), ("y",)
+
+    def __init__(self, function, width):
+        super().__init__()
+        self.forward, self.example = lambda x: (function(x),), lambda batch: (torch.rand(batch, width),)
+
+
+def another_activation(network, monkeypatch):
+    network.blocks[1].channel_mlp[1] = nn.ReLU()
+
+
+def another_layer(network, monkeypatch):
+    network.detector.temporal[0].norm = nn.Tanh()
+
+
+def another_formula(network, monkeypatch):
+    monkeypatch.setattr(AxialBlock, "mix_channels", lambda self, x: x + 0.5 * self.channel_mlp(x))
+
+
+@pytest.mark.parametrize("change", [another_activation, another_layer, another_formula])
+def test_a_change_to_the_pytorch_network_reaches_the_graph(change, monkeypatch, tags):
+    model, frames = Model.open("edge"), tags.at(-15)[:2]
+    network = load_network(model)
+    before = network(as_tensor(frames)).bit_logits.numpy()
+    change(network, monkeypatch)
+    after = network(as_tensor(frames)).bit_logits.numpy()
+    session = open_session(to_graph(DeployedNetwork(network, torch.float32)).SerializeToString(), 1)
+    evidence = ReferenceFrontEnd(Weights(model), Conditioning.neutral(model))(frames)
+    (ours,) = session.run(["bit_logits"], {"statistics": evidence.statistics, "projections": evidence.projections})
+    assert np.abs(ours - after).max() < 0.02 < 0.2 < np.abs(ours - before).max()
+
+
+@pytest.mark.parametrize(("name", "precision"), [("paper", "fp16"), ("edge", "fp32"), (HALL, "fp32")])
+def test_shipped_graphs_are_current(name, precision):
+    model = Model.open(name)
+    for part, module in modules_of(model, precision).items():
+        shipped, fresh = onnx.load_from_string(model.read(graph_name(part, precision))).graph, to_graph(module).graph
+        assert shipped.node == fresh.node
+        for ours, theirs in zip(shipped.initializer, fresh.initializer, strict=True):
+            np.testing.assert_allclose(*map(onnx.numpy_helper.to_array, (ours, theirs)), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["paper", "edge", HALL])
+def test_shipped_graphs_are_portable(name):
+    model = Model.open(name)
+    for file in (each for each in model.files if each.endswith(".onnx")):
+        shipped = onnx.load_from_string(model.read(file))
+        assert (shipped.producer_name, [each.version for each in shipped.opset_import]) == ("pytorch", [17])
+        kinds = {node.op_type for node in shipped.graph.node}
+        assert not kinds & {"GroupNormalization", "If", "Loop"}
+        assert {"Softmax", "TopK"} <= kinds or model.site or file.startswith("separation")
+        for value in (*shipped.graph.input, *shipped.graph.output):
+            assert value.type.tensor_type.shape.dim[0].dim_param == "batch"
+
+
+def test_tied_scores_choose_the_lower_sites():
+    graph = to_graph(Function(lambda scores: top_indices(scores, 6, 3).float(), 6))
+    scores = np.float32([[0, 0, 0, 0, 0, 0], [1, 5, 1, 1, 9, 1]])
+    best = open_session(graph.SerializeToString(), 1).run(None, {"x": scores})[0]
+    assert np.sort(best).tolist() == [[0, 1, 2], [0, 1, 4]]
+
+
+def test_the_emulation_shows_an_fp16_overflow_and_its_rounding():
+    graph = to_graph(Function(lambda x: (x.half() * x.half()).sqrt().float(), 2))
+    assert emulate(graph.SerializeToString())(x=np.float32([[300, 1.0001]]))["y"].tolist() == [[np.inf, 1]]
+
+
+@pytest.mark.parametrize("mean_removed", [False, True])
+@pytest.mark.parametrize(("count", "offset", "ones"), [(64, 0, 0.5), (64, 0.3, 0.5), (64, 0, 0.9), (17, -0.1, 0.5)])
+def test_the_graphs_symbol_fit_is_the_references(count, offset, ones, mean_removed):
+    rng = generator("test", 0, count)
+    for phase in np.linspace(0, np.pi, 7):
+        matched = 2 * np.sign(ones - rng.random(count)) * np.exp(1j * (phase + offset * np.arange(count)))
+        matched += rng.standard_normal(2 * count).view(complex) / np.sqrt(2) - mean_removed * matched.mean()
+        expected = ReferenceFit(count, mean_removed)(matched)
+        ours = SymbolFit(count)(Complex.of(as_tensor(matched[None, None])), torch.full((1, 1, 1), float(mean_removed)))
+        assert ours.log_evidence.item() == pytest.approx(expected.log_evidence, abs=0.01)
+        waveform = torch.view_as_complex(ours.waveform.parts)[0, 0].numpy()
+        np.testing.assert_allclose(waveform, expected.waveform, atol=2e-3)
+
+
+def through(model, precision, frames):
+    """Each of the model's graphs from separation on, with FP16 emulated."""
+    frames = frames / np.maximum(frame_level(frames), 1e-30)[:, None, None, None]
+    values = {"frames": as_tensor(frames).numpy(), "static": as_tensor(0 * frames[:, 0]).numpy()}
+    for name in ("separation", "network", "confidence") if model.site else ("separation",):
+        content = model.read(graph_name(name, precision))
+        inputs = {each.name: values[each.name] for each in onnx.load_from_string(content).graph.input}
+        values |= emulate(content)(**inputs)
+    return values
+
+
+@pytest.mark.parametrize("name", ["edge", HALL])
+def test_fp16_separates_as_fp32_does_from_minus_30_to_plus_20_db(name):
+    model, room, snrs = Model.open(name), Survey.load(DATA / "hall.npz"), np.arange(-30, 21, 10).repeat(3)
+    tags = draw_frames(room.scene, generator("test", 0, 9), room.position[:18], room.channel[:18])
+    half, full = (through(model, precision, tags.at(snrs)) for precision in PRECISIONS[::-1])
+    assert all(np.isfinite(values).all() for values in half.values())
+    np.testing.assert_allclose(half["measures"], full["measures"], rtol=0.01, atol=0.01)
+    np.testing.assert_array_equal(half["bit_logits"][snrs > -20] > 0, tags.bits[snrs > -20])
+    assert not half["measures"][:, -1].any()
+    for output in ("position", "radius", "fit") * bool(model.site):
+        np.testing.assert_allclose(half[output], full[output], atol=0.03, rtol=0.02)
+
+
+def test_noise_and_empty_frames_are_finite_and_never_sure():
+    noise = draw(Scene(), 24).at(-90)
+    noise[0] = 0
+    values = through(Model.open("edge"), "fp32", noise)
+    assert all(np.isfinite(each).all() for each in values.values())
+    assert values["measures"][:, 0].max() < 15
