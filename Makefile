@@ -3,7 +3,7 @@ PYTHON ?= python3
 SOURCES := pyproject.toml setup.py $(wildcard runtime/native/src/*)
 # The C and CUDA files that are in the house style. The others keep their layout until they are rewritten.
 FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h frame.h locate.c locate.h paths.h planar.h posterior.h \
-	refit.h separate.c symbols.h track.c tuning.h)
+	refit.h separate.c symbols.h track.c tuning.h) runtime/frontend/scale.cu runtime/frontend/suppress.cu
 
 .PHONY: demo test lint install-cuda12 install-cuda13 gpu-check
 
@@ -31,7 +31,7 @@ install-cuda12 install-cuda13: install-%: .venv/ready
 
 gpu-check: .venv/ready
 	.venv/bin/python -m export.install_sets install gpu-check
-	.venv/bin/python -m benchmarks.gpu_check
+	.venv/bin/python -m benchmarks.gpu_check $(FLAGS)
 
 # Where onnxruntime-gpu is in place, the CPU wheel must not be installed over it.
 .venv/ready: $(SOURCES)

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.measuring.reading import AIR_FRAME_S
 from benchmarks.reporting.published import TABLE_II_MS
 from benchmarks.reporting.tables import table
-from runtime.backends.gpu.installation import find_gpu, installed_packages
+from runtime.backends.gpu.installation import find_gpu, installed_backends, installed_packages
 from runtime.cli.command import run_command, say
 from runtime.files import write_atomically
 
@@ -20,9 +20,9 @@ STEPS = (
     "export.build_engine --model paper",
     "export.build_engine --model edge",
     "pytest -m gpu tests/backends/gpu/test_device.py",
-    "export.parity --model paper --backend tensorrt cuda --no-torch",
-    "export.parity --model edge --backend tensorrt cuda --no-torch",
-    "benchmarks.latency --no-peers --output {folder}",
+    "export.parity --model paper --backend {backends} --no-torch",
+    "export.parity --model edge --backend {backends} --no-torch",
+    "benchmarks.latency --no-peers --output {folder}{quick}",
 )
 
 
@@ -65,7 +65,7 @@ def _summary(logs: dict[str, tuple[int, str]], folder: Path) -> str:
     ]
     return (
         f"# GPU check on {gpu.name} ({gpu.target}), with a driver for CUDA {gpu.driver_cuda}\n\n"
-        f"Python {sys.version.split()[0]}, {versions}\n\n"
+        f"Python {sys.version.split()[0]}, {versions}. Backends installed: {', '.join(installed_backends())}\n\n"
         + table(f"{passed} of {len(STEPS)} steps passed", ["", "python -m", "Its last line"], steps)
         + table("Parity with the CPU path", ["Model", "Outcome"], parity)
         + _times(folder / "latency.json")
@@ -75,13 +75,16 @@ def _summary(logs: dict[str, tuple[int, str]], folder: Path) -> str:
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu_check", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("results/gpu-check.md"), help="default: %(default)s")
-    output = parser.parse_args(arguments).output
+    parser.add_argument("--quick", action="store_true", help="time one SNR and one round")
+    options = parser.parse_args(arguments)
     find_gpu()
+    output, backends = options.output, " ".join(installed_backends())
     (folder := output.with_suffix("")).mkdir(parents=True, exist_ok=True)
     (folder / "latency.json").unlink(missing_ok=True)  # an earlier run's times must not pass for this one's
     logs: dict[str, tuple[int, str]] = {}
     for step in STEPS:  # a failure does not stop the rest: the report should show them all
-        say(f"python -m {(step := step.format(folder=shlex.quote(str(folder))))}")
+        step = step.format(folder=shlex.quote(str(folder)), backends=backends, quick=" --quick" * options.quick)
+        say(f"python -m {step}")
         done = subprocess.run(
             [sys.executable, "-m", *shlex.split(step)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )

@@ -4,10 +4,12 @@ It needs no GPU, and says nothing of one: copies across the bus, kernels and the
 """
 
 import argparse
-import math
-import sys
+import warnings
 import weakref
 from collections import defaultdict, deque
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 from unittest import mock
@@ -16,14 +18,24 @@ import numpy as np
 
 from benchmarks.measuring.reading import beside_a_read
 from benchmarks.reporting.tables import table
-from runtime import Receiver
+from runtime import GeoframeWarning, Receiver
 from runtime.backends.gpu.backend import GpuBackend
+from runtime.backends.gpu.device import Device
+from runtime.backends.gpu.separation import GpuSeparator
+from runtime.backends.gpu.site_engine import SiteEngine
+from runtime.backends.onnx_session import open_session
+from runtime.backends.request import Request
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
+from runtime.common.stages import Conditioning
+from runtime.files import PathLike
+from runtime.frontend.reference import frame_level
+from runtime.models.folder import Model, graph_name
+from runtime.models.survey import Survey
 from runtime.models.weights import Weights
 from runtime.native.structs import Threads
-from runtime.simulate import simulate
+from runtime.simulate import draw_frames, generator, simulate
 
 
 class _Nothing:
@@ -56,49 +68,90 @@ class _PinnedPool:
     def __init__(self) -> None:
         self._free: dict[int, list[bytearray]] = defaultdict(list)
 
-    def __call__(self, shape: tuple[int, ...], dtype: type) -> Array:
-        free = self._free[math.prod(shape) * np.dtype(dtype).itemsize]
-        memory = free.pop() if free else bytearray(np.ones(shape, dtype))
-        weakref.finalize(array := np.ndarray(shape, dtype, memory), free.append, memory)
+    def malloc(self, size: int) -> Array:
+        memory = self._free[size].pop() if self._free[size] else bytearray(np.ones(size, np.uint8))
+        weakref.finalize(array := np.frombuffer(memory, np.uint8), self._free[size].append, memory)
         return array
 
+    def free_all_blocks(self) -> None:
+        self._free.clear()
 
-def idle_receiver() -> Receiver:
+
+class _Cuda(_Nothing):
+    PinnedMemoryPool: Any = _PinnedPool
+
+
+def _results(model: Model, frames: Array) -> dict[str, Array]:
+    """What a GPU would send back for frames that are not suppressed, from the model's graphs on the CPU."""
+    level = frame_level(frames)
+    values = {"frames": (frames / level[:, None, None, None]).astype(np.complex64)[..., None].view(np.float32)}
+    values["static"] = np.zeros_like(values["frames"][:, 0])
+    for name in ("separation", "network", "confidence") if model.site else ("separation",):
+        session = open_session(model.read(graph_name(name, "fp32")), threads=1)
+        outputs = session.run(None, {each.name: values[each.name] for each in session.get_inputs()})
+        values.update(zip((each.name for each in session.get_outputs()), outputs, strict=True))
+    return values | {"frame_level": level, "level": level, "tag_logits": values["bit_logits"]}
+
+
+def idle_receiver(model: PathLike, frames: Array, polish: bool = False) -> Receiver:
+    """Whatever it is given, it answers as if that were `frames`, which are one batch."""
     nothing: Any = _Nothing()
     cupy = SimpleNamespace(
-        cuda=nothing,
-        RawModule=nothing,
-        zeros=lambda shape, dtype: np.zeros(shape, dtype).view(_DeviceArray),
-        asarray=lambda values: values.view(_DeviceArray),
+        cuda=_Cuda(), RawModule=nothing, zeros=lambda shape, dtype: np.zeros(shape, dtype).view(_DeviceArray)
     )
-    cupyx = SimpleNamespace(empty_pinned=_PinnedPool())
 
-    def open_backend(_: object, weights: Weights, __: object, pool: Threads | None) -> GpuBackend:
-        backend = GpuBackend(cupy, "tensorrt", "an engine that does nothing", weights, DEFAULT_MAX_BATCH, nothing)
-        backend.copy_with(pool)
-        return backend
+    def open_on_gpu(name: str, model: Model, request: Request, conditioning: Conditioning, pool: Threads | None) -> Any:
+        device, description = Device(cupy, model.scene.frame_shape, len(frames), nothing), "an engine that does nothing"
+        network: SiteEngine | GpuBackend
+        if model.site:
+            network = SiteEngine(device, name, description, model)
+        else:
+            network = GpuBackend(device, name, description, Weights(model))
+        if request.separates:
+            network.separator = GpuSeparator(network, model.scene, conditioning.correction, None)
+        device.copy_with(pool)
+        results = _results(model, frames)
+        for lane in device.ring.lanes:
+            for key, buffer in lane.results.items():
+                buffer[:] = results.get(key, 1 / buffer[0].size)
+        return network
 
-    with mock.patch.dict(sys.modules, cupyx=cupyx), mock.patch("runtime.pipeline.open_backend", open_backend):
-        return Receiver("edge")
+    with mock.patch("runtime.backends.gpu.opening.open_on_gpu", open_on_gpu):
+        return Receiver(model, backend="tensorrt", polish=polish)
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.host_path", description=__doc__)
+    parser.add_argument("--room", type=Path, metavar="SURVEY", help="also time polish on this room's channels")
+    parser.add_argument("--site", type=Path, metavar="MODEL", help="and this network for that room")
     parser.add_argument("--batches", type=positive_int, default=20, help="of 50 frames, all in memory (default: 20)")
     parser.add_argument("--rounds", type=positive_int, default=9, help="default: 9")
     options = parser.parse_args(arguments)
-    frames = np.tile(simulate(DEFAULT_MAX_BATCH).frames, (options.batches, 1, 1, 1))
-    with idle_receiver() as receiver:
-        calls = {
-            "a call": lambda: deque(map(receiver, np.split(frames, options.batches)), maxlen=0),
-            "stream, from an array": lambda: deque(receiver.stream(frames), maxlen=0),
-            "stream, from a generator": lambda: deque(receiver.stream(iter(frames)), maxlen=0),
-        }
-        seconds = beside_a_read(frames, dict(calls), options.rounds)
+    if options.site and not options.room:
+        parser.error("--site needs a --room")
+    warnings.simplefilter("ignore", GeoframeWarning)
+    batch = in_room = simulate(DEFAULT_MAX_BATCH, -15).frames
+    receivers = {"edge": idle_receiver("edge", batch), "edge with polish": idle_receiver("edge", batch, polish=True)}
+    if options.room:
+        room, rows = Survey.load(options.room), np.arange(DEFAULT_MAX_BATCH)
+        position, channel = (np.take(each, rows, axis=0, mode="wrap") for each in (room.position, room.channel))
+        in_room = draw_frames(room.scene, generator("test", 0, 1 << 22), position, channel).at(-15)
+        receivers[f"edge with polish, in {options.room.name}"] = idle_receiver("edge", in_room, polish=True)
+    if options.site:
+        receivers["a site's model"] = idle_receiver(options.site, in_room, polish=True)
+
+    frames = np.tile(batch, (options.batches, 1, 1, 1))
+    calls: dict[str, Callable[[], Any]] = {
+        f"{name}: a call": partial(lambda each: deque(map(each, np.split(frames, options.batches)), 0), receiver)
+        for name, receiver in receivers.items()
+    }
+    calls["edge: a stream, from an array"] = lambda: deque(receivers["edge"].stream(frames), 0)
+    calls["edge: a stream, from a generator"] = lambda: deque(receivers["edge"].stream(iter(frames)), 0)
+    seconds = beside_a_read(frames, calls, options.rounds)
     read = seconds.pop("one read")
-    rows = ([name, f"{1e6 * each:.0f}", f"{each / read:.1f}"] for name, each in seconds.items())
+    cells = ([name, f"{1e6 * each:.0f}", f"{each / read:.1f}"] for name, each in seconds.items())
     title = f"Host code at batch {DEFAULT_MAX_BATCH}, with no GPU. One read of a frame takes {1e6 * read:.0f} us"
-    print(table(title, ["Path", "us a frame", "Reads"], rows))
+    print(table(title, ["Path", "us a frame", "Reads"], cells))
 
 
 if __name__ == "__main__":

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime.backends.choose import Request
+from runtime.backends.request import Request
 from runtime.calibration import GAIN_LIMIT_DB, Calibration
 from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one, is_finite_number, one_of
 from runtime.common.stages import Conditioning
 from runtime.errors import InputError
+from runtime.estimators.separate.separator import needs_whitening
 from runtime.files import PathLike
 from runtime.frontend.suppress import Anchor
 from runtime.models.architecture import ARCHITECTURES
@@ -141,7 +142,9 @@ class Options:
                 f"model '{self.model}' was trained with the source, the array and the tag at one height, so a scene "
                 "with heights needs polish=True, or --polish"
             )
-        pipeline = Pipeline(request, model, scene, conditioning, anchor)
+        separates = self.polish or self.suppress or bool(model and model.site)
+        request = replace(request, separates=separates and not needs_whitening(scene, conditioning), anchor=anchor)
+        pipeline = Pipeline(request, model, scene, conditioning)
         name = self.model if model is None or self.model in ARCHITECTURES else model.folder.resolve()
         engine = self.engine and Path(self.engine).resolve()
         return replace(self, model=name, engine=engine, scene=scene, calibration=calibration), pipeline

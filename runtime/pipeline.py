@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime.backends.choose import Request, check_no_network, open_backend
-from runtime.backends.interface import Backend, DirectReceiver
+from runtime.backends.interface import Backend, DeviceSeparator, DirectReceiver, Network
 from runtime.backends.site import open_site_network
 from runtime.common import notices
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array, Frames, join_rows
 from runtime.common.blas import blas_libraries
-from runtime.common.stages import Conditioning, Memory, Outputs, Proposal, Room
+from runtime.common.stages import Conditioning, FirstPass, Memory, Outputs, Proposal, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.grid import GridSearch
 from runtime.estimators.locate.fix import NO_POSITION, Fix, Locator, nowhere
@@ -26,13 +26,12 @@ from runtime.estimators.separate.tags import Sighting
 from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import FrameError, check_finite, contiguous, on_host
 from runtime.frontend.steady import may_hold_the_room
-from runtime.frontend.suppress import Anchor
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.kernels import open_follower, open_frame_kernels, open_locator, open_suppressor
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Threads
-from runtime.result import Result, joined
+from runtime.result import Result, joined, overwrite
 from runtime.scene import Scene
 
 #: A changed room is warned of when this share of its static response is unexplained.
@@ -59,10 +58,9 @@ class Reading(NamedTuple):
 class Pipeline:
     """Calls must not overlap. Frames are batches that have been checked for their shape and type."""
 
-    def __init__(
-        self, request: Request, model: Model | None, scene: Scene, conditioning: Conditioning, anchor: Anchor | None
-    ) -> None:
-        self.scene, self.conditioning, self.notices, self._anchor = scene, conditioning, notices.Notices(), anchor
+    def __init__(self, request: Request, model: Model | None, scene: Scene, conditioning: Conditioning) -> None:
+        self.scene, self.conditioning, self.notices = scene, conditioning, notices.Notices()
+        self._anchor, self._least_device_batch = request.anchor, request.least_device_batch
         self.beams, self._nowhere = Beams(scene), nowhere(scene) if scene.locates else NO_POSITION
         self._trained_levels = model.level_range if model and conditioning.gain_known else None
         self._looked_at_level = 0.0
@@ -88,28 +86,28 @@ class Pipeline:
         #: GeoFrameNet, which proposes; and what gives the result with no polish, which a site's model lacks.
         self._network: Backend | None = None
         self._direct: DirectReceiver | None = None
+        running: Network | None = None
         if model and model.site:
-            site_network = kept(open_site_network(request, model))
+            running = site_network = kept(open_site_network(request, model, conditioning, threads))
             self.locator: Locator = SurveyLocator(model, site_network.run)
-            self.name, self.description = site_network.name, site_network.description
         else:
             self.locator = kept(open_locator(beams, conditioning.gain_known, self.sites.positions, threads))
         if weights:
-            self._direct = self._network = network = kept(open_backend(request, weights, conditioning, threads))
-            self.name, self.description = network.name, network.description
+            running = self._direct = self._network = kept(open_backend(request, weights, conditioning, threads))
         elif not model:
             check_no_network(request)
             self._direct = GridSearch(beams, kernels, conditioning)
-            self.name = "cpu"
-            self.description = f"Grid-LS on native {build.name} kernels" if threads else "Grid-LS on NumPy"
-        self.max_batch = (self._network and self._network.max_batch) or request.max_batch or DEFAULT_MAX_BATCH
+        grid = f"Grid-LS on native {build.name} kernels" if threads else "Grid-LS on NumPy"
+        self._running, self.name = running, running.name if running else "cpu"
+        self.description = running.description if running else grid
+        self.max_batch = (running and running.max_batch) or request.max_batch or DEFAULT_MAX_BATCH
 
     def close(self) -> None:
         self._stack.close()
 
     def intake_memory(self) -> Memory:
         """Where a stream should keep its frames. Call it on the thread that starts the stream."""
-        return (self._network and self._network.intake_memory()) or Memory(self.max_batch)
+        return (self._running and self._running.intake_memory()) or Memory(self.max_batch)
 
     # Condition.
 
@@ -118,9 +116,12 @@ class Pipeline:
         if not self._suppress:
             return frames, None
         frames, room = self._suppress(on_host(frames))
-        if self._anchor and self._anchor.measured and (worst := float(room.mismatch.max())) > _CHANGED_ROOM:
-            self.notices.add(notices.ROOM_CHANGED, share=1 - worst)
+        self._check_room(room.mismatch)
         return frames, room
+
+    def _check_room(self, mismatch: Array) -> None:
+        if self._anchor and self._anchor.measured and (worst := float(mismatch.max())) > _CHANGED_ROOM:
+            self.notices.add(notices.ROOM_CHANGED, share=1 - worst)
 
     def _check_levels(self, level: Array) -> None:
         check_finite(level)
@@ -189,7 +190,6 @@ class Pipeline:
         return Result(position, (logits > 0).view(np.uint8), logits, posterior, *quality)
 
     def _direct_result(self, out: Outputs) -> Result:
-        self._check_levels(out.level)
         position = out.position if self.scene.locates else np.full_like(out.position, np.nan)
         return Result(position, (out.bit_logits > 0).view(np.uint8), out.bit_logits, self.sites.spread(out.posterior))
 
@@ -214,6 +214,7 @@ class Pipeline:
     def _unpolished(self, direct: DirectReceiver, batch: Any) -> Iterator[Result]:
         parts = map(self._for_network, self._parts(batch))
         for first, out in zip(range(0, len(batch), self.max_batch), direct.run_all(parts), strict=True):
+            self._check_levels(out.level)
             result = self._direct_result(out)
             self._look_for_the_room(batch[first : first + self.max_batch], out.level)
             yield result
@@ -225,20 +226,55 @@ class Pipeline:
 
     def _polished(self, frames: Frames) -> Result:
         frames, room = self.condition(frames)
-        if proposal := self._network and self._network.propose(frames):
+        proposal = self._network.propose(frames) if self._network else None
+        if proposal:
             self._check_levels(proposal.level)
         readings = self._strongest(self.separator(on_host(frames), room, proposal))
         return self.result(readings, proposal.posterior if proposal else None)
 
-    def receive(self, batch: Any, polish: bool) -> Result:
-        """A result for each frame."""
-        direct, results = None if polish else self._direct, []
+    def _on_host(self, batch: Any, direct: DirectReceiver | None) -> Result:
+        """Only a network runs on a GPU, if there is one."""
+        results = []
         try:
             for result in self._unpolished(direct, batch) if direct else map(self._polished, self._parts(batch)):
                 results.append(result)
         except FrameError as error:
             raise FrameError(len(results) * self.max_batch + error.frame, error.cause) from None
-        return joined(results) if polish else _without_quality(joined(results))
+        return joined(results)
+
+    def _from_device(self, first: FirstPass) -> tuple[Result, Array]:
+        """The result, and which of its rows are finished."""
+        if first.mismatch is not None:
+            self._check_room(first.mismatch)
+        if first.outputs:
+            self._check_levels(first.outputs.level[first.plain])
+            if not first.tags:
+                return self._direct_result(first.outputs), first.plain
+        found = self.separator.from_device(first)
+        result = self.result(self._read(found), first.outputs.posterior if first.outputs else None)
+        return result, np.array([each.sighting is not None for each in found])
+
+    def _on_device(self, device: DeviceSeparator, batch: Any, direct: DirectReceiver | None) -> Result:
+        """The host takes only the frames that the GPU could not finish."""
+        results, finished = zip(*map(self._from_device, device(self._parts(batch), polish=not direct)), strict=True)
+        result, unfinished = joined(list(results)), np.flatnonzero(~np.concatenate(finished)).tolist()
+        for start in range(0, len(unfinished), self.max_batch):
+            rows = unfinished[start : start + self.max_batch]
+            frames = np.concatenate([on_host(batch[row : row + 1]) for row in rows])
+            try:
+                overwrite(result, rows, self._on_host(frames, direct))
+            except FrameError as error:
+                raise FrameError(rows[error.frame], error.cause) from None
+        return result
+
+    def receive(self, batch: Any, polish: bool) -> Result:
+        """A result for each frame."""
+        direct, device = None if polish else self._direct, self._running and self._running.separator
+        if device and (len(batch) >= self._least_device_batch or not isinstance(batch, np.ndarray)):
+            result = self._on_device(device, batch, direct)
+        else:
+            result = self._on_host(batch, direct)
+        return result if polish else _without_quality(result)
 
     def fuse(self, group: Any, polish: bool) -> Result:
         """One position from all the frames, as a batch of one, with a row of bits for each frame."""
@@ -246,6 +282,7 @@ class Pipeline:
             return self.receive(group, polish)
         if self._direct and not polish:
             out = self._direct.fuse(self._parts(self._for_network(group)), len(group))
+            self._check_levels(out.level)
             result = self._direct_result(out)
             self._look_for_the_room(group, out.level)
             return result

@@ -67,3 +67,10 @@ def joined(batches: list[Result]) -> Result:
     columns = {name: [getattr(each, name) for each in batches] for name in vars(batches[0])}
     fields: dict[str, Any] = {name: np.concatenate(column) for name, column in columns.items() if column[0] is not None}
     return Result(**fields)
+
+
+def overwrite(batch: Result, indices: list[int], others: Result) -> None:
+    """Put the rows of one batch's result in the place of some of another's."""
+    for name, column in vars(batch).items():
+        if column is not None:
+            column[indices] = getattr(others, name)

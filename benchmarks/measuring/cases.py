@@ -10,8 +10,7 @@ import numpy as np
 from benchmarks.baselines.sbl import Sbl
 from benchmarks.measuring.trials import draw_trial
 from runtime import Receiver, Scene
-from runtime.backends.choose import GPU_BACKENDS
-from runtime.backends.gpu.installation import NoGpuError, find_gpu
+from runtime.backends.gpu.installation import NoGpuError, find_gpu, installed_backends
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
 from runtime.models.folder import PRECISIONS
@@ -57,7 +56,8 @@ def platforms() -> list[dict[str, Any]]:
         find_gpu()
     except NoGpuError:
         return [_CPU]
-    return [_CPU, *({"backend": name, "precision": precision} for name in GPU_BACKENDS for precision in PRECISIONS)]
+    names = installed_backends()
+    return [_CPU, *({"backend": name, "precision": precision} for name in names for precision in PRECISIONS)]
 
 
 def table_ii_cases() -> list[Case]:

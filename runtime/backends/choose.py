@@ -4,43 +4,25 @@ import logging
 import warnings
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from runtime.backends.interface import Backend
+from runtime.backends.request import BACKENDS, GPU_BACKENDS, Request
 from runtime.backends.self_test import check_on_cpu
-from runtime.common.arguments import one_of
 from runtime.common.stages import Conditioning
-from runtime.errors import BackendError, GeoframeWarning, InputError
-from runtime.files import PathLike
-from runtime.models.folder import GOLDEN, PRECISIONS
+from runtime.errors import BackendError, GeoframeWarning
+from runtime.models.folder import GOLDEN
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Threads
 
-#: Best first.
-GPU_BACKENDS = ("tensorrt", "cuda")
-BACKENDS = ("auto", "cpu", *GPU_BACKENDS)
+__all__ = ["BACKENDS", "GPU_BACKENDS", "Request", "check_no_network", "open_any", "open_backend"]
+
 _Opened = TypeVar("_Opened")
 #: The stack level of whoever made the `Receiver`.
 _CALLER = 9
-
-
-@dataclass(frozen=True)
-class Request:
-    backend: str
-    precision: str | None
-    engine: PathLike | None
-    threads: int
-    max_batch: int | None
-
-    def __post_init__(self) -> None:
-        one_of("backend", self.backend, BACKENDS)
-        one_of("precision", "fp32" if self.precision is None else self.precision, PRECISIONS)
-        if self.engine is not None and self.backend in ("cpu", "cuda"):
-            raise InputError(f'an engine runs on backend="tensorrt", not "{self.backend}"')
 
 
 def check_no_network(request: Request) -> None:
@@ -99,10 +81,8 @@ def open_backend(
         return CpuBackend(weights, conditioning, kernels, request.threads, pool)
 
     def on_gpu(name: str) -> Backend:
-        from runtime.backends.gpu.opening import open_gpu_backend  # a CPU receiver starts without it
+        from runtime.backends.gpu.opening import open_on_gpu  # a CPU receiver starts without it
 
-        backend = open_gpu_backend(name, weights, conditioning, request.precision, request.engine, request.max_batch)
-        backend.copy_with(pool)
-        return backend
+        return open_on_gpu(name, weights.model, request, conditioning, pool)
 
     return open_any(request, on_cpu, on_gpu)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from runtime.backends.interface import DeviceSeparator
 from runtime.backends.onnx_session import open_session
 from runtime.common.arrays import Array, join_rows
 from runtime.common.stages import Conditioning, Memory, Outputs, Proposal, Summary
@@ -46,6 +47,7 @@ class OnnxNetwork:
 class CpuBackend:
     name = "cpu"
     max_batch: int | None = None
+    separator: DeviceSeparator | None = None
 
     def __init__(
         self, weights: Weights, conditioning: Conditioning, kernels: Kernels, threads: int, pool: Threads | None = None

@@ -15,7 +15,9 @@ def open_session(graph: bytes, threads: int, provider: str = _CPU, **settings: s
     onnxruntime = import_onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.inter_op_num_threads = threads, 1
-    options.add_session_config_entry("session.force_spinning_stop", "1")  # spin within a run, never between runs
+    # Spinning between runs keeps idle cores busy (commaai/openpilot#22736), and denormals can make a run 30 times
+    # slower (microsoft/onnxruntime#7448).
+    options.add_session_config_entry("session.force_spinning_stop", "1")
     options.add_session_config_entry("session.set_denormal_as_zero", "1")
     # That setting also changes the arithmetic of the thread that opens the session, so another thread opens it. A
     # provider that fails is reported on standard output, which belongs to the records.

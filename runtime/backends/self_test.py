@@ -1,4 +1,7 @@
-"""Golden frames through a backend as it loads. An engine can run and still be wrong, and a manifest can be edited."""
+"""Golden frames through a backend as it loads. A manifest can be edited, and an engine can run and still be wrong.
+
+Engines have been wrong for only some batch sizes or GPUs (NVIDIA/TensorRT#2299, #4813, #4837).
+"""
 
 import json
 from collections.abc import Callable

@@ -59,6 +59,44 @@ class Proposal(NamedTuple):
     scans: Array | None = None
 
 
+class StrongestTags(NamedTuple):
+    """The strongest tag of each frame of a batch, as the separation graph finds it. `Sighting` explains the fields."""
+
+    bit_logits: Array
+    channel: Array
+    nulls: Array
+    log_evidence: Array
+    amplitude: Array
+    noise_rms: Array
+    certainty: Array
+
+
+class Placed(NamedTuple):
+    """What a site's network makes of one channel."""
+
+    x: float
+    y: float
+    #: Of its own posterior, at 95%.
+    radius: float
+    #: The share of the tag's `energy`, which is in units of the noise, that the survey explains.
+    fit: float
+    energy: float
+
+
+class FirstPass(NamedTuple):
+    """What a GPU makes of a batch of frames as they were measured."""
+
+    #: (batch,) bool: the frames that hold white noise and at most one tag. For the others, the rest means nothing.
+    plain: Array
+    #: As `Room.mismatch`, with suppression.
+    mismatch: Array | None
+    #: With polish.
+    tags: StrongestTags | None
+    #: From GeoFrameNet, or from a site's network.
+    outputs: Outputs | None
+    placed: list[Placed] | None
+
+
 class Summary(NamedTuple):
     """What CFGC-Net takes from each frame."""
 

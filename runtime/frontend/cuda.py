@@ -1,6 +1,5 @@
 """The front end on a GPU: the kernels of kernels.cu, and their buffers. Work goes to CuPy's current stream."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -47,16 +46,22 @@ def kernel_source(weights: Weights) -> str:
 class CudaKernels:
     """A compiled source. A raw kernel ignores strides and converts no types, so each array is made as it expects."""
 
+    uses_graphs = True
+
     def __init__(self, cupy: Any, source: str, names: tuple[str, ...], max_batch: int) -> None:
         module = cupy.RawModule(code=source, options=("--std=c++17",))
-        self._kernels, self._cupy, self._max_batch = (
-            {name: module.get_function(name) for name in names},
-            cupy,
-            max_batch,
-        )
+        self._kernels = {name: module.get_function(name) for name in names}
+        self._cupy, self._max_batch = cupy, max_batch
+
+    def capturable(self, batch: int) -> bool:
+        return True
 
     def _constant(self, values: Any, dtype: type) -> Any:
-        return self._cupy.asarray(np.ascontiguousarray(values, dtype))
+        """Not by `asarray`, which leaves its staging memory in CuPy's pinned pool."""
+        values = np.ascontiguousarray(values, dtype)
+        buffer = self._cupy.zeros(values.shape, dtype)
+        buffer.set(values)
+        return buffer
 
     def _rows(self, *shape: int, dtype: type = np.float32) -> Any:
         return self._cupy.zeros((self._max_batch, *shape), dtype)
@@ -64,16 +69,12 @@ class CudaKernels:
     def _launch(self, name: str, threads: int, *arguments: Any) -> None:
         self._kernels[name]((-(-threads // THREADS),), (THREADS,), arguments)
 
-    def _launch_all(self, stages: Iterable[tuple[str, int, tuple[Any, ...], bool]], batch: int) -> None:
-        for name, threads, arrays, counted in stages:
-            self._launch(name, batch * threads, *arrays, *[np.int32(batch)] * counted)
-
 
 class CudaFrontEnd(CudaKernels):
     """Turns the first rows of `frames` into those of `statistics`, `projections` and `level`."""
 
-    def __init__(self, cupy: Any, weights: Weights, max_batch: int) -> None:
-        super().__init__(cupy, kernel_source(weights), KERNELS, max_batch)
+    def __init__(self, cupy: Any, weights: Weights, frames: Any) -> None:
+        super().__init__(cupy, kernel_source(weights), KERNELS, len(frames))
         lattice, (symbols, antennas, pilots) = weights.lattice, weights.model.scene.frame_shape
         constant, rows, (by_sine, phases), by_delay = (
             self._constant,
@@ -83,7 +84,7 @@ class CudaFrontEnd(CudaKernels):
         )
         layers = [part.ravel() for layer in weights.mlp("evidence_encoder", 3) for part in layer]
         rank = np.where(lattice.valid_support, lattice.valid_support.cumsum() - 1, -1)
-        self.frames, self.level = rows(symbols, antennas, pilots, dtype=np.complex64), rows(dtype=np.float64)
+        self.frames, self.level = frames, rows(dtype=np.float64)
         self.statistics, self.projections = rows(lattice.size, STATISTICS), rows(len(lattice.valid), symbols, 2)
         self.correction = constant(np.ones((antennas, pilots)), np.complex64)
         self._gain_known = constant([1], np.float32)
@@ -100,7 +101,7 @@ class CudaFrontEnd(CudaKernels):
         self._stages = {
             "tabulate": (INTERVALS + 1, (energies, encoder, self._gain_known, table, scales, self.level)),
             "project_delay": (
-                partial.size // (2 * max_batch),
+                partial.size // (2 * len(frames)),
                 (self.frames, self.correction, scales, delay_filters, partial),
             ),
             "project_sine": (

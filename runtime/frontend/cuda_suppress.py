@@ -8,16 +8,23 @@ import numpy as np
 
 from runtime.frontend.cuda import THREADS, CudaKernels, cuda_source
 from runtime.frontend.lock import JUMP, trial_delays
-from runtime.frontend.suppress import SAME_ROOM, Anchor
+from runtime.frontend.suppress import LEAST_SHARE, PRIMER, SAME_ROOM, SETTLED_SHARE, Anchor
 from runtime.scene import Scene
-from runtime.scene.response import centred_pilots
+from runtime.scene.response import centred_pilots, phasor
 
-KERNELS = ("start_lock", "lock_symbol", "average", "restore", "subtract")
+KERNELS = ("start_lock", "lock_symbol", "average", "measure_share", "restore", "subtract")
+_ROUNDS = 3
 
 
 def suppress_source(scene: Scene, anchor: Anchor) -> str:
-    real = {"JUMP": JUMP, "SAME_ROOM": SAME_ROOM, "ANCHOR_RMS": anchor.rms}
-    whole = {"TRIALS": len(trial_delays(scene)), "MEASURED": anchor.measured}
+    whole = {"TRIALS": len(trial_delays(scene)), "MEASURED": anchor.measured, "PRIMER": min(PRIMER, scene.symbols)}
+    real = {
+        "JUMP": JUMP,
+        "SAME_ROOM": SAME_ROOM,
+        "SETTLED_SHARE": SETTLED_SHARE,
+        "LEAST_SHARE": LEAST_SHARE,
+        "ANCHOR_RMS": anchor.rms,
+    }
     return cuda_source(Path(__file__).with_name("suppress.cu"), scene, whole, real)
 
 
@@ -26,31 +33,35 @@ class CudaSuppress(CudaKernels):
 
     def __init__(self, cupy: Any, scene: Scene, anchor: Anchor, frames: Any) -> None:
         super().__init__(cupy, suppress_source(scene, anchor), KERNELS, len(frames))
-        (symbols, antennas, pilots), rows, unit = scene.frame_shape, self._rows, anchor.response / anchor.rms
+        (symbols, antennas, pilots), rows, constant = scene.frame_shape, self._rows, self._constant
+        self._symbols, self._entries = symbols, antennas * pilots
         means, products, self.static = (rows(antennas, pilots, dtype=np.complex64) for _ in range(3))
-        gains, factors, restores = (
-            rows(*shape, dtype=np.complex64) for shape in ((symbols,), (symbols, pilots), (pilots,))
-        )
-        scales, variances, self.mismatch = rows(), rows(antennas, pilots), rows()
-        turns = self._constant(2 * math.pi * centred_pilots(scene), np.float32)
-        known = self._constant(np.maximum(np.linalg.norm(unit, axis=1), 1e-15), np.float32)
-        one_round = [
-            ("lock_symbol", symbols * THREADS, (frames, means, scales, turns, gains, factors), False),
-            ("average", antennas * pilots, (frames, factors, means, variances), True),
-        ]
-        restoring = (frames, factors, gains, means, variances, self._constant(unit, np.complex64), known, turns)
-        #: Each launch's kernel, its threads a frame, its arrays, and whether it is told the batch.
-        self._stages = [
-            ("start_lock", THREADS, (frames, means, scales), False),
-            *one_round * 2,
-            ("restore", THREADS, (*restoring, products, restores, self.mismatch), False),
-            (
-                "subtract",
-                symbols * antennas * pilots,
-                (frames, factors, means, restores, self.mismatch, self.static),
-                True,
-            ),
-        ]
+        gains, restores = rows(symbols, dtype=np.complex64), rows(pilots, dtype=np.complex64)
+        factors, variances = rows(symbols, pilots, dtype=np.complex64), rows(antennas, pilots)
+        scales, shares, self.mismatch, steady, varying = rows(), rows(), rows(), rows(antennas), rows(antennas)
+        unit, pilot_turns = anchor.response / anchor.rms, 2 * math.pi * centred_pilots(scene)
+        known = constant(unit, np.complex64), constant(np.maximum(np.linalg.norm(unit, axis=1), 1e-15), np.float32)
+        tests = constant(phasor(np.outer(trial_delays(scene), pilot_turns)), np.complex64)
+        delays = constant(pilot_turns, np.float32), tests
+        locked = frames, factors, gains, means, steady, varying, shares
+        self._arrays = {
+            "start_lock": (frames, means, scales),
+            "lock_symbol": (frames, means, scales, shares, *delays, gains, factors),
+            "average": (frames, factors, shares, means, variances),
+            "measure_share": (means, variances, steady, varying, shares),
+            "restore": (*locked, *known, *delays, products, restores, self.mismatch),
+            "subtract": (frames, factors, means, restores, self.mismatch, self.static),
+        }
 
     def enqueue(self, batch: int) -> None:
-        self._launch_all(self._stages, batch)
+        def launch(name: str, threads: int, *numbers: int) -> None:
+            self._launch(name, batch * threads, *self._arrays[name], *map(np.int32, numbers))
+
+        launch("start_lock", THREADS)
+        for round in range(_ROUNDS):
+            launch("lock_symbol", self._symbols * THREADS, round)
+            launch("average", self._entries, round, batch)
+            if round:
+                launch("measure_share", THREADS)
+        launch("restore", THREADS)
+        launch("subtract", self._symbols * self._entries, batch)

@@ -21,6 +21,10 @@ from runtime.scene.response import Waves
 
 #: A frame's static response must match a calibration's by this share of its power.
 SAME_ROOM = 0.8
+#: The C and CUDA forms lock this many symbols to the first, and then the whole frame to their mean.
+PRIMER = 8
+#: If less than the first share of a frame is static they lock it once more, and below the second they pass it over.
+SETTLED_SHARE, LEAST_SHARE = 0.99, 0.7
 _NO_STATIC = (
     "has no static response to lock to: {}. Suppression needs the direct path or the room in the frame. If they have "
     "been taken out already, leave `suppress` off; if not, check the capture's axis order"

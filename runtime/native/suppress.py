@@ -9,20 +9,26 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.common.stages import Room
 from runtime.frontend.lock import JUMP, trial_delays
-from runtime.frontend.suppress import SAME_ROOM, Anchor, ReferenceSuppress
+from runtime.frontend.suppress import LEAST_SHARE, PRIMER, SAME_ROOM, SETTLED_SHARE, Anchor, ReferenceSuppress
 from runtime.native.structs import CDense, Packer, Threads, address, real_matrix, struct
 from runtime.scene import Scene
 
-# fmt: off
 CSuppression = struct(
-    "Suppression", **dict.fromkeys(("symbols", "antennas", "pilots", "trials", "measured"), c_int), offsets=c_void_p,
-    tests=CDense, turns=c_void_p, anchor=c_void_p, anchor_rms=c_double, same_room=c_double, jump=c_double,
+    "Suppression",
+    **dict.fromkeys(("symbols", "antennas", "pilots", "trials", "measured", "primer"), c_int),
+    offsets=c_void_p,
+    tests=CDense,
+    turns=c_void_p,
+    anchor=c_void_p,
+    **dict.fromkeys(("anchor_rms", "same_room", "jump", "settled_share", "least_share"), c_double),
 )
 _Call = struct(
-    "Call", suppressor=c_void_p, frames=c_void_p, count=c_int,
+    "Call",
+    suppressor=c_void_p,
+    frames=c_void_p,
+    count=c_int,
     **dict.fromkeys(("suppressed", "statics", "mismatches", "done"), c_void_p),
 )
-# fmt: on
 
 
 def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> Any:
@@ -38,6 +44,9 @@ def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> Any:
         anchor_rms=rms,
         same_room=SAME_ROOM,
         jump=JUMP,
+        primer=min(PRIMER, scene.symbols),
+        settled_share=SETTLED_SHARE,
+        least_share=LEAST_SHARE,
     )
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import threading
 import weakref
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,7 @@ from tests.doubles import device
 from tests.doubles.device import counts, local, require
 
 _DTYPES = {"float": "f4", "float2": "c8 f4", "Scale": "f4", "double": "f8", "Energy": "f8", "Mode": "f8", "int": "i4"}
+state = SimpleNamespace(free_bytes=0)
 _streams = weakref.WeakValueDictionary()
 _turn = threading.RLock()  # the kernels' shared memory is static, so one runs at a time
 
@@ -137,18 +139,62 @@ class ndarray:
         return self._values.copy()
 
 
-def asarray(a):
+def asarray(a, dtype=None):
+    a = a.astype(dtype or a.dtype)
     result = ndarray(device.allocate("device", a.shape, a.dtype))
+    counts["bytes left in CuPy's pool"] += 0 if getattr(local, "unpooled", False) else a.nbytes
     result.set(a)
     return result
+
+
+def asfortranarray(a):
+    result = ndarray(device.allocate("device", a.shape[::-1], a.dtype).T)
+    copyto(result, a)
+    return result
+
+
+class MemoryPool:
+    def free_all_blocks(self):
+        counts["bytes left in CuPy's pool"] = 0
+
+    def total_bytes(self):
+        return counts["bytes left in CuPy's pool"]
+
+
+def get_default_memory_pool():
+    return MemoryPool()
 
 
 def zeros(shape, dtype=float):
     return asarray(np.zeros(shape, dtype))
 
 
-def empty_pinned(shape, dtype=float):
-    return device.allocate("pinned", shape, dtype)
+@contextmanager
+def using_allocator(allocator=None):
+    require(allocator is None, "only the driver's own allocator is doubled")
+    before, local.unpooled = getattr(local, "unpooled", False), True
+    try:
+        yield
+    finally:
+        local.unpooled = before
+
+
+class PinnedMemoryPool:
+    """Like the real one, it keeps what it has given out until it is told to free it, or goes itself."""
+
+    def __init__(self):
+        self._kept = []
+
+    def malloc(self, size):
+        self._kept.append(device.allocate("pinned", (size,), "u1"))
+        return self._kept[-1]
+
+    def free_all_blocks(self):
+        self._kept.clear()
+
+
+def memGetInfo():
+    return state.free_bytes, 2 * state.free_bytes
 
 
 def from_dlpack(array):
@@ -205,19 +251,20 @@ cuda = SimpleNamespace(
     Event=Event,
     Graph=Graph,
     Device=Device,
+    PinnedMemoryPool=PinnedMemoryPool,
     get_current_stream=get_current_stream,
+    using_allocator=using_allocator,
     runtime=SimpleNamespace(
-        memcpyAsync=memcpyAsync, memcpyHostToDevice=1, memcpyDeviceToHost=2, memcpyDeviceToDevice=3
+        memcpyAsync=memcpyAsync,
+        memGetInfo=memGetInfo,
+        memcpyHostToDevice=1,
+        memcpyDeviceToHost=2,
+        memcpyDeviceToDevice=3,
     ),
 )
-#: What the doubles of the modules `cupy` and `cupyx` offer.
-CUPY = SimpleNamespace(
-    **{
-        name: globals()[name]
-        for name in ("cuda", "ndarray", "asarray", "zeros", "from_dlpack", "copyto", "RawModule", "RawKernel")
-    }
-)
-CUPYX = SimpleNamespace(empty_pinned=empty_pinned)
+_FUNCTIONS = ("asarray", "asfortranarray", "zeros", "from_dlpack", "copyto", "get_default_memory_pool")
+#: What the double of the module `cupy` offers.
+CUPY = SimpleNamespace(**{name: globals()[name] for name in (*_FUNCTIONS, "cuda", "ndarray", "RawModule", "RawKernel")})
 
 
 def stream_at(pointer):

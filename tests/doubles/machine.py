@@ -32,7 +32,7 @@ class Driver:
 
 
 class Machine:
-    def __init__(self, monkeypatch):
+    def __init__(self, monkeypatch, cuda_provider=True, free_bytes=8e9):
         self._patch, self.driver = monkeypatch, Driver()
         monkeypatch.setattr(
             runtime.backends.gpu.installation,
@@ -40,7 +40,7 @@ class Machine:
             SimpleNamespace(**vars(ctypes) | {"CDLL": lambda name: self.driver}),
         )
         self._install("cupy", vars(cupy.CUPY))
-        self._install("cupyx", vars(cupy.CUPYX))
+        cupy.state.free_bytes = free_bytes
         self.use_tensorrt("tensorrt", "10.3.0")
         real = import_onnxruntime()
 
@@ -51,6 +51,7 @@ class Machine:
 
         shared = {name: getattr(real, name) for name in ("SessionOptions", "GraphOptimizationLevel")}
         self._install("onnxruntime", shared | vars(onnxruntime.OFFERED) | {"InferenceSession": session})
+        onnxruntime.state.providers = [onnxruntime.CUDA] * cuda_provider + [onnxruntime.CPU]
         onnxruntime.state.preloaded = onnxruntime.state.libraries_missing = False
         device.counts.clear()
 

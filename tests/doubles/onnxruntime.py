@@ -14,7 +14,7 @@ state = SimpleNamespace(preloaded=False, libraries_missing=False)
 
 
 def get_available_providers():
-    return [CUDA, CPU]
+    return state.providers
 
 
 def preload_dlls():
@@ -64,7 +64,9 @@ class InferenceSession:
     def run_with_iobinding(self, iobinding, run_options=None):
         require(self._started and not self._may_fall_back, "this could be running on the CPU")
 
-        device.counts["shape", next(iter(iobinding._inputs.values()))[1][0]] += 1
+        batch = next(iter(iobinding._inputs.values()))[1][0]
+        require(vars(self).setdefault("_batch", batch) == batch, "a session plans again whenever its shapes change")
+        device.counts["shape", batch] += 1
 
         def work():
             outputs = self._run(**{name: device.view("device", *at) for name, at in iobinding._inputs.items()})

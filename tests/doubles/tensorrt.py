@@ -190,8 +190,26 @@ class IExecutionContext:
         return state.fault != "execute"
 
 
+class IRuntimeCache:
+    _compiled = False
+
+    def deserialize(self, blob):
+        self._compiled = blob == b"kernels"
+        return self._compiled
+
+    def serialize(self):
+        return memoryview(b"kernels" * self._compiled)
+
+
 class IRuntimeConfig:
-    dynamic_shapes_kernel_specialization_strategy = None
+    dynamic_shapes_kernel_specialization_strategy = _cache = None
+
+    def create_runtime_cache(self):
+        return IRuntimeCache()
+
+    def set_runtime_cache(self, cache=None):
+        self._cache = cache
+        return True
 
     def set_execution_context_allocation_strategy(self, strategy):
         self._strategy = strategy
@@ -223,6 +241,10 @@ class ICudaEngine:
         require(
             getattr(strategy, "_strategy", strategy) == Strategy.USER_MANAGED, "contexts share their scratch memory"
         )
+        if isinstance(strategy, IRuntimeConfig):
+            cache = strategy._cache or IRuntimeCache()
+            state.builds["compilations"] += not cache._compiled
+            cache._compiled = True
         return None if state.fault == "context" else IExecutionContext(self)
 
 
@@ -243,6 +265,7 @@ RTX_ONLY = {
     "is_stream_capturable",
     "create_runtime_config",
     "IRuntimeConfig",
+    "IRuntimeCache",
     "REQUIRE_USER_ALLOCATION",
 }
 

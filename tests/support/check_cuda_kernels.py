@@ -7,8 +7,9 @@ import numpy as np
 from runtime import Scene
 from runtime.common.stages import Conditioning
 from runtime.frontend.cuda import CudaFrontEnd
+from runtime.frontend.cuda_scale import CudaScale
 from runtime.frontend.cuda_suppress import CudaSuppress
-from runtime.frontend.reference import ReferenceFrontEnd
+from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
@@ -27,9 +28,11 @@ def check(model, gain_known):
         np.exp(1j * np.arange(shape[1] * shape[2])).reshape(shape[1:]).astype(np.complex64), gain_known
     )
     frames /= conditioning.correction
-    front, expected = CudaFrontEnd(cupy.CUPY, weights, len(frames)), ReferenceFrontEnd(weights, conditioning)(frames)
+    front, expected = (
+        CudaFrontEnd(cupy.CUPY, weights, cupy.asarray(frames)),
+        ReferenceFrontEnd(weights, conditioning)(frames),
+    )
     front.condition(conditioning)
-    front.frames.set(frames)
     front.enqueue(len(frames))
     np.testing.assert_allclose(front.level.get(), expected.level, rtol=1e-5)
     for name in ("statistics", "projections"):
@@ -45,8 +48,8 @@ def check(model, gain_known):
     np.testing.assert_allclose(means.get(), rows[[0, 1, 2, 0]].mean(axis=0))
 
 
-def check_search(scene):
-    """Suppression against NumPy's, on a frame of each kind."""
+def check_suppression(scene):
+    """Suppression and scaling against NumPy's, on a frame of each kind."""
     frames = through_radio(scene, np.random.default_rng(0), draw(scene, 3).at(np.array([-5, 0, 0])))
     frames[2, 1, 1, 1], anchor = np.nan, Anchor.direct_path(scene, 1)
     kernels = CudaSuppress(cupy.CUPY, scene, anchor, on_device := cupy.asarray(frames))
@@ -55,9 +58,19 @@ def check_search(scene):
     assert np.linalg.norm(on_device.get()[:2] - expected) < 0.05 * np.linalg.norm(expected)
     assert (kernels.mismatch.get() < 0).ravel().tolist() == [False, False, True]
 
+    correction = np.exp(1j * np.arange(expected[0, 0].size)).reshape(expected.shape[2:]) / 3
+    scale = CudaScale(cupy.CUPY, scene, correction, on_device, kernels.static)
+    scale.enqueue(3)
+    suppressed, unit = on_device.get(), scale.unit_frames.get().view(np.complex64)[..., 0]
+    np.testing.assert_allclose(unit * scale.level.get()[:, None, None, None], suppressed * correction, atol=1e-8)
+    np.testing.assert_allclose(frame_level(unit), [1, 1, 0], atol=1e-5)
+    waveforms, channels = cupy.asarray(np.ones((3, scene.symbols), np.complex64)), cupy.asarray(unit[:, 0])
+    scale.put_back(waveforms, channels, 3)
+    np.testing.assert_allclose(on_device.get(), suppressed + suppressed[:, :1], atol=1e-8)
+
 
 if __name__ == "__main__":
     for name, known in (("paper", True), ("edge", True), ("edge", False), (sys.argv[1], True)):
         check(Model.open(name), known)
-    check_search(Scene())
+    check_suppression(Scene())
     print("equal")

@@ -51,7 +51,7 @@ def parse(trt: Any, builder: Any, graph: bytes, precision: str) -> tuple[Any, An
         raise BackendError(f"{trt.__name__} {trt.__version__} cannot read the model's ONNX graph: {errors}")
     layers = (network.get_layer(index) for index in range(network.num_layers))
     has_half = any(layer.num_outputs and layer.get_output(0).dtype == trt.float16 for layer in layers)
-    if has_half != (precision == "fp16"):
+    if has_half != (precision == "fp16"):  # an FP32 engine has passed for FP16 before (roboflow/rf-detr#1453)
         raise BackendError(f"the {precision} graph parsed into layers of another precision: export the model again")
     return network, parser
 
@@ -105,9 +105,9 @@ def _build_engine(trt: Any, graph: bytes, label: Label, max_batch: int, timing_f
 
 def build_plan(trt: Any, model: Model, label: Label, timing_file: Path | None) -> Plan:
     """CFGC-Net takes one group at a time. TensorRT-RTX times nothing as it builds, so it has no use for timings."""
-    batches = {"network": label.max_batch, "fusion": 1}
     timing_file = None if is_rtx(trt) else timing_file
-    graphs = graphs_of(model, label.precision)
-    return Plan(
-        label, {name: _build_engine(trt, graph, label, batches[name], timing_file) for name, graph in graphs.items()}
-    )
+    engines = {
+        name: _build_engine(trt, graph, label, 1 if name == "fusion" else label.max_batch, timing_file)
+        for name, graph in graphs_of(model, label.precision).items()
+    }
+    return Plan(label, engines)

@@ -11,6 +11,7 @@ from typing import Any
 
 from runtime.errors import BackendError
 
+CUDA_PROVIDER = "CUDAExecutionProvider"
 INSTALL = "in the checkout, run `make install-cuda12` or `make install-cuda13`"
 #: onnxruntime-gpu is built for CUDA 13 from this version on, and for CUDA 12 before it.
 _FIRST_ONNXRUNTIME_FOR_CUDA_13 = (1, 27)
@@ -143,3 +144,16 @@ def import_tensorrt(library: str | None = None) -> Any:
             return import_tensorrt("tensorrt_rtx")
         except BackendError as rtx:
             raise (classic if isinstance(rtx.__cause__, ModuleNotFoundError) else rtx) from None
+
+
+def installed_backends() -> list[str]:
+    """The GPU backends whose packages are here, working or not. A Jetson has only the first.
+
+    With neither, both are named, so that whoever tries them is told what to install.
+    """
+    has = {"tensorrt": True, "cuda": CUDA_PROVIDER in import_onnxruntime().get_available_providers()}
+    try:
+        import_tensorrt()
+    except BackendError as error:
+        has["tensorrt"] = not isinstance(error.__cause__, ModuleNotFoundError)
+    return [name for name in has if has[name]] or list(has)

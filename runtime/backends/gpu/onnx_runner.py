@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from runtime.backends.gpu.installation import INSTALL, import_onnxruntime
+from runtime.backends.gpu.device import warmed_sizes
+from runtime.backends.gpu.installation import CUDA_PROVIDER, INSTALL, import_onnxruntime
 from runtime.backends.onnx_session import open_session
 from runtime.errors import BackendError
-
-PROVIDER = "CUDAExecutionProvider"
 
 
 def check_provider() -> None:
     onnxruntime = import_onnxruntime()
-    if PROVIDER not in onnxruntime.get_available_providers():
+    if CUDA_PROVIDER not in onnxruntime.get_available_providers():
         raise BackendError(f"this onnxruntime has no CUDA provider, which onnxruntime-gpu brings: {INSTALL}")
     with redirect_stdout(sys.stderr):  # it prints what it cannot load, and standard output belongs to the records
         onnxruntime.preload_dlls()
 
 
 class OnnxRunner:
+    """Each warmed batch size has its own session: a convolution plans again whenever its shape changes
+    (microsoft/onnxruntime#23006)."""
+
     uses_graphs = False  # ONNX Runtime manages memory as it runs, which our capture cannot record
 
     def __init__(
@@ -35,22 +37,21 @@ class OnnxRunner:
             "user_compute_stream": str(stream.ptr),
             "use_tf32": str(int(precision == "fp16")),
         }
-        self._session = open_session(graph, 1, PROVIDER, **settings)
+        sizes = warmed_sizes(len(next(iter(inputs.values()))))
+        self._sessions = {size: open_session(graph, 1, CUDA_PROVIDER, **settings) for size in sizes}
         self._options = import_onnxruntime().RunOptions()
         self._options.add_run_config_entry("disable_synchronize_execution_providers", "1")
-        self._bindings: dict[int, Any] = {}
+        self._bindings = {size: self._bind(size) for size in sizes}
 
     def _bind(self, batch: int) -> Any:
-        binding = self._session.io_binding()
+        binding = self._sessions[batch].io_binding()
         for bind, buffers in ((binding.bind_input, self._inputs), (binding.bind_output, self._outputs)):
             for name, buffer in buffers.items():
                 bind(name, "cuda", self._device, np.float32, (batch, *buffer.shape[1:]), buffer.data.ptr)
         return binding
 
     def enqueue(self, batch: int) -> None:
-        if batch not in self._bindings:
-            self._bindings[batch] = self._bind(batch)
-        self._session.run_with_iobinding(self._bindings[batch], self._options)
+        self._sessions[batch].run_with_iobinding(self._bindings[batch], self._options)
 
     def capturable(self, batch: int) -> bool:
         return False

@@ -1,29 +1,40 @@
 """Open a GPU backend: find or build its plan, and let it serve only once it has passed the self-test."""
 
 import logging
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from runtime.backends.gpu.backend import GpuBackend, OpenRunner, Runner, warmed_sizes
+import numpy as np
+
+from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.builder import build_plan, label_for
 from runtime.backends.gpu.cache import plan_path, timing_path
+from runtime.backends.gpu.check_separation import check_separation
+from runtime.backends.gpu.device import Device, OpenRunner, Runner, warmed_sizes
 from runtime.backends.gpu.installation import Gpu, conflicts, find_gpu, import_cupy, import_tensorrt, installed_packages
 from runtime.backends.gpu.onnx_runner import OnnxRunner, check_provider
 from runtime.backends.gpu.plan import Label, Plan, PlanError, graphs_of
+from runtime.backends.gpu.separation import GpuSeparator
 from runtime.backends.gpu.site_engine import SiteEngine
 from runtime.backends.gpu.tensorrt_runner import TensorRtRunner
+from runtime.backends.request import Request
 from runtime.backends.self_test import SelfTestError, check_fusion, check_network, check_site
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.stages import Conditioning
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning
+from runtime.estimators.locate.survey import SurveyLocator
 from runtime.files import PathLike
-from runtime.models.folder import FUSION_WEIGHTS, Model
+from runtime.models.folder import FUSION_WEIGHTS, Model, graph_name
 from runtime.models.weights import Weights
+from runtime.native.structs import Threads
 
 _log = logging.getLogger("geoframe")
 _Opened = TypeVar("_Opened")
+#: What a row of a batch takes on the device, in frames: buffers, projections and the scan's outputs. It is an estimate.
+_FRAMES_A_ROW = 24
 
 
 @dataclass(frozen=True)
@@ -31,18 +42,48 @@ class _Opener:
     cupy: Any
     gpu: Gpu
     model: Model
+    request: Request
+    conditioning: Conditioning
 
-    def _tested(self, name: str, description: str, precision: str, max_batch: int, open_runner: OpenRunner) -> Any:
-        model, description = self.model, f"{description}, on {self.gpu.name}"
+    def _tested_network(self, device: Device, name: str, description: str, precision: str) -> GpuBackend | SiteEngine:
+        model = self.model
         if model.site:
-            engine = SiteEngine(self.cupy, name, description, model, max_batch, open_runner)
-            check_site(engine.run, model, precision, max_batch)
+            engine = SiteEngine(device, name, description, model)
+            check_site(engine.run, model, precision, device.max_batch)
             return engine
-        backend = GpuBackend(self.cupy, name, description, Weights(model), max_batch, open_runner)
-        check_network(backend, model, precision, max_batch, warmed_sizes(max_batch))
+        backend = GpuBackend(device, name, description, Weights(model))
+        check_network(backend, model, precision, device.max_batch, device.sizes)
         if FUSION_WEIGHTS in model.files:
             check_fusion(backend, model, precision)
+        backend.condition(self.conditioning)
         return backend
+
+    def _tested_separator(self, network: GpuBackend | SiteEngine, precision: str) -> GpuSeparator | None:
+        model, anchor = self.model, self.request.anchor
+        if graph_name("separation", precision) not in model.files:
+            message = f"{model.lacks(graph_name('separation', precision))}. Until then the CPU separates every frame"
+            warnings.warn(message, GeoframeWarning, stacklevel=2)
+            return None
+        separator = GpuSeparator(network, model.scene, self.conditioning.correction, anchor)
+        place = SurveyLocator(model, network.run).place if isinstance(network, SiteEngine) else None
+        check_separation(separator, model.scene, self.conditioning, anchor, network.device.sizes, place)
+        return separator
+
+    def _tested(self, name: str, description: str, precision: str, max_batch: int, open_runner: OpenRunner) -> Any:
+        device = Device(self.cupy, self.model.scene.frame_shape, max_batch, open_runner)
+        network = self._tested_network(device, name, f"{description}, on {self.gpu.name}", precision)
+        if self.request.separates:
+            network.separator = self._tested_separator(network, precision)
+        return network
+
+    def default_batch(self, most: int) -> int:
+        """The largest warmed size up to `most` that leaves half of the device's free memory free."""
+        scene, free = self.model.scene, self.cupy.cuda.runtime.memGetInfo()[0]
+        frame_bytes = _FRAMES_A_ROW * math.prod(scene.frame_shape) * np.dtype(np.complex64).itemsize
+        batch = max(size for size in warmed_sizes(most) if size == 1 or size * frame_bytes <= free / 2)
+        if batch < most:
+            _log.warning("max_batch is %d, since the GPU has only %.2f GB free", batch, free / 1e9)
+        return batch
 
     def onnx_runtime(self, precision: str, max_batch: int) -> Any:
         check_provider()
@@ -57,15 +98,22 @@ class _Opener:
         return label_for(trt, self.model, precision, max_batch, self.gpu.target, self.gpu.name)
 
     def _from_plan(self, trt: Any, plan: Plan, wanted: Label) -> Any:
+        runners: list[TensorRtRunner] = []
+
         def open_runner(name: str, *buffers: Any) -> Runner:
-            return TensorRtRunner(trt, self.cupy, plan.engines[name], *buffers)
+            runners.append(TensorRtRunner(trt, self.cupy, plan.engines[name], *buffers))
+            return runners[-1]
 
         plan.check(wanted)
-        return self._tested("tensorrt", str(wanted), wanted.precision, wanted.max_batch, open_runner)
+        backend = self._tested("tensorrt", str(wanted), wanted.precision, wanted.max_batch, open_runner)
+        while runners:
+            runners.pop().save_kernels()
+        return backend
 
     def given_plan(self, plan: Plan, precision: str | None, max_batch: int | None) -> Any:
         trt, label = import_tensorrt(plan.label.library), plan.label
-        return self._from_plan(trt, plan, self._label(trt, precision or label.precision, max_batch or label.max_batch))
+        max_batch = max_batch or self.default_batch(label.max_batch)
+        return self._from_plan(trt, plan, self._label(trt, precision or label.precision, max_batch))
 
     def cached_plan(self, precision: str, max_batch: int) -> Any:
         trt = import_tensorrt()
@@ -109,22 +157,24 @@ def precision_of(engine: PathLike) -> str:
     return _explained("tensorrt", engine, lambda: Plan.load(engine).label.precision)
 
 
-def open_on_gpu(name: str, model: Model, precision: str | None, engine: PathLike | None, max_batch: int | None) -> Any:
-    """A `GpuBackend` with neutral conditioning, or for a site's network a `SiteEngine`."""
+def open_on_gpu(name: str, model: Model, request: Request, conditioning: Conditioning, pool: Threads | None) -> Any:
+    """A `GpuBackend`, or for a site's network a `SiteEngine`. `pool` stages frames in pinned memory."""
 
     def attempt() -> Any:
-        plan = None if engine is None else Plan.load(engine)
+        plan = None if request.engine is None else Plan.load(request.engine)
         if plan:
             plan.check_model(model)
         find_gpu()  # a missing driver is the first thing to mend, and CuPy's message for it is obscure
         cupy = import_cupy()
-        opener = _Opener(cupy, find_gpu(cupy.cuda.Device().id), model)
+        opener = _Opener(cupy, find_gpu(cupy.cuda.Device().id), model, request, conditioning)
         if plan:
-            return opener.given_plan(plan, precision, max_batch)
+            return opener.given_plan(plan, request.precision, request.max_batch)
         start = opener.onnx_runtime if name == "cuda" else opener.cached_plan
-        return start(precision or "fp32", max_batch or DEFAULT_MAX_BATCH)
+        return start(request.precision or "fp32", request.max_batch or opener.default_batch(DEFAULT_MAX_BATCH))
 
-    return _explained(name, engine, attempt)
+    network = _explained(name, request.engine, attempt)
+    network.device.copy_with(pool)
+    return network
 
 
 def open_gpu_backend(
@@ -135,6 +185,5 @@ def open_gpu_backend(
     engine: PathLike | None,
     max_batch: int | None,
 ) -> GpuBackend:
-    backend = open_on_gpu(name, weights.model, precision, engine, max_batch)
-    backend.condition(conditioning)
-    return backend
+    """GeoFrameNet alone."""
+    return open_on_gpu(name, weights.model, Request(name, precision, engine, 1, max_batch), conditioning, None)

@@ -41,7 +41,9 @@ class Label:
 
 
 def graphs_of(model: Model, precision: str) -> dict[str, bytes]:
-    names = ("network", "fusion") if FUSION_WEIGHTS in model.files else ("network",)
+    """A folder that an earlier release exported has no separation, and loads without it."""
+    names = ["network", *["fusion"] * (FUSION_WEIGHTS in model.files)]
+    names += [name for name in ("separation", "confidence") if graph_name(name, precision) in model.files]
     return {name: model.read(graph_name(name, precision)) for name in names}
 
 
@@ -52,7 +54,7 @@ def model_hash(model: Model, precision: str) -> str:
 @dataclass(frozen=True)
 class Plan:
     label: Label
-    #: "network", and "fusion" if the model has it.
+    #: By the names of the model's graphs.
     engines: dict[str, bytes]
 
     def _digest(self) -> str:

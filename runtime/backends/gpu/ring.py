@@ -1,5 +1,6 @@
 """The way onto the device and back: pinned memory, and a stream for uploads, so that they overlap compute."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -43,18 +44,22 @@ class Ring:
     """Two lanes: one batch is uploaded while the one before is computed. Work runs in `frames`, which never moves."""
 
     def __init__(self, cupy: Any, stream: Any, frames: Any) -> None:
-        import cupyx
-
-        self._cupy, self._stream, self._frames, self._pinned = cupy, stream, frames, cupyx.empty_pinned
+        self._cupy, self._stream, self._frames = cupy, stream, frames
+        self._pool = cupy.cuda.PinnedMemoryPool()  # CuPy's own would keep the memory after closing
         self._uploads, self._caller_ready = cupy.cuda.Stream(non_blocking=True), cupy.cuda.Event(disable_timing=True)
-        self._lanes = [Lane(cupy, self._pinned, frames) for _ in range(2)]
+        self.lanes = [Lane(cupy, self._pinned, frames) for _ in range(2)]
         self._lent: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
         self.copy: Callable[[Array, Array], Any] = np.copyto
 
+    def _pinned(self, shape: tuple[int, ...], dtype: type) -> Array:
+        return np.ndarray(shape, dtype, self._pool.malloc(math.prod(shape) * np.dtype(dtype).itemsize))
+
     def expect(self, outputs: dict[str, Any]) -> None:
         """Make room on the host for these device arrays."""
-        for lane in self._lanes:
-            lane.results |= {name: self._pinned(each.shape, each.dtype) for name, each in outputs.items()}
+        for lane in self.lanes:
+            lane.results |= {
+                name: self._pinned(each.shape, each.dtype) for name, each in outputs.items() if name not in lane.results
+            }
 
     def host_buffer(self, shape: tuple[int, ...], dtype: type) -> Array:
         """Pinned memory for a stream to read into. Frames that lie in it are uploaded with no further copy."""
@@ -83,8 +88,8 @@ class Ring:
 
     def upload(self, frames: Frames) -> Lane:
         """Queue the frames for the first rows of the working buffer."""
-        self._lanes.reverse()
-        if (lane := self._lanes[0]).source is not None:  # an error left it uncollected
+        self.lanes.reverse()
+        if (lane := self.lanes[0]).source is not None:  # an error left it uncollected
             self._stream.synchronize()
         lane.source = frames
         if isinstance(frames, np.ndarray):
@@ -96,25 +101,27 @@ class Ring:
             )
         self._cupy.cuda.get_current_stream().record(self._caller_ready)  # the caller may still be computing them
         self._stream.wait_event(self._caller_ready)
-        with self._stream:
+        with self._stream:  # the copy also mends strides, which an engine would misread (NVIDIA-AI-IOT/torch2trt#190)
             self._cupy.copyto(self._frames[: len(frames)], frames)
         return lane
 
-    def download(self, lane: Lane, outputs: dict[str, tuple[Any, int]]) -> None:
+    def download(self, lane: Lane, outputs: dict[str, Any], rows: int) -> None:
         """Queue the first rows of each device array for the host."""
         runtime = self._cupy.cuda.runtime
-        lane.views = {name: lane.results[name][:rows] for name, (_, rows) in outputs.items()}
+        lane.views = {name: lane.results[name][:rows] for name in outputs}
         for name, view in lane.views.items():
-            source = outputs[name][0].data.ptr
+            source = outputs[name].data.ptr
             runtime.memcpyAsync(view.ctypes.data, source, view.nbytes, runtime.memcpyDeviceToHost, self._stream.ptr)
         self._stream.record(lane.finished)
 
     def collect(self, lane: Lane) -> dict[str, Array]:
-        """Wait for the batch. The arrays are copies, since the lane is used again."""
+        """Wait for the batch. The arrays are copies, as the lane is reused (NVIDIA/TensorRT-Model-Connect#1126)."""
         lane.finished.synchronize()
         lane.source = None
         return {name: view.copy() for name, view in lane.views.items()}
 
-    def drain(self) -> None:
+    def close(self) -> None:
         self._uploads.synchronize()
         self._stream.synchronize()
+        self.lanes.clear()
+        self._pool.free_all_blocks()

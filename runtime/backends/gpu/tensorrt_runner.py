@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from runtime.backends.gpu.backend import warmed_sizes
 from runtime.backends.gpu.builder import is_rtx, logger_of
+from runtime.backends.gpu.cache import RuntimeCache
+from runtime.backends.gpu.device import warmed_sizes
 from runtime.backends.gpu.plan import PlanError
 from runtime.errors import BackendError
 
@@ -22,14 +23,20 @@ class TensorRtRunner:
         self._inputs, self._buffers = inputs, inputs | outputs
         self._runtime = trt.Runtime(logger_of(trt))
         self._engine = self._runtime.deserialize_cuda_engine(content)
-        if self._engine is None:
+        if self._engine is None:  # as a plan from another version does (NVIDIA/TensorRT#1488)
             raise PlanError(f"does not load in {trt.__name__} {trt.__version__} on this GPU")
         self._check_tensors()
         max_batch = len(next(iter(inputs.values())))
         # Contexts only ever run one after another, on one stream, so they can share their scratch memory.
         self._scratch = cupy.zeros((max(self._engine.device_memory_size_v2, 1),), "uint8")
-        self._configs: list[Any] = []
+        self._config = self._runtime_config() if is_rtx(trt) else None
+        self._compiled = RuntimeCache(self._config, content) if self._config else None
         self._contexts = {size: self._new_context(size) for size in warmed_sizes(max_batch)}
+
+    def save_kernels(self) -> None:
+        """After every size has run, so that TensorRT-RTX need not compile them at the next start."""
+        if self._compiled:
+            self._compiled.save()
 
     def _check_tensors(self) -> None:
         engine = self._engine
@@ -39,16 +46,16 @@ class TensorRtRunner:
         if found != wanted:
             raise PlanError(f"has the inputs and outputs {found}, but the model has {wanted}")
 
+    def _runtime_config(self) -> Any:
+        trt, config = self._trt, self._engine.create_runtime_config()
+        config.set_execution_context_allocation_strategy(trt.ExecutionContextAllocationStrategy.USER_MANAGED)
+        # By default it would swap in faster kernels later, after the graph has recorded the slow ones.
+        config.dynamic_shapes_kernel_specialization_strategy = trt.DynamicShapesKernelSpecializationStrategy.EAGER
+        return config
+
     def _new_context(self, batch: int) -> Any:
-        trt, strategy = self._trt, self._trt.ExecutionContextAllocationStrategy.USER_MANAGED
-        if is_rtx(trt):
-            self._configs.append(config := self._engine.create_runtime_config())
-            config.set_execution_context_allocation_strategy(strategy)
-            # By default it would swap in faster kernels later, after the graph has recorded the slow ones.
-            config.dynamic_shapes_kernel_specialization_strategy = trt.DynamicShapesKernelSpecializationStrategy.EAGER
-            context = self._engine.create_execution_context(config)
-        else:
-            context = self._engine.create_execution_context(strategy)
+        strategy = self._trt.ExecutionContextAllocationStrategy.USER_MANAGED
+        context = self._engine.create_execution_context(self._config or strategy)
         if context is None:
             raise BackendError("TensorRT could not create an execution context: free GPU memory, or lower max_batch")
         context.set_device_memory(self._scratch.data.ptr, self._scratch.size)

@@ -42,10 +42,13 @@ class Packet(NamedTuple):
 
 
 class LogFormat(Protocol):
-    #: The range of its values, beyond which they are clipped; None where that is not fixed.
-    full_scale: int | None
-    #: Its timestamps start again after this long; None if they never do.
-    wraps_us: int | None
+    @property
+    def full_scale(self) -> int | None:
+        """The range of its values, beyond which they are clipped; None where that is not fixed."""
+
+    @property
+    def wraps_us(self) -> int | None:
+        """Its timestamps start again after this long; None if they never do."""
 
     def packets(self) -> Iterator[Packet]: ...
 

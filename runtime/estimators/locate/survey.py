@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.stages import Placed
 from runtime.estimators.locate.fix import Fix, nowhere
 from runtime.estimators.separate.tags import PEAK_EVIDENCE, Sighting
 from runtime.estimators.tuning import TUNING
@@ -31,12 +32,9 @@ class SurveyLocator:
         self._fingerprints, self._table = Fingerprints(model.scene), model.tensors()["expected"]
         self._nowhere = nowhere(model.scene)
 
-    def _fix(self, seen: Sighting, position: list[float], radius: float, fit: float, energy: float) -> Fix:
-        site, scene = self._site, self._scene
-        x, y = (
-            min(max(value, low), high)
-            for value, (low, high) in zip(position, (scene.region_x, scene.region_y), strict=True)
-        )
+    def _fix(self, seen: Sighting, placed: Placed) -> Fix:
+        site, scene, (x, y, radius, fit, energy) = self._site, self._scene, placed
+        x, y = min(max(x, scene.region_x[0]), scene.region_x[1]), min(max(y, scene.region_y[0]), scene.region_y[1])
         across_m = seen.direction_error * math.dist((x, y), scene.receiver)
         radio_m = math.hypot(seen.delay_error * scene.unambiguous_path_m, across_m)
         radius = math.hypot(site.radius_scale * radius, _RADIUS_PER_METRE * radio_m)
@@ -47,13 +45,19 @@ class SurveyLocator:
         poor = fit < site.poor_fit - _FIT_RANGE / 2 and energy > _SURE_ENERGY
         return Fix(x, y, radius + doubt * max(anywhere - radius, 0), fit, poor)
 
-    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
-        prints, channels = self._fingerprints, np.array([seen.channel for seen in sightings])
+    def place(self, channels: Array) -> list[Placed]:
+        """From (count, entries) with unit noise."""
+        prints = self._fingerprints
         spectra = prints.spectra(channels.reshape(-1, *self._scene.frame_shape[1:]))
         out = self._network(prints.features(spectra))
         fits = prints.explained(spectra, expected_spectra(self._site, self._scene, self._table, out["position"]))
         columns = out["position"], own_radius(*(out[name] for name in SITE_OUTPUTS)), fits, prints.energies(spectra)
-        return list(map(self._fix, sightings, *(column.tolist() for column in columns)))
+        return list(map(Placed._make, np.column_stack(columns).tolist()))
+
+    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
+        channels = [seen.channel for seen in sightings if not seen.placed]
+        placed = iter(self.place(np.array(channels)) if channels else ())
+        return [self._fix(seen, seen.placed or next(placed)) for seen in sightings]
 
     def close(self) -> None:
         """The network belongs to whoever opened it."""

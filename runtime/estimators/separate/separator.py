@@ -9,17 +9,29 @@ import numpy as np
 from runtime.common import notices
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.stages import Conditioning, Proposal, Room
+from runtime.common.stages import Conditioning, FirstPass, Proposal, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.separate.acquire import least_squares
 from runtime.estimators.separate.cancel import Cancellation, Findings
 from runtime.estimators.separate.interference import InterferenceSearch
 from runtime.estimators.separate.symbols import agreement, bit_logits
-from runtime.estimators.separate.tags import Acquired, FrameKernels, Search, Sighting, Tag, combined, lone_peak
+from runtime.estimators.separate.tags import (
+    PEAK_AMPLITUDE,
+    PEAK_EVIDENCE,
+    PEAK_PATH,
+    Acquired,
+    FrameKernels,
+    Search,
+    Sighting,
+    Tag,
+    combined,
+    lone_peak,
+)
 from runtime.estimators.separate.whitening import Whitener, fitted_away, orthonormal
 from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import NOT_FINITE, FrameError
+from runtime.scene import Scene
 
 #: To read the strongest tag, up to this many tags are taken apart.
 USUAL_TAGS = 10
@@ -68,13 +80,18 @@ class _Searched(NamedTuple):
     whitened: Array | None = None
 
 
+def needs_whitening(scene: Scene, conditioning: Conditioning) -> bool:
+    """Whether every frame's noise must be looked at, so that no first pass is ever enough."""
+    return conditioning.suppressed and scene.antennas < FEW_ANTENNAS
+
+
 class Separator:
     def __init__(self, beams: Beams, kernels: FrameKernels, conditioning: Conditioning) -> None:
         self._scene, self._kernels, self._conditioning = beams.scene, kernels, conditioning
         self._cancellation = Cancellation(beams, kernels, conditioning.suppressed)
         self._interference = InterferenceSearch(beams, kernels)
-        self._span = self._scene.pilot_span
-        self._few_antennas = conditioning.suppressed and self._scene.antennas < FEW_ANTENNAS
+        self._span, self._unknowns = self._scene.pilot_span, beams.waves.unknowns
+        self._few_antennas = needs_whitening(self._scene, conditioning)
 
     def nulls(self, room: Room | None, count: int) -> Array:
         """What suppression took out of each of `count` frames: (count, directions, entries)."""
@@ -111,6 +128,24 @@ class Separator:
             separated.append(further)
         return separated
 
+    def from_device(self, first: FirstPass) -> list[Found]:
+        """The tag that a GPU found in each frame. It has no sighting if the host must look at the frame after all."""
+        tags, count = first.tags, len(first.plain)
+        assert tags
+        peaks = np.zeros((count, 1, PEAK_PATH + 2 * self._unknowns))
+        peaks[:, 0, PEAK_EVIDENCE], peaks[:, 0, PEAK_AMPLITUDE] = tags.log_evidence, tags.amplitude
+        peaks[:, 0, PEAK_PATH : PEAK_PATH + self._unknowns] = np.nan
+        finished = first.plain & (tags.log_evidence > TUNING.sure_evidence)  # a weaker tag has rivals
+        mismatch = np.zeros(count) if first.mismatch is None else first.mismatch
+        numbers = np.column_stack([finished, tags.log_evidence, tags.certainty, tags.noise_rms, mismatch]).tolist()
+        symbols, direction_error, found = self._scene.symbols, self._conditioning.direction_error, []
+        for row, (sure, evidence, certainty, noise_rms, unexplained) in enumerate(numbers):
+            measured = tags.channel[row], tags.nulls[row], peaks[row], certainty, noise_rms, symbols
+            errors = self._timing_error(unexplained), direction_error
+            seen = Sighting(*measured, *errors, placed=first.placed[row] if first.placed else None)
+            found.append(Found([], seen if sure else None, tags.bit_logits[row : row + 1], evidence))
+        return found
+
     def _is_finished(self, first: Acquired, room: Room | None) -> bool:
         if min(first.levels) < _LEAST_LEVEL:
             return True
@@ -128,10 +163,13 @@ class Separator:
         errors = self.delay_error(room), radio.direction_error
         return Sighting(channel, nulls, peaks, certainty, noise_rms, scene.symbols * len(tags), *errors, posterior)
 
+    def _timing_error(self, mismatch: float) -> float:
+        restored = TUNING.timing_error * max(mismatch - _USUAL_MISMATCH, 0) / self._span
+        return math.hypot(restored, self._conditioning.delay_error)
+
     def delay_error(self, room: Room | None) -> float:
         """The calibration's, and that of the timing which suppression restored."""
-        mismatch = max(sum(room.mismatch.tolist()) / len(room.mismatch) - _USUAL_MISMATCH, 0) if room else 0.0
-        return math.hypot(TUNING.timing_error * mismatch / self._span, self._conditioning.delay_error)
+        return self._timing_error(sum(room.mismatch.tolist()) / len(room.mismatch) if room else 0.0)
 
     def _as_one(self, each_frame: list[Tag | None], nulls: Array, room: Room | None) -> Found:
         """A tag from its part, or its best guess, in each frame."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Proposal
+from runtime.common.stages import Placed, Proposal
 from runtime.estimators.separate.symbols import Constellation, Symbols
 from runtime.estimators.tuning import TUNING
 
@@ -86,6 +86,8 @@ class Sighting(NamedTuple):
     direction_error: float = 0.0
     #: (valid sites,): a network's posterior, which says where a tag that is too weak to see would be.
     proposal: Array | None = None
+    #: Where a GPU has run a site's network already. The channel is then left on the device.
+    placed: Placed | None = None
 
     @property
     def amplitude(self) -> float:

@@ -7,16 +7,13 @@
 #include "rows.h"
 
 typedef struct {
-    int symbols, antennas, pilots, trials, measured;
+    int symbols, antennas, pilots, trials, measured, primer;
     const int *offsets;  /* each pilot's, from the first */
     Dense tests;         /* (pilots, 2) to (2, padded trials): the sums over pilots at each trial delay */
     const float *turns;  /* (trials, 2): what undoes each trial delay between neighbouring offsets */
     const float *anchor; /* (antennas, pilots, 2): the known static response, at unit RMS */
-    double anchor_rms, same_room, jump;
+    double anchor_rms, same_room, jump, settled_share, least_share;
 } Suppression;
-
-/* The first symbols are locked to one of them, and their mean is the reference for the whole frame. */
-enum { PRIMER = 8 };
 
 typedef struct {
     float *products, *factors, *kept; /* (rows, pilots, 2), for symbols or antennas */
@@ -233,13 +230,13 @@ static int suppress_frame(const Suppression *s, Locking *w, const float *frame, 
     for (int i = 0; i < floats; i++) w->mean[i] = frame[i] * (float)(1 / level);
     double share = 0;
     /* A noisy reference leaves a trace along the static response, which one more round removes. */
-    for (int round = 0; round < 3 && (round < 2 || share < 0.99); round++) {
+    for (int round = 0; round < 3 && (round < 2 || share < s->settled_share); round++) {
         const float unit = sqrt(entries / energy_of(w->mean, floats));
         for (int i = 0; i < floats; i++) w->reference[i] = w->mean[i] * unit;
-        lock_symbols(s, w, frame, round ? s->symbols : lesser(PRIMER, s->symbols), 1 / level);
+        lock_symbols(s, w, frame, round ? s->symbols : s->primer, 1 / level);
         share = energy_of(w->mean, floats) / sum_of(w->squares, floats);
     }
-    if (!(share > 0.7) || may_jump(s, w)) return 0;
+    if (!(share > s->least_share) || may_jump(s, w)) return 0;
 
     /* Gains that only reverse are a tag's, with no room behind it. */
     double complex steps = 0, doubled = 0;

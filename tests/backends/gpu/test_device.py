@@ -1,13 +1,17 @@
-"""On a real GPU: `pytest -m gpu`."""
+"""For a real GPU: `pytest -m gpu`. `test_host.py` also runs these against the doubles."""
 
 import importlib.util
 
 import numpy as np
 import pytest
 
+from benchmarks.engine import compare
 from runtime import InputError, Receiver
-from runtime.backends.gpu.installation import import_cupy
-from runtime.simulate import simulate
+from runtime.backends.gpu.installation import import_cupy, installed_backends
+from runtime.models.survey import Survey
+from runtime.simulate import draw_frames, generator
+from runtime.simulate.radio import through_radio
+from tests.support.common import DATA, HALL
 
 pytestmark = pytest.mark.gpu
 SETTINGS = [
@@ -25,6 +29,8 @@ def private_plan_cache():
 
 @pytest.fixture(params=SETTINGS, ids=lambda settings: " ".join(settings.values()))
 def settings(request):
+    if request.param["backend"] not in installed_backends():
+        pytest.skip(f"backend {request.param['backend']} is not installed")
     return request.param
 
 
@@ -63,10 +69,16 @@ def test_a_call_allocates_nothing_and_a_bad_frame_is_named(settings, tags):
             gpu(frames)
 
 
+@pytest.mark.filterwarnings("ignore::runtime.GeoframeWarning")
 @pytest.mark.parametrize("suppress", [False, True])
-def test_suppression_and_polish_on_the_device_match_the_cpu(suppress):
-    frames, shared = simulate(60, -15, radio=suppress).frames, {"polish": True, "suppress": suppress}
-    with Receiver("edge", backend="tensorrt", **shared) as gpu, Receiver("edge", backend="cpu", **shared) as cpu:
-        ours, theirs = gpu(frames), cpu(frames)
-    assert np.quantile(np.linalg.norm(ours.position - theirs.position, axis=1), 0.9) < 0.01
-    assert np.mean(ours.bits != theirs.bits) < 0.005
+@pytest.mark.parametrize("model", ["edge", HALL], ids=["edge", "site"])
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+def test_a_rooms_frames_are_finished_on_the_device_as_on_the_cpu(precision, model, suppress):
+    room, shared = Survey.load(DATA / "hall.npz"), {"model": model, "polish": True, "suppress": suppress}
+    tags = draw_frames(room.scene, generator("test", 0, 7), room.position[:24], room.channel[:24])
+    frames = through_radio(room.scene, generator("test", 1, 7), tags.at(-15)) if suppress else tags.at(-15)
+    backend = installed_backends()[0]
+    with Receiver(backend=backend, precision=precision, **shared) as gpu, Receiver(backend="cpu", **shared) as cpu:
+        found = compare(gpu, cpu, frames, tags.bits)
+    assert min(found.finished, found.alike) > 0.95
+    assert found.gpu_ber <= found.cpu_ber + 0.003

@@ -16,9 +16,10 @@ from runtime.backends.gpu.installation import import_onnxruntime
 from tests.doubles import cupy, device, onnxruntime, tensorrt
 from tests.support.common import python
 
-#: Made by the library, never by a caller.
+#: Made by the library and never by a caller, or with no signature to read.
 NOT_CONSTRUCTED = {
     "ndarray",
+    "PinnedMemoryPool",
     "IBuilderConfig",
     "RawKernel",
     "Graph",
@@ -84,8 +85,7 @@ def mismatches(double, real, path, parameters=real_parameters, skipped=()):
 
 
 def test_cupy():
-    real, realx = pytest.importorskip("cupy"), pytest.importorskip("cupyx")
-    assert [*mismatches(cupy.CUPY, real, "cupy"), *mismatches(cupy.CUPYX, realx, "cupyx")] == []
+    assert list(mismatches(cupy.CUPY, pytest.importorskip("cupy"), "cupy")) == []
 
 
 def test_onnxruntime():

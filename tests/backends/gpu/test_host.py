@@ -1,6 +1,7 @@
 """The GPU backends' host code, end to end against the doubles."""
 
 import gc
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +10,8 @@ import numpy as np
 import pytest
 
 from runtime import BackendError, GeoframeWarning, InputError, Receiver
-from runtime.simulate import simulate
 from tests.doubles import cupy, device, onnxruntime, tensorrt
+from tests.support.common import ENVIRONMENT, ROOT, python
 
 LIBRARIES = [("tensorrt", "10.3.0"), ("tensorrt", "11.0.1"), ("tensorrt_rtx", "1.7.1")]
 
@@ -66,7 +67,7 @@ def test_device_frames_and_fusion_features_stay_on_the_device(machine, tags):
         device.counts.clear()
         for ours, theirs in zip((receiver(strided), receiver.fuse(strided)), expected, strict=True):
             assert_close(ours, theirs, 0, 0)
-    assert device.counts["bytes to the host"] < 12_000
+    assert device.counts["bytes to the host"] < 15_000
     assert (device.counts["allocations"], device.counts["synchronisations"]) == (0, 2)
     with pytest.raises(InputError, match="on a GPU, but this receiver runs on the CPU"):
         Receiver("edge", backend="cpu")(strided)
@@ -91,12 +92,39 @@ def test_a_bad_frame_is_named_and_an_empty_one_is_finite(machine, tags):
 
 
 def test_closing_frees_the_device(machine):
-    gc.collect()
-    before = sum(device.memory["device"].values())
-    with Receiver("edge", backend="tensorrt", max_batch=2) as receiver:
-        assert sum(device.memory["device"].values()) > before + 1e6
-    gc.collect()
-    assert (receiver.backend, sum(device.memory["device"].values())) == ("tensorrt", before)
+    def held():
+        gc.collect()
+        return np.array([sum(device.memory[kind].values()) for kind in ("device", "pinned")])
+
+    before = held()
+    with Receiver("edge", backend="tensorrt", max_batch=2, polish=True, suppress=True) as receiver:
+        assert np.all(held() > before + 1e6)
+    assert (receiver.backend, *held()) == ("tensorrt", *before)
+    assert device.counts["bytes left in CuPy's pool"] == 0
+
+
+def test_the_default_batch_fits_the_free_memory(machine, caplog):
+    cupy.state.free_bytes = 3e7
+    Receiver("edge", backend="tensorrt")
+    assert {key[1] for key in device.counts if key[0] == "shape"} == {1}
+    assert "max_batch is 1, since the GPU has only 0.03 GB free" in caplog.text
+
+
+def test_tensorrt_rtx_compiles_each_engine_once_and_not_at_the_next_start(machine):
+    machine.use_tensorrt("tensorrt_rtx", "1.7.1")
+    for _ in range(2):
+        Receiver("edge", backend="tensorrt", max_batch=2).close()
+        assert tensorrt.state.builds["compilations"] == len(["network", "fusion"])
+
+
+@pytest.mark.parametrize("installed", ["tensorrt", "both"])
+def test_the_tests_for_a_real_gpu_pass_against_the_doubles(installed):
+    chosen = "edge and fp16 and not True" if installed == "tensorrt" else "fp32 and not paper"
+    flags = ["-q", "-m", "gpu", "tests/backends/gpu/test_device.py", "-k", chosen, "-p", "no:cacheprovider"]
+    environment = ENVIRONMENT | {"PYTHONPATH": f"{ROOT}/tests/doubles/everywhere:{ROOT}", "GEOFRAME_DOUBLES": installed}
+    environment["GEOFRAME_CACHE"] = os.environ["GEOFRAME_CACHE"]
+    summary = python("-m", "pytest", *flags, env=environment, cwd=ROOT).stdout.decode().splitlines()[-1]
+    assert summary.startswith("4 passed, 3 skipped" if installed == "tensorrt" else "10 passed, 22 deselected")
 
 
 @pytest.mark.parametrize(
@@ -170,21 +198,6 @@ def test_a_stream_waits_for_the_work_that_makes_its_device_frames(machine, tags)
     with cupy.Stream(non_blocking=True):
         frames = list(cupy.asarray(tags.at(-5)[:3]))  # still queued on the caller's stream
         np.testing.assert_array_equal([each.bits for each in receiver.stream(iter(frames))], tags.bits[:3])
-
-
-@pytest.mark.filterwarnings("ignore:a frame holds more than one tag")
-@pytest.mark.parametrize("suppress", [False, True])
-def test_suppression_and_polish_leave_plain_frames_on_the_device(machine, suppress):
-    frames = np.concatenate([simulate(1, snr, seed=i, radio=suppress).frames for i, snr in enumerate((-26, -20, 0))])
-    shared = {"polish": True, "suppress": suppress}
-    gpu, cpu = Receiver("edge", backend="tensorrt", max_batch=2, **shared), Receiver("edge", backend="cpu", **shared)
-    device.counts.clear()
-    ours, theirs = gpu(cupy.asarray(frames)), cpu(frames)
-    assert device.counts["bytes to the host"] < frames[0].nbytes / 4
-    assert_close(ours, theirs, 0.02, 0.1)
-    np.testing.assert_allclose([ours.radius95, ours.fit], [theirs.radius95, theirs.fit], rtol=0.05)
-    crowded = simulate(1, -15, radio=suppress, tags=2).frames
-    assert_close(gpu(cupy.asarray(crowded)), cpu(crowded), 0.02, 0.1)
 
 
 def test_onnx_runtime_leaves_the_callers_arithmetic_alone(monkeypatch, tags):

@@ -58,7 +58,7 @@ def test_a_plan_is_built_once_and_says_so(machine, caplog):
     assert "building a TensorRT plan" in caplog.text
     caplog.clear()
     assert "tensorrt 10.3.0, sm86, fp32, batch 1 to 2, on Pretend GPU" in open_edge().description
-    assert (caplog.text, tensorrt.state.builds) == ("", {"engines": 2, "with earlier timings": 1})
+    assert (caplog.text, tensorrt.state.builds) == ("", {"engines": 3, "with earlier timings": 2})
 
 
 def test_build_engine_with_no_arguments_fills_the_cache(machine):
@@ -66,8 +66,8 @@ def test_build_engine_with_no_arguments_fills_the_cache(machine):
     assert sorted(
         (Plan.load(path).label.precision, *sorted(Plan.load(path).engines)) for path in cache_folder().glob("*.plan")
     ) == [
-        ("fp16", "fusion", "network"),
-        ("fp32", "fusion", "network"),
+        ("fp16", "fusion", "network", "separation"),
+        ("fp32", "fusion", "network", "separation"),
     ]
 
 

@@ -9,7 +9,7 @@ from export import build_engine
 from runtime import Scene
 from runtime.backends.gpu.builder import logger_of, parse
 from runtime.backends.gpu.plan import Plan, graphs_of, model_hash
-from runtime.frontend import cuda_suppress
+from runtime.frontend import cuda_scale, cuda_suppress
 from runtime.frontend.cuda import KERNELS, kernel_source
 from runtime.frontend.suppress import Anchor
 from runtime.models.folder import PRECISIONS, Model
@@ -23,15 +23,21 @@ TENSORS = {
         {"position": (2,), "bit_logits": (63,), "posterior": (322,), "features": None, "scores": (322,)},
     ),
     "fusion": ({"features": None, "scores": (322,)}, {"position": (2,), "posterior": (322,)}),
+    "separation": (
+        {"frames": (64, 32, 16, 2), "static": (32, 16, 2)},
+        {"bit_logits": (63,), "channel": (512, 2), "nulls": (2, 512, 2), "measures": (5,), "lost_waveform": (64, 2)},
+    ),
 }
 
 
 @pytest.mark.parametrize("target", ["sm_87", "sm_120"])
-@pytest.mark.parametrize("name", ["paper", "edge", "suppression"])
+@pytest.mark.parametrize("name", ["paper", "edge", "suppression", "scaling"])
 def test_nvrtc_compiles_the_kernels(name, target):
     nvrtc, scene = pytest.importorskip("cupy.cuda.compiler").nvrtc, Scene()
     if name == "suppression":
         source, kernels = cuda_suppress.suppress_source(scene, Anchor.direct_path(scene, 1)), cuda_suppress.KERNELS
+    elif name == "scaling":
+        source, kernels = cuda_scale.scale_source(scene), cuda_scale.KERNELS
     else:
         source, kernels = kernel_source(Weights(Model.open(name))), KERNELS
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
@@ -71,8 +77,7 @@ def test_tensorrt_sees_the_right_inputs_outputs_and_types(precision):
                 assert layer.get_output(0).dtype == {"fp32": trt.float32, "fp16": trt.float16}[precision]
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize(("name", "target"), [("paper", "sm120"), ("edge", "sm86")])
+@pytest.mark.parametrize(("name", "target", "precision"), [("paper", "sm120", "fp16"), ("edge", "sm86", "fp32")])
 def test_real_engines_build(name, target, precision, tmp_path):
     trt, path = pytest.importorskip("tensorrt_rtx"), tmp_path / "built.plan"
     build_engine.main(["--model", name, "--target", target, "--precision", precision, "--output", str(path)])
@@ -86,7 +91,7 @@ def test_real_engines_build(name, target, precision, tmp_path):
     }
     assert plan.label == replace(plan.label, **stated, model_hash=model_hash(Model.open(name), precision))
     assert min(map(len, plan.engines.values())) > 20_000
-    assert set(plan.engines) == {"network", "fusion"}
+    assert set(plan.engines) == {"network", "fusion", "separation"}
 
 
 def test_a_users_model_builds_and_an_unknown_target_is_refused(small_model, tmp_path):

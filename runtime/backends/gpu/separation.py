@@ -1,0 +1,92 @@
+"""Suppression, separation and a network on a GPU, one after another, so that the host need not read the frame."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from runtime.backends.gpu.device import Device
+from runtime.backends.gpu.ring import one_ahead
+from runtime.common.arrays import Array, Frames
+from runtime.common.stages import FirstPass, Outputs, Placed, StrongestTags
+from runtime.frontend.cuda_scale import LEAST_LEVEL, CudaScale
+from runtime.frontend.cuda_suppress import CudaSuppress
+from runtime.frontend.suppress import Anchor
+from runtime.scene import Scene
+
+#: The columns of the separation graph's `measures`.
+MEASURES = ("log_evidence", "amplitude", "noise_rms", "certainty", "more")
+
+
+class DeviceNetwork(Protocol):
+    """GeoFrameNet, which works on the device's frames, or a site's network, which works on a channel's fingerprint."""
+
+    device: Device
+    #: The buffers that the separation graph fills for it, and those that go to the host.
+    inputs: dict[str, Any]
+    outputs: dict[str, Any]
+
+    def launch(self, size: int) -> None: ...
+
+
+def _complex(parts: Array) -> Array:
+    return parts.view(np.complex64)[..., 0]
+
+
+class GpuSeparator:
+    def __init__(self, network: DeviceNetwork, scene: Scene, correction: Array, anchor: Anchor | None) -> None:
+        self._device, self._launch_network, self._of_site = network.device, network.launch, bool(network.inputs)
+        device, rows, entries = self._device, self._device.rows, scene.antennas * scene.pilots
+        with device.setting_up():
+            suppress = anchor and CudaSuppress(device.cupy, scene, anchor, device.frames)
+            static = suppress.static if suppress else rows(*scene.frame_shape[1:], dtype=np.complex64)
+            self._scale = scale = CudaScale(device.cupy, scene, correction, device.frames, static)
+            self._found = found = {
+                "bit_logits": rows(scene.symbols - 1),
+                "channel": rows(entries, 2),
+                "nulls": rows(2, entries, 2),
+                "measures": rows(len(MEASURES)),
+                "lost_waveform": rows(scene.symbols, 2),
+            }
+            inputs = {"frames": scale.unit_frames, "static": scale.unit_static}
+            graph = device.runner("separation", inputs, found | network.inputs)
+            self._separate = device.step(suppress, scale, graph) if suppress else device.step(scale, graph)
+
+            #: What goes to the host with no polish, and with it.
+            self._plain = network.outputs | {"measures": found["measures"], "frame_level": scale.level}
+            self._plain |= {"mismatch": suppress.mismatch} if suppress else {}
+            self._polished = self._plain | {"tag_logits": found["bit_logits"]}
+            if not self._of_site:
+                self._polished |= {name: found[name] for name in ("channel", "nulls")[: 1 + bool(suppress)]}
+            device.ring.expect(self._polished)
+
+    def _work(self, size: int, polish: bool) -> None:
+        self._separate.launch(size)
+        if not polish:  # the network reads the bits, and expects the tag's mean to be there
+            self._scale.put_back(self._found["lost_waveform"], self._found["channel"], size)
+        self._launch_network(size)
+
+    def _first_pass(self, out: dict[str, Array]) -> FirstPass:
+        evidence, amplitude, noise_rms, certainty, more = out["measures"].T
+        level, mismatch, tags = out["frame_level"], out.get("mismatch"), None
+        plain = (more == 0) & (level > LEAST_LEVEL) & (level < 1 / LEAST_LEVEL)  # what is not suppressed is zeros
+        if "tag_logits" in out:
+            nothing = np.zeros((len(level), 0, 0), np.complex64)
+            channel = _complex(out["channel"]) if "channel" in out else nothing
+            nulls = _complex(out["nulls"]) if "nulls" in out else nothing.reshape(len(level), 0, channel.shape[1])
+            tags = StrongestTags(out["tag_logits"], channel, nulls, evidence, amplitude, noise_rms * level, certainty)
+        if self._of_site:
+            columns = np.hstack([out[name] for name in ("position", "radius", "fit", "energy")])
+            return FirstPass(plain, mismatch, tags, None, list(map(Placed._make, columns.tolist())))
+        return FirstPass(plain, mismatch, tags, Outputs(*(out[name] for name in Outputs._fields)), None)
+
+    def channels(self, count: int) -> Array:
+        """Those of the last batch, which a site's model does not otherwise send to the host."""
+        with self._device.working():
+            return _complex(self._found["channel"][:count].get())
+
+    def __call__(self, batches: Iterator[Frames], polish: bool) -> Iterator[FirstPass]:
+        work, outputs = partial(self._work, polish=polish), self._polished if polish else self._plain
+        lanes = (self._device.submit(frames, work, outputs) for frames in batches)
+        return (self._first_pass(self._device.collect(lane)) for lane in one_ahead(lanes))

@@ -1,0 +1,98 @@
+"""Suppression and separation on a GPU, against the doubles: what stays on the device, and what goes to the host."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from benchmarks.engine import compare
+from runtime import BackendError, GeoframeWarning, InputError, Receiver, Scene
+from runtime.frontend.cuda_suppress import CudaSuppress
+from runtime.frontend.suppress import Anchor
+from runtime.native.library import choose_kernels
+from runtime.native.structs import Threads
+from runtime.native.suppress import NativeSuppress
+from runtime.simulate import generator, simulate
+from runtime.simulate.radio import through_radio
+from tests.doubles import cupy, device
+from tests.support.common import DATA, HALL, SMALL, draw
+
+pytestmark = pytest.mark.filterwarnings("ignore:a frame holds more than one tag")
+
+
+def pair(model="edge", **shared):
+    return Receiver(model, backend="tensorrt", max_batch=2, **shared), Receiver(model, backend="cpu", **shared)
+
+
+@pytest.mark.parametrize("scene", [Scene(), SMALL], ids=["paper", "small"])
+@pytest.mark.parametrize("direct_db", [30, 12])
+def test_the_device_and_the_cpu_suppress_by_the_same_steps(scene, direct_db):
+    anchor, rng = Anchor.direct_path(scene, 1), generator("test", 0, 3)
+    frames = draw(scene, 2).at(-10)
+    frames *= anchor.rms / frames.std() / 10 ** (direct_db / 20)
+    frames = ((frames + anchor.response) * np.exp(6j * rng.random((2, scene.symbols, 1, 1)))).astype(np.complex64)
+    kernels = CudaSuppress(cupy.CUPY, scene, anchor, on_device := cupy.asarray(frames))
+    kernels.enqueue(2)
+    expected, room = NativeSuppress(scene, anchor, Threads(choose_kernels().library, 1))(frames)
+    assert np.linalg.norm(on_device.get() - expected) < 1e-3 * np.linalg.norm(expected)
+    np.testing.assert_allclose(kernels.mismatch.get(), room.mismatch, atol=1e-4)
+
+
+@pytest.mark.parametrize(("polish", "suppress"), [(True, False), (True, True), (False, True)])
+def test_one_tag_stays_on_the_device_with_no_allocation(machine, polish, suppress):
+    frames = simulate(3, -12, position=(7, 12), radio=suppress).frames
+    gpu, cpu = pair(polish=polish, suppress=suppress)
+    on_device = cupy.asarray(frames)
+    device.counts.clear()
+    ours, theirs = gpu(on_device), cpu(frames)
+    assert device.counts["bytes to the host"] < frames[0].nbytes / 4
+    assert device.counts["allocations"] == 0
+    np.testing.assert_allclose(ours.position, theirs.position, atol=0.005)
+    np.testing.assert_allclose(ours.bit_logits, theirs.bit_logits, atol=0.3, rtol=0.03)
+    for name in ("radius95", "fit", "snr_db") * polish:
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=0.03)
+
+
+@pytest.mark.parametrize("model", ["edge", HALL], ids=["edge", "site"])
+@pytest.mark.filterwarnings("ignore:the survey explains")
+def test_the_host_takes_the_frames_that_need_it_and_keeps_their_order(machine, model):
+    plain = {"snr_db": -12, "position": (7, 12)}
+    kinds = [plain, {"snr_db": -12, "tags": 2}, plain | {"snr_db": -36}, plain, plain]
+    frames = np.concatenate([simulate(1, **kind, seed=seed).frames for seed, kind in enumerate(kinds)])
+    frames[2] *= frames[0].std() / frames[2].std()
+    frames = through_radio(Scene(), generator("test", 0, 5), frames)
+    frames[3, ::3, 4] *= 1j  # an antenna whose phase jumps
+    gpu, cpu = pair(model, polish=True, suppress=True)
+    found = compare(gpu, cpu, frames, cpu(frames).bits)
+    assert found == pytest.approx((0.4, 1, 0, 0))
+    frames[4, 3, 3, 3] = np.nan
+    with pytest.raises(InputError, match="frame 4 holds NaN"):
+        gpu(frames)
+
+
+def test_auto_leaves_a_small_batch_to_the_cpu(machine):
+    gpu, cpu = Receiver("edge", polish=True, max_batch=4), Receiver("edge", backend="cpu", polish=True)
+    truth = simulate(4, -12)
+    finished = [compare(gpu, cpu, truth.frames[:size], truth.bits[:size]).finished for size in (1, 4)]
+    assert (gpu.backend, finished) == ("tensorrt", [0, 1])
+
+
+@pytest.mark.parametrize("kernel", ["lock_symbol", "restore", "subtract", "measure_level", "to_unit_level"])
+def test_a_kernel_that_does_nothing_fails_the_self_test(machine, monkeypatch, kernel):
+    real = cupy.RawModule.get_function
+    monkeypatch.setattr(
+        cupy.RawModule, "get_function", lambda self, name: print if name == kernel else real(self, name)
+    )
+    with pytest.raises(BackendError, match="self-test of separation"):
+        Receiver("edge", backend="tensorrt", max_batch=1, suppress=True)
+
+
+def test_a_folder_from_an_earlier_release_runs_and_says_how_to_speed_it_up(machine, tmp_path):
+    folder, frames = (
+        shutil.copytree(DATA / "release/model", tmp_path / "model"),
+        np.load(DATA / "release/answers.npz")["frames"],
+    )
+    settings = {"calibration": DATA / "release/calibration.json", "polish": True}
+    with pytest.warns(GeoframeWarning, match="run `python -m export.to_onnx"):
+        gpu, cpu = pair(folder, **settings)
+    np.testing.assert_allclose(gpu(frames).position, cpu(frames).position, atol=2e-3)
