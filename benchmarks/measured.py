@@ -12,14 +12,18 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.reporting.tables import table
-from runtime import GeoframeWarning, InputError, Receiver, Scene
+from runtime import GeoframeWarning, InputError, Receiver, Scene, TagFormat
 from runtime.captures import open_capture
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arrays import Array
 from runtime.scene.file import load_scene
 from runtime.simulate import Split, generator
+from runtime.simulate.messages import one_message, random_clock
 
 _DELAYS_S = (50e-9, 120e-9)
+#: A tag on its own clock takes 8 packets a bit, and this share of the packets are lost.
+_RATE_HZ, _LOST = 1000.0, 0.03
+_FORM = TagFormat(_RATE_HZ / 8, "manchester", "1111100110100100001010111011000", 64, "crc16")
 
 
 def _gains_and_timing(packets: Array, frequency_hz: Array) -> tuple[Array, Array]:
@@ -38,8 +42,8 @@ def _gains_and_timing(packets: Array, frequency_hz: Array) -> tuple[Array, Array
     return static, gains * ramp
 
 
-def with_tag(packets: Array, scene: Scene, rng: np.random.Generator, level_db: float) -> tuple[Array, Array]:
-    """One frame of measured packets (symbols, antennas, pilots) with a simulated tag in it, and the tag's bits."""
+def _tags_channel(packets: Array, scene: Scene, rng: np.random.Generator, level_db: float) -> Array:
+    """A simulated tag's channel, as the radio would have measured it in each of these packets."""
     frequency_hz = scene.pilot_offsets * scene.pilot_spacing_hz
     static, radio = _gains_and_timing(packets.astype(complex), frequency_hz)
     trials_s = np.arange(32 * scene.pilot_span) / (32 * scene.pilot_span * scene.pilot_spacing_hz)
@@ -49,8 +53,13 @@ def with_tag(packets: Array, scene: Scene, rng: np.random.Generator, level_db: f
         scene.antenna_response(np.array(rng.uniform(-0.7, 0.7))), np.exp(-2j * math.pi * delay_s * frequency_hz)
     )
     amplitude = math.sqrt(np.mean(np.abs(static) ** 2)) * 10 ** (level_db / 20) * np.exp(2j * math.pi * rng.random())
-    bits = rng.integers(0, 2, len(packets) - 1)
-    return packets + radio * amplitude * np.cumprod([1, *(1 - 2 * bits)])[:, None, None] * wave, bits
+    return radio * amplitude * wave
+
+
+def with_tag(packets: Array, scene: Scene, rng: np.random.Generator, level_db: float) -> tuple[Array, Array]:
+    """One frame of measured packets (symbols, antennas, pilots) with a simulated tag in it, and the tag's bits."""
+    channel, bits = _tags_channel(packets, scene, rng, level_db), rng.integers(0, 2, len(packets) - 1)
+    return packets + np.cumprod([1, *(1 - 2 * bits)])[:, None, None] * channel, bits
 
 
 def load(path: Path, scene_file: Path | None) -> tuple[Array, Scene]:
@@ -87,19 +96,42 @@ def measure(
         return float(np.mean(out.bits != bits)), float(out.detected.mean()), float(receiver(frames).detected.mean())
 
 
+def measure_messages(frames: Array, scene: Scene, trials: int, level_db: float, split: Split = "test") -> float:
+    """The share of Manchester messages that are read. A short recording is played forwards and then backwards."""
+    recording, read = frames.reshape(-1, *scene.frame_shape[1:]), 0
+    recording = np.concatenate([recording, recording[::-1]])
+    with Receiver("grid", polish=True, suppress=True, scene=scene) as receiver:
+        for trial in range(trials):
+            rng = generator(split, 0, 1 << 25, trial)
+            sent, states = one_message(_FORM, rng, _RATE_HZ, random_clock(_FORM, rng))
+            packets = np.take(recording, rng.integers(len(recording)) + np.arange(len(states)), axis=0, mode="wrap")
+            packets = packets + states[:, None, None] * _tags_channel(packets, scene, rng, level_db)
+            heard = np.flatnonzero(rng.random(len(packets)) > _LOST)
+            messages = receiver.messages(packets[heard], _FORM, times_s=heard / _RATE_HZ)
+            read += any(each.crc_ok and np.array_equal(each.bits, sent.bits) for each in messages)
+    return read / trials
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.measured", description=__doc__)
     parser.add_argument("captures", nargs="+", type=Path, metavar="CAPTURE")
     parser.add_argument("--scene", type=Path, metavar="FILE", help="needed unless the capture lists its subcarriers")
     parser.add_argument("--level-db", type=float, default=-30.0, help="the tag's, over the packets' (default: -30)")
     parser.add_argument("--trials", type=positive_int, default=200, help="simulated tags a capture (default: 200)")
+    parser.add_argument("--messages", action="store_true", help="of a Manchester tag on its own clock")
+    parser.add_argument("--split", choices=("validation", "test"), default="test", help="of the seeds")
     options, rows = parser.parse_args(arguments), []
     warnings.simplefilter("ignore", GeoframeWarning)
     for path in options.captures:
         frames, scene = load(path, options.scene)
-        ber, found, false = measure(frames, scene, options.trials, options.level_db)
+        if options.messages:
+            read = measure_messages(frames, scene, options.trials, options.level_db, options.split)
+            rows.append([path.name, len(frames), f"{read:.2f}"])
+            continue
+        ber, found, false = measure(frames, scene, options.trials, options.level_db, options.split)
         rows.append([path.name, len(frames), f"{ber:.4f}", f"{found:.3f}", f"{false * len(frames):.0f}"])
-    header = ["Capture", "Measured frames", "BER", "Tags detected", "Untouched frames detected"]
+    header = ["Capture", "Measured frames"]
+    header += ["Messages read"] if options.messages else ["BER", "Tags detected", "Untouched frames detected"]
     print(table(f"Measured channels, with {options.trials} simulated tags at {options.level_db:g} dB", header, rows))
 
 

@@ -165,11 +165,9 @@ class Pipeline:
         return self._strongest(self.separator(on_host(frames), room, gated=True))
 
     def beam_energies(self, samples: Array) -> Array:
-        """The energy of corrected samples (count, entries) on each of the region's beams."""
-        short = -len(samples) % self.scene.symbols
-        frames = np.pad(samples, ((0, short), (0, 0))) if short else samples
+        """The energy on each of the region's beams, of corrected samples (count, entries) that fill whole frames."""
         neutral = np.ones_like(self.conditioning.correction)
-        levels, energies = self._kernels.energies(frames.reshape(-1, *self.scene.frame_shape), neutral)
+        levels, energies = self._kernels.energies(samples.reshape(-1, *self.scene.frame_shape), neutral)
         return levels**2 @ energies
 
     # Decode, and gather the result.

@@ -37,11 +37,14 @@ def follow_clock(demodulate: Demodulator, edges: Array, count: int, rate_error: 
     times, variances = np.empty(blocks), np.empty(blocks)
     for block in range(blocks):
         tried = state[0] + trials[:, None] + state[1] * within[: count - block * _BLOCK_BITS + 1]
-        logs = gain * demodulate(tried).strength.sum(axis=1)
+        soft = demodulate(tried)
+        logs = gain * soft.strength.sum(axis=1)
         weights = np.exp(logs - logs.max())
         late = weights @ trials / weights.sum()
         times[block] = state[0] + late
         variances[block] = weights @ (trials - late) ** 2 / weights.sum() + (trials[1] - trials[0]) ** 2
+        if not demodulate.self_clocking and not np.ptp(np.sign(soft.values[len(trials) // 2])):
+            late, times[block], variances[block] = 0.0, state[0], (_BLOCK_BITS * period) ** 2  # it shows only noise
         kalman = covariance[0] / (covariance[0, 0] + variances[block])
         state = step @ (state + kalman * late)
         covariance = step @ (covariance - np.outer(kalman, covariance[0])) @ step.T

@@ -19,6 +19,9 @@ class Soft(NamedTuple):
 
 
 class Demodulator(Protocol):
+    #: Whether a run of equal bits shows their timing.
+    self_clocking: bool
+
     def __call__(self, edges: Array) -> Soft: ...
 
     def waveform(self, bits: Array, edges: Array) -> Array:
@@ -65,6 +68,7 @@ class LineDemodulator:
 
     def __init__(self, coding: str, samples: Array) -> None:
         self._coding, self._count, self._integral = coding, len(samples), Integral(samples)
+        self.self_clocking = coding != "nrz"
 
     def __call__(self, edges: Array) -> Soft:
         halves = self._integral(halved(edges))
@@ -83,6 +87,8 @@ class LineDemodulator:
 
 class ToneDemodulator:
     """Noncoherent FSK, since the tones need not be in step with the bits. `tones` are in cycles a sample."""
+
+    self_clocking = False
 
     def __init__(self, tones: Array, samples: Array) -> None:
         self._carriers = np.exp(2j * math.pi * np.outer(tones, np.arange(len(samples))))

@@ -23,15 +23,17 @@ _MOST_WRONG, _MOST_DOUBT = 0.125, 14.0
 #: A message that no CRC vouches for must show its bits this clearly: their strengths' squared mean over their variance.
 #: Noise alone gives 1.75. Each part of it must also have this share of the preamble's strength.
 _OPEN_EYE, _LEAST_STRENGTH, _PARTS = 4.0, 0.5, 4
+#: It must also have this Eb/N0. Noise that is matched to bits which were decided from it shows up to about 1.
+_LEAST_EB_N0 = 2.0
 
 
 class Stretch(NamedTuple):
     """The samples around one candidate, whose times count from the first of them."""
 
-    #: (samples, entries), less their mean, and whether each was heard.
+    #: (samples, entries), which are zeros where they were not heard, and whether each was.
     samples: Array
     heard: Array
-    #: The same on some orthonormal beams (samples, beams), those beams (beams, entries), and what whitens them.
+    #: The same on some orthonormal beams (samples, beams), less their mean; those beams; and what whitens them.
     outputs: Array
     beams: Array
     whitener: Array
@@ -160,6 +162,7 @@ class Decoder:
             edges = follow_clock(demodulate, start.edges, count, self._rate_error)
             bits, payload, crc_ok = self._bits(soft := demodulate(edges))
             channel, scale = self._channel(stretch, waveform := demodulate.waveform(bits, edges), used)
-            if not crc_ok and not (self._holds_the_preamble(soft) and self._is_clear(soft)):
+            is_strong = energy_of(channel) - len(channel) > _LEAST_EB_N0 * count
+            if not crc_ok and not (is_strong and self._holds_the_preamble(soft) and self._is_clear(soft)):
                 return None
         return Decoded(payload, crc_ok, edges, channel, scale, self._interference(stretch, waveform, used, channel))

@@ -86,9 +86,9 @@ class Listener:
         self._most_beams = int(np.clip(len(form.preamble) * period / self._stride / _SAMPLES_A_BEAM, 1, _MOST_BEAMS))
         self._decoder = Decoder(form, PathFitter(pipeline.beams), self._search.rate_step)
         span = math.ceil(form.message_bits * period / (1 - form.clock_tolerance - _DRIFT)) + 2 * self._margin
-        self.windows = Windows(
-            self._origin_s, self._sample_s, span, max(min(2 * span, _HOP_ENTRIES // entries), span), entries
-        )
+        hop = max(min(2 * span, _HOP_ENTRIES // entries), span)
+        self.windows = Windows(self._origin_s, self._sample_s, span, hop, entries)
+        self._buffer = np.zeros(((hop + span) // self._stride + scene.symbols, entries), np.complex64)
         self._recent: list[_Heard] = []
         self.cut_off = 0
 
@@ -116,12 +116,17 @@ class Listener:
             for each in self._recent
         )
 
-    def _read(self, pipeline: Pipeline, window: Window, whole: Stretch, candidate: Candidate) -> Message | None:
+    def _stretch(self, whole: Stretch, mean: Array, rows: slice) -> Stretch:
+        samples, heard = whole.samples[rows], whole.heard[rows]
+        outputs = samples @ whole.beams.conj().T - np.outer(heard, whole.beams.conj() @ mean)
+        return whole._replace(samples=samples, heard=heard, outputs=outputs)
+
+    def _read(
+        self, pipeline: Pipeline, window: Window, whole: Stretch, mean: Array, candidate: Candidate
+    ) -> Message | None:
         begins, period = candidate.start * self._stride, candidate.period * self._stride
         first, length = max(int(begins) - self._margin, 0), self._form.message_bits * period
-        rows = slice(first, int(begins + length * (1 + _DRIFT)) + self._margin)
-        samples = whole.samples[rows]
-        stretch = whole._replace(samples=samples, heard=whole.heard[rows], outputs=samples @ whole.beams.conj().T)
+        stretch = self._stretch(whole, mean, slice(first, int(begins + length * (1 + _DRIFT)) + self._margin))
         tones = None if candidate.tones is None else candidate.tones / self._stride
         start = self._decoder.start(stretch, Candidate(begins - first, period, candidate.score, tones))
         if not start or self._is_known(window.first + begins, start.channel):
@@ -135,28 +140,37 @@ class Listener:
         self.cut_off += is_cut
         return self._message(pipeline, window, decoded, window.first + first) if decoded and not is_cut else None
 
+    def _summed(self, samples: Array, heard: Array, mean: Array, count: int) -> Array:
+        """The first `count` runs of samples, each added up, less their mean. Zeros follow them in the buffer."""
+        summed, end = self._buffer[:count], count * self._stride
+        np.subtract(samples[: end : self._stride], self._stride * mean, out=summed)
+        for offset in range(1, self._stride):
+            summed += samples[offset : end : self._stride]
+        missing = self._stride - heard[:end].reshape(count, -1).sum(axis=1)
+        summed[missing > 0] += np.outer(missing[missing > 0], mean)
+        self._buffer[count:] = 0
+        return summed
+
     @one_blas_thread()
     def __call__(self, window: Window, pipeline: Pipeline) -> list[Message]:
         heard = (window.counts > 0).astype(np.float32)
-        samples = window.samples - (heard / max(heard.sum(), 1)).astype(np.complex64) @ window.samples
-        samples[heard == 0] = 0
-        count = len(samples) // self._stride * self._stride
-        summed = samples[:count:2] + samples[1:count:2] if self._stride > 1 else samples
-        if not len(summed):
+        mean = (heard / max(heard.sum(), 1)).astype(np.complex64) @ window.samples
+        if not (count := len(heard) // self._stride):
             return []
-        energies = pipeline.beam_energies(summed)
+        summed = self._summed(window.samples, heard, mean, count)
+        energies = pipeline.beam_energies(self._buffer[: count + -count % pipeline.scene.symbols])
         beams, searched = subspace(pipeline.beams, summed, energies, window.latest.nulls, self._most_beams)
         powers, directions = np.linalg.eigh(searched.T @ searched.conj() * self._stride / max(heard.sum(), 1))
         whitener = (directions.conj() / np.sqrt(np.maximum(powers, 1e-6 * powers[-1] + 1e-30))).astype(np.complex64)
         self._recent = [each for each in self._recent if each.end > window.first]
-        whole = Stretch(samples, heard, searched, beams, whitener)
+        whole = Stretch(window.samples, heard, searched, beams, whitener)
         # A start on the edge between two windows is tried in both, and read once.
         candidates = (
             each
             for each in self._search(searched @ whitener)
             if each.start * self._stride < window.starts + self._margin
         )
-        return list(filter(None, (self._read(pipeline, window, whole, each) for each in candidates)))
+        return list(filter(None, (self._read(pipeline, window, whole, mean, each) for each in candidates)))
 
 
 class Messages:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, row_energies
 from runtime.estimators.tuning import energy_threshold
 from runtime.messages.codes import half_bit_states, sampled
 from runtime.messages.format import TagFormat
@@ -25,6 +25,8 @@ _HIGHEST_THRESHOLD = 0.5
 _RATE_STEP, _TONE_STEP = 0.3, 0.4
 #: Of peaks within this many bits, only the highest is kept.
 _NEAR_BITS = 1.5
+#: Where the beams have more than this times the window's power, as in a burst of noise, they are scaled down to it.
+_LOUD = 1.25
 
 
 class Candidate(NamedTuple):
@@ -105,10 +107,18 @@ class PreambleSearch:
         threshold = min(NormalDist().inv_cdf(_FALSE_ALARMS) ** 2, _HIGHEST_THRESHOLD * len(self._form.preamble))
         return self._peaks(self._correlations(lead, _best_beam), threshold, tones)
 
+    def _levelled(self, white: Array) -> Array:
+        sums = np.concatenate([[0], np.cumsum(row_energies(white), dtype=float)]) / white.shape[1]
+        at = np.arange(len(white))
+        first, last = ((at + side * (self._length // 2 + 1)).clip(0, len(white)) for side in (-1, 1))
+        power = (sums[last] - sums[first]) / (last - first)
+        return white / np.sqrt(np.maximum(power / _LOUD, 1), dtype=np.float32)[:, None]
+
     def __call__(self, white: Array) -> list[Candidate]:
         """In order of time, from (samples, beams) of unit power in each beam."""
         if len(white) < self._length // 2:
             return []
+        white = self._levelled(white)
         if not self._form.tones_hz:
             threshold = energy_threshold(white.shape[1], 1, frames=1 / _FALSE_ALARMS)
             return self._peaks(

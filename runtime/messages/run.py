@@ -78,7 +78,8 @@ def timed(estimates: Any, scene: Scene, rate_hz: float | None, times_s: Any) -> 
         part, times = contiguous(run.estimates), _times_of(run, rate_hz, times_s)
         if (bad := np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=latest) < 0))).size:
             raise InputError(f"times run backwards, or are not finite, at estimate {run.first + bad[0]}")
-        peak = (part.view(np.uint32).reshape(len(part), -1) & 0x7FFFFFFF).max(axis=1, initial=0).view(np.float32)
+        parts = part.view(np.float32).reshape(len(part), 2 * scene.antennas * scene.pilots)
+        peak = np.maximum(parts.max(axis=1), -parts.min(axis=1))
         heard, latest = np.isfinite(peak) & (peak > 0), times[-1] if len(times) else latest
         if heard.any():
             yield (part, times) if heard.all() else (part[heard], times[heard])

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 import zmq
 
+from runtime import Scene, TagFormat
 from runtime.captures import open_capture
 from runtime.simulate import simulate
+from runtime.simulate.messages import MessageSimulation
 from tests.support.common import ENVIRONMENT, ROOT, bit_strings, command, geoframe
 
 CAPTURE = simulate(6, -5)
@@ -69,6 +71,15 @@ def send(kind, address, pieces, tags=True, topic=()):
             sender.send_multipart(
                 [*topic, struct.pack("<HBQQ", 0x5FF0, 1, start, 0) * tags + SAMPLES[start:end].tobytes()]
             )
+
+
+def test_messages_are_read_live(address, monkeypatch):
+    simulation = MessageSimulation(TagFormat.load(form := ROOT / "examples/tag.toml"), Scene(), 1e6, 0, (7, 12))
+    monkeypatch.setitem(globals(), "SAMPLES", samples := np.ravel(list(simulation.frames(64, -15, radio=False))))
+    with listening(address, "--tag-format", form, "--rate-hz", 1e6, "--count", 64) as process:
+        send(zmq.PUSH, address, pieces(0, samples.size, 4 * FRAME))
+        found = [json.loads(line)["bits"] for line in process.stdout]
+    assert found == bit_strings([each.bits for each in simulation.sent]) != []
 
 
 def pieces(start, end, size=10_007):

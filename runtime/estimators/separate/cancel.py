@@ -11,9 +11,10 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
-from runtime.estimators.paths import PathFitter, energy_of, without
+from runtime.estimators.paths import PathFitter, without
 from runtime.estimators.separate import ica
 from runtime.estimators.separate.acquire import least_squares, likeness
+from runtime.estimators.separate.in_step import is_out_of_step
 from runtime.estimators.separate.symbols import Constellation, with_signs
 from runtime.estimators.separate.tags import FrameKernels, Search, Tag
 from runtime.estimators.tuning import TUNING
@@ -28,8 +29,6 @@ _PATCH_POWER, _PATCH_LIKENESS = 0.4, 0.15
 _SURE_SIGNS = 0.98
 #: The evidence by which a fresh split of a shared beam must beat the tags that were found there.
 _BETTER_SPLIT = 5.0
-#: A tag that is out of step leaves neighbouring symbols correlated by more than this.
-_SMEARED = 0.2
 
 
 @dataclass
@@ -50,15 +49,6 @@ class Findings:
     @property
     def out_of_step(self) -> bool:
         return self.ruled_by_room and is_out_of_step(self.others[0])
-
-
-def is_out_of_step(tag: Tag) -> bool:
-    """Whether symbols lie on a line but not at two points of it, and each is partly its neighbour."""
-    aligned = tag.matched * tag.symbols.carrier.conj()
-    chance = TUNING.deviations / math.sqrt(2 * len(aligned))
-    on_a_line = np.mean(aligned.imag**2) < 0.5 + chance + 0.01 * tag.symbols.amplitude**2
-    smeared = aligned.real[1:] @ aligned.real[:-1] > _SMEARED * (energy_of(aligned.real) - len(aligned) / 2)
-    return bool(tag.constellation == Constellation.IRREGULAR and on_a_line and smeared)
 
 
 class Cancellation:

@@ -14,6 +14,7 @@ from runtime.estimators.beams import Beams
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.separate.acquire import least_squares
 from runtime.estimators.separate.cancel import Cancellation, Findings
+from runtime.estimators.separate.in_step import StepWatch, may_be_part_of
 from runtime.estimators.separate.interference import InterferenceSearch
 from runtime.estimators.separate.symbols import agreement, bit_logits
 from runtime.estimators.separate.tags import (
@@ -90,6 +91,7 @@ class Separator:
         self._scene, self._kernels, self._conditioning = beams.scene, kernels, conditioning
         self._cancellation = Cancellation(beams, kernels, conditioning.suppressed)
         self._interference = InterferenceSearch(beams, kernels)
+        self._step_watch = StepWatch()
         self._span, self._unknowns = self._scene.pilot_span, beams.waves.unknowns
         self._few_antennas = needs_whitening(self._scene, conditioning)
 
@@ -125,6 +127,10 @@ class Separator:
                 posterior = proposal.posterior[index] if proposal else None
                 sighting = self._sighting(first.tags, nulls[rows.start], first.peaks, its_room, posterior)
                 further = Separated([Found(first.tags, sighting, first.bit_logits, first.log_evidence)])
+            strongest = further.found[0]
+            is_clear = strongest.log_evidence > TUNING.sure_evidence and not strongest.coloured
+            if is_clear and self._step_watch(first.tags[0]):
+                further = further._replace(notices=(*further.notices, notices.OUT_OF_STEP))
             separated.append(further)
         return separated
 
@@ -220,7 +226,8 @@ class Separator:
             return _Searched([], nulls, (notices.OUT_OF_STEP if findings.out_of_step else notices.ROOM,))
         elif len(tags := findings.tags) == 1 and tags[0] is start:
             return _Searched([first], nulls)
-        said = (notices.SECOND_TAG,) * any(tag.log_evidence > _SURE_SECOND_TAG for tag in tags[1:])
+        others = [tag for tag in tags[1:] if not may_be_part_of(tag, first)]
+        said = (notices.SECOND_TAG,) * any(tag.log_evidence > _SURE_SECOND_TAG for tag in others)
         return _Searched([tag.scaled(level) for tag in tags], nulls, said, whitened)
 
     @one_blas_thread()
