@@ -120,6 +120,10 @@ class Plausibility:
             other.energy > 3 * ours.energy and other.left < 0.75 and other.noise < 1.01 * ours.noise and ours.left < 0.3
         )
 
+    def _is_stored_apart(self, apart: Wave, ours: Wave) -> bool:
+        """A radio's jitter spoils any plane wave, but only the right reading has one waveform on all its antennas."""
+        return apart.clear and apart.energy > 2 * ours.energy and apart.noise < 0.9 * ours.noise
+
     def _phase_break(self, waves: list[Wave]) -> int:
         """The symbol at which every frame changes its phase or its channel, or 0 if there is none."""
         count, window = self._scene.symbols, 4
@@ -201,6 +205,8 @@ class Plausibility:
         ours, doubts = self.wave(frames[0]), []
         samples = np.concatenate([_flattened(frame, flat.layout) for frame in frames]) if flat else frames[0]
         if not (ours.clear and ours.alone):
+            if apart is not None and self._is_stored_apart(self.wave(apart), ours):
+                return Doubt("axes", _APART)
             shifted = np.fft.fftshift(frames[0], axes=-1)
             doubts = [(Doubt("fft_order", "their pilots seem to be in FFT order: try --fft-order"), shifted)]
             doubts += [] if apart is None else [(Doubt("axes", _APART), apart)]

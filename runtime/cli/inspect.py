@@ -21,6 +21,7 @@ from runtime.common.stages import Run
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.files import write_atomically
+from runtime.inspection.frames import tags_in_step
 from runtime.inspection.radio import Static, antennas_of, static_of
 from runtime.inspection.switching import Switching, strongest_switching
 from runtime.scene import Scene
@@ -141,7 +142,7 @@ def _describe_antennas(estimates: Array, full_scale: float | None) -> None:
     said = [
         f"{name}: antenna {', '.join(map(str, np.flatnonzero(which)))}" for name, which in faults.items() if which.any()
     ]
-    spread = f"{len(antennas.dead)}, within {-antennas.levels_db.min():.0f} dB of the strongest"
+    spread = f"{len(antennas.dead)}, within {np.ptp(antennas.levels_db):.0f} dB of the strongest"
     _say("Antennas", f"{spread}; {'; '.join(said) or 'none is dead or clipped'}")
 
 
@@ -154,17 +155,25 @@ def _describe_static(static: Static) -> None:
     _say("Static part", f"{how}, and what is left is {-static.residue_db:.0f} dB below it{jumps}")
 
 
-def _describe_switching(found: Switching | None, interval: float) -> None:
-    if not found:
-        _say("Switching", "none found. A tag may be absent, too weak, or faster than the estimates")
-        return
+def _describe_switching(found: Switching, interval: float) -> None:
     rate, strength = found.changes / interval, f"{10 * math.log10(found.strength):.0f} dB over one entry's noise"
     if found.is_tone:
         _say("Switching", f"a square wave at {rate / 2:.5g} Hz, {strength}")
-    elif found.changes == 1:
-        _say("Switching", f"at {rate:.5g} Hz, about once an estimate, as the paper's tag does; {strength}")
     else:
         _say("Switching", f"at {rate:.5g} Hz, {strength}. That is NRZ's bit rate, or twice Manchester's or FM0's")
+
+
+def _describe_frames(estimates: Array, scene: Scene, suppress: bool, interval: float) -> None:
+    """A tag that is in step with the estimates leaves no trace of its clock, so the receiver itself looks for one."""
+    detected, count = tags_in_step(estimates, scene, suppress)
+    if 2 * detected > count:
+        _say("Switching", f"at {1 / interval:.5g} Hz, as the paper's tag does, in {detected} of {count} frames")
+    else:
+        _say("Switching", "none found. A tag may be absent, too weak, or faster than the estimates")
+
+
+def _needs_suppression(static: Static) -> bool:
+    return static.response is not None and static.response.size > 1
 
 
 def _command(options: argparse.Namespace, opened: Opened, static: Static, found: Switching | None) -> str:
@@ -177,8 +186,8 @@ def _command(options: argparse.Namespace, opened: Opened, static: Static, found:
         *flags.capture_flags(options),
     ]
     words += ["--model", "grid" if scene else "edge", "--polish"]
-    words += ["--suppress"] * (static.response is not None and static.response.size > 1)
-    if found and found.changes != 1:
+    words += ["--suppress"] * _needs_suppression(static)
+    if found:
         words += ["--tag-format", "tag.toml", *["--rate-hz", f"{options.rate_hz or 0:g}"] * bool(options.rate_hz)]
     return shlex.join(words)
 
@@ -195,10 +204,16 @@ def run(options: argparse.Namespace) -> None:
     if not is_timed:  # as `receive` takes it
         times, interval = times / opened.scene.subcarrier_spacing_hz, interval / opened.scene.subcarrier_spacing_hz
     guessed = ", if there is one in each OFDM symbol: pass --rate-hz if not" * (not is_timed)
+    if len(estimates) < 2:
+        _say("Too short", "there is one estimate, and a tag shows only in how they change: record for longer")
+        return
     _say("Rate", f"{1 / interval:.5g} estimates a second{guessed}. The first {len(estimates)} are analysed")
     _describe_antennas(estimates, opened.full_scale)
     _describe_static(static := static_of(estimates, opened.scene))
-    _describe_switching(found := strongest_switching(_on_a_grid(static.left, times, interval)), interval)
+    if found := strongest_switching(_on_a_grid(static.left, times, interval)):
+        _describe_switching(found, interval)
+    else:
+        _describe_frames(estimates, opened.scene, _needs_suppression(static), interval)
     if options.plot:
         from runtime.cli.inspect_plot import draw_inspection
 

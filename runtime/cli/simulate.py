@@ -12,16 +12,20 @@ from tqdm import trange
 from runtime.captures.formats import FORMATS, format_of_name
 from runtime.captures.writer import SIGMF_DATATYPES, write_capture, write_stream
 from runtime.cli import flags
-from runtime.cli.command import positive_int, say
+from runtime.cli.command import positive_int, say, whole_number
 from runtime.cli.records import Records, bit_string
 from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import atomic_path
 from runtime.messages.format import TagFormat
+from runtime.models.survey import Survey
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
-from runtime.simulate import simulate_frame
+from runtime.simulate import Capture, generator, simulate_frame
 from runtime.simulate.messages import MessageSimulation
+from runtime.simulate.radio import uncalibrated
+from runtime.simulate.room import frame_in_room
+from runtime.simulate.signal import check_levels
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +42,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tags", type=positive_int, default=1, metavar="N", help="in each frame; --snr-db is the weakest's"
     )
+    parser.add_argument("--room", type=Path, metavar="SURVEY", help="take the scene and the tag's channel from this")
+    parser.add_argument(
+        "--uncalibrated",
+        type=whole_number,
+        metavar="N",
+        help="through radio number N, whose antennas and cables have gains, phases and a delay of their own",
+    )
     parser.add_argument("--seed", type=int, default=0)
     flags.add_scene(parser)
     flags.add_tag_format(parser, "one still tag that sends messages in this format, in TOML")
@@ -46,11 +57,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--truth", type=Path, metavar="FILE", help="JSON Lines (default: OUTPUT.truth.jsonl)")
 
 
-def _frames(options: argparse.Namespace, scene: Scene, truth: Records | None) -> Iterator[Array]:
+def _capture(options: argparse.Namespace, scene: Scene, room: Survey | None, index: int) -> Capture:
+    snr_db, seed, position, radio = options.snr_db, options.seed, options.position, options.radio
+    if room:
+        return frame_in_room(room, index, snr_db, seed, position, radio)
+    return simulate_frame(index, snr_db, seed, scene, position, 0.0, radio, options.tags)
+
+
+def _frames(options: argparse.Namespace, scene: Scene, room: Survey | None, truth: Records | None) -> Iterator[Array]:
     for index in trange(options.frames, unit="frame", delay=1, disable=None):
-        capture = simulate_frame(
-            index, options.snr_db, options.seed, scene, options.position, options.gain_db, options.radio, options.tags
-        )
+        capture = _capture(options, scene, room, index)
         tags = zip(capture.position.reshape(-1, 2).tolist(), capture.bits.reshape(options.tags, -1), strict=True)
         for tag, ((x, y), bits) in enumerate(tags):
             if truth:
@@ -67,8 +83,7 @@ def _message_frames(options: argparse.Namespace, scene: Scene, truth: Records | 
         raise InputError("--tag-format simulates one tag: leave --tags out")
     form, rate_hz = TagFormat.load(options.tag_format), options.rate_hz or scene.subcarrier_spacing_hz
     simulation = MessageSimulation(form, scene, rate_hz, options.seed, options.position)
-    for frame in simulation.frames(options.frames, options.snr_db, options.radio):
-        yield frame * np.float32(10 ** (options.gain_db / 20))
+    yield from simulation.frames(options.frames, options.snr_db, options.radio)
     if not simulation.sent:
         raise InputError(
             f"no message fits: one lasts {form.message_bits / form.bit_rate_hz * rate_hz / scene.symbols:.0f} frames, "
@@ -80,8 +95,20 @@ def _message_frames(options: argparse.Namespace, scene: Scene, truth: Records | 
             truth.write(sent._asdict() | {"x": x, "y": y, "bits": bit_string(sent.bits)})
 
 
+def _radios_response(options: argparse.Namespace, scene: Scene) -> Array | np.float32:
+    gain = np.float32(10 ** (options.gain_db / 20))
+    if options.uncalibrated is None:
+        return gain
+    return gain * uncalibrated(scene, generator("test", options.uncalibrated, 1 << 18)).astype(np.complex64)
+
+
 def run(options: argparse.Namespace) -> None:
-    scene, path = as_scene(options.scene), None if options.output == Path("-") else options.output
+    check_levels(options.snr_db, options.gain_db)
+    if options.room and (options.tag_format or options.tags > 1):
+        raise InputError("--room simulates one tag that is in step with the symbols: leave --tags and --tag-format out")
+    room = options.room and Survey.load(options.room, options.scene and as_scene(options.scene))
+    scene = room.scene if room else as_scene(options.scene)
+    path = None if options.output == Path("-") else options.output
     format = options.format or (format_of_name(path) if path else "raw")
     if not format:
         raise InputError(f"cannot tell the format from the name {path}: end it with .npy, say, or pass --format")
@@ -90,14 +117,16 @@ def run(options: argparse.Namespace) -> None:
     if options.datatype and not (path and format.startswith(("sigmf", "raw"))):
         raise InputError("--datatype applies only to SigMF and to a raw file")
     truth_path = options.truth or (path and path.with_name(f"{path.name}.truth.jsonl"))
-    flags.check_outputs([path, truth_path], [options.scene, options.tag_format])
+    flags.check_outputs([path, truth_path], [options.scene, options.tag_format, options.room])
     with ExitStack() as resources:
         truth = None
         if truth_path:
             truth = Records(
                 resources.enter_context(resources.enter_context(atomic_path(truth_path)).open("w")), "jsonl"
             )
-        frames = (_message_frames if options.tag_format else _frames)(options, scene, truth)
+        clean = _message_frames(options, scene, truth) if options.tag_format else _frames(options, scene, room, truth)
+        response = _radios_response(options, scene)
+        frames = (frame * response for frame in clean)
         shape = (options.frames, *scene.frame_shape)
         if path:
             write_capture(path, format, frames, shape, options.datatype or "cf32_le", scene)

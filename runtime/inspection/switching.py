@@ -16,8 +16,10 @@ _COMPONENTS, _POWER_ITERATIONS, _PADDING = 8, 6, 8
 _CLEAR_LINE, _REAL_SHARE = 25.0, 0.3
 #: A line at a fraction of another's frequency is the true one if it has this share of that one's power.
 _FUNDAMENTAL = 0.45
-#: A square wave has this share of its power in one line. A fast tag's neighbouring estimates correlate by less.
-_TONE_SHARE, _FAST = 0.4, 0.3
+#: A square wave has this share of its power in one line.
+_TONE_SHARE = 0.4
+#: Kurtosis less squared skewness is 1 for two states, and 3 for noise. Switching during an estimate adds a little.
+_MOST_KURTOSIS = 2.0
 _FEWEST_CYCLES = 8
 
 
@@ -76,13 +78,15 @@ def _judged(samples: Array, channel: Array, noise: float) -> Switching | None:
     squares, energy = np.sum(outputs**2), np.sum(np.abs(outputs) ** 2)
     if abs(squares) < max(_REAL_SHARE, 5 / math.sqrt(len(samples))) * energy or not energy:
         return None
-    waveform = (outputs * np.exp(-0.5j * np.angle(squares))).real.astype(float)
-    strength = float(abs(squares) / len(samples) / noise)
+    aligned = outputs.astype(complex) * np.exp(-0.5j * np.angle(squares))
+    waveform, across, power = aligned.real, np.mean(aligned.imag**2), abs(squares) / len(samples)
+    kurtosis = (np.mean(waveform**4) - 6 * power * across - 3 * across**2) / power**2
+    if kurtosis - np.mean(waveform**3) ** 2 / power**3 > _MOST_KURTOSIS:
+        return None
+    strength = float(power / noise)
     tone, height = _line(waveform, 0, 0.5)
     if height > _CLEAR_LINE and 2 * spectrum(waveform)[1].max() / len(waveform) > _TONE_SHARE * abs(squares):
         return Switching(2 * tone, True, strength, waveform, channel)
-    if abs(waveform[1:] @ waveform[:-1]) < _FAST * abs(squares) and _clock(waveform)[0] < 0.4:
-        return Switching(1.0, False, strength, waveform, channel)
     changes, height = _clock(waveform)
     return Switching(changes, False, strength, waveform, channel) if height > _CLEAR_LINE else None
 

@@ -139,6 +139,11 @@ def simulate(
     )
 
 
+def check_levels(snr_db: float, gain_db: float) -> None:
+    if not snr_db > -200 or not abs(gain_db) < 400:
+        raise InputError(f"snr_db must be above -200 and gain_db within 400 of 0, not {snr_db} and {gain_db}")
+
+
 def simulate_frame(
     index: int,
     snr_db: float,
@@ -150,8 +155,7 @@ def simulate_frame(
     tags: int = 1,
 ) -> Capture:
     """Frame `index` of `simulate`, as a capture of one."""
-    if not snr_db > -200 or not abs(gain_db) < 400:
-        raise InputError(f"snr_db must be above -200 and gain_db within 400 of 0, not {snr_db} and {gain_db}")
+    check_levels(snr_db, gain_db)
     rng = generator("test", seed, index)
     where = random_positions(scene, rng, 1) if position is None else np.array([position], float)
     if not scene.admits(where).all():

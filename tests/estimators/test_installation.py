@@ -1,6 +1,9 @@
 """A receiver as it is installed: calibrated in a room, with heights, on any array."""
 
 import math
+import re
+import subprocess
+import sys
 import warnings
 from dataclasses import replace
 
@@ -15,7 +18,7 @@ from runtime.estimators.calibrate import calibrate
 from runtime.models.survey import Survey
 from runtime.scene.file import load_scene
 from runtime.simulate import draw_frames, generator, simulate, tag_channel
-from tests.support.common import DATA, ROOT, draw, errors, geoframe, records
+from tests.support.common import DATA, ENVIRONMENT, ROOT, draw, errors, records
 
 PLACES = np.array([(4.0, 9.0), (15.0, 6.0), (9.0, 17.0), (17.0, 15.0), (10.0, 8.0)])
 CROOKED = np.exp(2j * np.pi * np.random.default_rng(0).random((32, 1)))
@@ -28,21 +31,13 @@ def captures():
     return [simulate(4, -5, seed=seed, position=place).frames * CROOKED for seed, place in enumerate(PLACES)]
 
 
-def test_the_manuals_steps_give_positions_in_the_mounted_hall(tmp_path):
-    installation = Installation(room := Survey.load(DATA / "mounted_hall.npz"), MOUNTED, seed=0)
-    rows = ["file,x,y"]
-    for index, (frames, (x, y)) in enumerate(zip(*installation.captures(places=8, frames=8), strict=True)):
-        np.save(tmp_path / f"{index}.npy", frames)
-        rows.append(f"{index}.npy,{x},{y}")
-    (tmp_path / "places.csv").write_text("\n".join(rows))
-    truth = draw_frames(MOUNTED, rng := generator("test", 0, 3), room.position, room.channel)
-    np.save(tmp_path / "run.npy", installation.measured(rng, truth.at(-18)))
-    flags = ["--scene", ROOT / "examples/hall/mounted_scene.toml", "--suppress"]
-    said = geoframe("calibrate", "places.csv", *flags, cwd=tmp_path).stderr
-    assert "places.csv row 9, at" in said
-    flags += ["--model", "edge", "--polish", "--calibration", "calibration.json"]
-    found = records(geoframe("receive", "run.npy", *flags, cwd=tmp_path).stdout)
-    error = np.linalg.norm([(each["x"], each["y"]) for each in found] - room.position, axis=1)
+def test_the_manuals_commands_give_positions_in_the_mounted_hall(tmp_path):
+    (tmp_path / "geoframe").symlink_to(ROOT)
+    script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/installation.md").read_text(), re.DOTALL)[1:])
+    script = f'geoframe() {{ "{sys.executable}" -m runtime "$@"; }}\n{script}'
+    subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=ENVIRONMENT, check=True, capture_output=True)
+    found, truth = (records((tmp_path / name).read_text()) for name in ("run.jsonl", "run.npy.truth.jsonl"))
+    error = np.array([math.dist((a["x"], a["y"]), (b["x"], b["y"])) for a, b in zip(found, truth, strict=True)])
     assert np.median(error) < 0.6
     assert np.mean(error <= [each["radius95"] for each in found]) > 0.85
 

@@ -9,12 +9,13 @@ import struct
 import sys
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from runtime import Calibration, InputError
+from runtime import Calibration, InputError, TagFormat
 from runtime.captures import open_capture
 from runtime.captures.survey_list import read_survey_list
 from runtime.captures.tag_header import split_message
@@ -48,6 +49,8 @@ def cases(folder):
         yield name, (folder / name).read_bytes(), read
     yield "meta.dat", (DATA / "gnuradio_meta.dat").read_bytes(), read
     yield "scene.toml", SMALL_FILE.read_bytes(), load_scene
+    yield "tag.toml", (ROOT / "examples/tag.toml").read_bytes(), TagFormat.load
+    yield "plane.toml", (ROOT / "examples/plane_2x4.toml").read_bytes(), load_scene
     yield "radio.json", (DATA / "release/calibration.json").read_bytes(), Calibration.load
     yield "list.csv", b'file,x,y\na.npy,1.5,2\n"b c.npy",3,4\n', read_survey_list
     tag = struct.pack("<HBQQQ", 0x5FF0, 1, 0, 1, 0) + b"\x02\x00\x01k\x0c\0\0\0\x01\x03\0\0\0\x05\x06"
@@ -57,8 +60,9 @@ def cases(folder):
             load_scene(ROOT / "examples/wifi_20mhz.toml"),
             np.random.default_rng(0).integers(1, 99, (65, 3, 64)),
         )
-        for name, width in (("intel", 30), ("atheros", 56), ("nexmon", 64), ("esp32", 64)):
-            yield f"{name}.dat", b"".join(getattr(wifi_logs, name)(packets[..., :width])), partial(read, scene=card)
+        for name, width in (("intel", 30), ("atheros", 56), ("nexmon", 64), ("nexmon_pcapng", 64), ("esp32", 64)):
+            read_log = partial(read, scene=replace(card, antennas=1) if name == "esp32" else card)
+            yield f"{name}.dat", b"".join(getattr(wifi_logs, name)(packets[..., :width])), read_log
 
 
 def main(folder, rounds):
