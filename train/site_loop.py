@@ -13,7 +13,7 @@ import torch
 from tqdm import trange
 
 from runtime.common.arrays import Array
-from runtime.models.fingerprint import Fingerprints, Site, expected_spectra, own_radius
+from runtime.models.fingerprint import ExpectedSpectra, Fingerprints, Site, own_radius
 from runtime.models.folder import WEIGHTS, Model
 from runtime.models.survey import Survey, place_numbers
 from runtime.simulate import generator
@@ -47,7 +47,7 @@ def held_out_scores(network: SiteNet, survey: Survey, rows: Array, site: Site, t
         spectra = prints.spectra(in_noise(unit_energy(survey.channel[rows]), energy, rng))
         with torch.no_grad():
             out = [each.numpy() for each in network(torch.from_numpy(prints.features(spectra)))[:4]]
-        fit = prints.explained(spectra, expected_spectra(site, survey.scene, table, out[0]))
+        fit = prints.explained(spectra, ExpectedSpectra(site, survey.scene, table)(out[0]))
         scores.append([np.linalg.norm(out[0] - survey.position[rows], axis=1), own_radius(*out), fit])
     return np.array(scores).swapaxes(0, 1)
 

@@ -18,7 +18,7 @@ _MOST_DELAYS, _MOST_ANGLES = 32, 128
 #: A cell of the spectrum may be this much stronger than the survey's mean there, and still be explained by it.
 FADING = 4.0
 #: The radius is taken over this many cells, each as rings of equal mass, whose radii are in its standard deviations.
-HEAVIEST_CELLS, RINGS = 48, np.sqrt(-2 * np.log((np.arange(20) + 0.5) / 20))
+HEAVIEST_CELLS, RINGS = 48, np.sqrt(-2 * np.log((np.arange(20, dtype=np.float32) + 0.5) / 20))
 
 
 @dataclass(frozen=True)
@@ -126,11 +126,18 @@ class Fingerprints:
         return np.minimum(power / total, FADING * expected).sum(axis=1)
 
 
-def expected_spectra(site: Site, scene: Scene, table: Array, position: Array) -> Array:
-    """The survey's mean spectrum at positions (count, 2), from its `table` of fourth roots (cells, spectrum cells)."""
-    cell = np.clip((position - scene.corners[0]) // site.cell_size(scene), 0, np.subtract(site.cells, 1)).astype(int)
-    power = table[cell[:, 0] * site.cells[1] + cell[:, 1]].astype(np.float32) ** 4
-    return power / np.maximum(power.sum(axis=1, keepdims=True), 1e-9)
+class ExpectedSpectra:
+    """The survey's mean spectrum over the floor, from its `table` of fourth roots (cells, spectrum cells)."""
+
+    def __init__(self, site: Site, scene: Scene, table: Array) -> None:
+        self._table, self._corner, self._cell_size = table, scene.corners[0], site.cell_size(scene)
+        self._last, self._strides = np.subtract(site.cells, 1), np.array([site.cells[1], 1])
+
+    def __call__(self, position: Array) -> Array:
+        """At positions (count, 2). Each sums to 1."""
+        cell = np.minimum(np.maximum((position - self._corner) // self._cell_size, 0), self._last)
+        power = np.square(np.square(self._table[cell.astype(int) @ self._strides], dtype=np.float32))
+        return power / np.maximum(power.sum(axis=1, keepdims=True), 1e-9)
 
 
 def own_radius(position: Array, weights: Array, places: Array, deviation: Array) -> Array:
@@ -139,11 +146,11 @@ def own_radius(position: Array, weights: Array, places: Array, deviation: Array)
     That posterior has a Gaussian for each cell, with `weights` (count, cells), `places` (count, cells, 2) and a
     `deviation` (count, cells) along each axis.
     """
-    best = np.argsort(-weights, axis=1)[:, :HEAVIEST_CELLS]
-    weights, deviation = (np.take_along_axis(each, best, axis=1) for each in (weights, deviation))
-    apart = np.linalg.norm(np.take_along_axis(places, best[..., None], axis=1) - position[:, None], axis=-1)
-    distance = np.hypot(apart[..., None], deviation[..., None] * RINGS).reshape(len(position), -1)
-    order = distance.argsort(axis=1)
-    held = np.take_along_axis(weights.repeat(len(RINGS), axis=1) / len(RINGS), order, axis=1).cumsum(axis=1)
-    reached = np.minimum((held < 0.95).sum(axis=1), order.shape[1] - 1)
-    return np.take_along_axis(distance, order, axis=1)[np.arange(len(position)), reached]
+    rows = np.arange(len(position))[:, None]
+    best = rows, (-weights).argsort(axis=1)[:, :HEAVIEST_CELLS]
+    apart = np.square(places[best] - position[:, None]).sum(axis=2, keepdims=True)
+    squares = (apart + np.square(deviation[best][..., None] * RINGS)).reshape(len(position), -1)
+    order = squares.argsort(axis=1)
+    held = weights[best][rows, order // len(RINGS)].cumsum(axis=1)
+    reached = (held[:, :-1] < 0.95 * len(RINGS)).sum(axis=1, keepdims=True)
+    return np.sqrt(squares[rows, order[rows, reached]][:, 0])

@@ -1,6 +1,7 @@
 """The places that a result's `posterior` is over."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from runtime.estimators.beams import Beams
 from runtime.scene.lattice import Lattice
 
 
-class Sites(NamedTuple):
+@dataclass(frozen=True)
+class Sites:
     #: Of a posterior: directions by delays. It is the paper's lattice where the scene has one and is flat.
     shape: tuple[int, int]
     #: For each site that a tag may be at: its place in a flattened posterior, its position, and its row of the scan.
@@ -45,9 +47,13 @@ class Sites(NamedTuple):
             posterior[:, self.cells] = values
         return posterior.reshape(-1, *self.shape)
 
+    @cached_property
+    def _half_squares(self) -> Array:
+        return np.sum(self.positions**2, axis=1) / 2
+
     def at(self, position: Array) -> Array:
         """For each of (count, 2), a posterior that is one at the nearest site."""
-        nearest = (np.sum(self.positions**2, axis=1) - 2 * position @ self.positions.T).argmin(axis=1)
+        nearest = (self._half_squares - position @ self.positions.T).argmin(axis=1)
         posterior = np.zeros((len(position), *self.shape), np.float32)
         posterior.reshape(len(position), -1)[np.arange(len(position)), self.cells[nearest]] = 1
         return posterior

@@ -10,7 +10,7 @@ from runtime.common.stages import Placed
 from runtime.estimators.locate.fix import Fix, nowhere
 from runtime.estimators.separate.tags import PEAK_EVIDENCE, Sighting
 from runtime.estimators.tuning import TUNING
-from runtime.models.fingerprint import Fingerprints, expected_spectra, own_radius
+from runtime.models.fingerprint import ExpectedSpectra, Fingerprints, own_radius
 from runtime.models.folder import SITE_OUTPUTS, Model
 
 #: The radius starts to grow midway from `usual_fit` to `poor_fit`. It is the region's this far below `poor_fit`.
@@ -29,7 +29,8 @@ class SurveyLocator:
     def __init__(self, model: Model, network: Callable[[Array], dict[str, Array]]) -> None:
         assert model.site
         self._site, self._scene, self._network = model.site, model.scene, network
-        self._fingerprints, self._table = Fingerprints(model.scene), model.tensors()["expected"]
+        self._fingerprints = Fingerprints(model.scene)
+        self._expected = ExpectedSpectra(model.site, model.scene, model.tensors()["expected"])
         self._nowhere = nowhere(model.scene)
 
     def _fix(self, seen: Sighting, placed: Placed) -> Fix:
@@ -50,7 +51,7 @@ class SurveyLocator:
         prints = self._fingerprints
         spectra = prints.spectra(channels.reshape(-1, *self._scene.frame_shape[1:]))
         out = self._network(prints.features(spectra))
-        fits = prints.explained(spectra, expected_spectra(self._site, self._scene, self._table, out["position"]))
+        fits = prints.explained(spectra, self._expected(out["position"]))
         columns = out["position"], own_radius(*(out[name] for name in SITE_OUTPUTS)), fits, prints.energies(spectra)
         return list(map(Placed._make, np.column_stack(columns).tolist()))
 

@@ -54,7 +54,8 @@ def least_squares(frame: Array, tags: list[Tag], mean_removed: bool) -> tuple[Ar
     inverse = np.linalg.inv(waveforms.conj() @ waveforms.T + TUNING.waveform_ridge * np.eye(len(tags)))
     weights = (inverse @ waveforms.conj()).astype(np.complex64)
     channels = weights @ frame
-    residual = frame - waveforms.T.astype(np.complex64) @ channels
+    residual = -waveforms.T.astype(np.complex64) @ channels
+    residual += frame
     freedom = frame.shape[1] * (len(frame) - len(tags) - mean_removed)
     noise_rms = math.sqrt(noise_power(energy_of(residual), energy_of(frame), freedom))
     for tag, channel, variance in zip(tags, channels, inverse.diagonal().real, strict=True):

@@ -11,13 +11,14 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
-from runtime.estimators.paths import PathFitter, without
+from runtime.estimators.paths import without
 from runtime.estimators.separate import ica
 from runtime.estimators.separate.acquire import least_squares, likeness
 from runtime.estimators.separate.in_step import is_out_of_step
 from runtime.estimators.separate.symbols import Constellation, with_signs
 from runtime.estimators.separate.tags import FrameKernels, Search, Tag
 from runtime.estimators.tuning import TUNING
+from runtime.scene.response import phasor
 
 #: The search gives up after this many things that are not tags, and starts again at most this many times.
 _MOST_FAILURES, _MOST_PASSES = 3, 4
@@ -55,7 +56,10 @@ class Cancellation:
     """Frames are corrected and of about unit power: (symbols, entries)."""
 
     def __init__(self, beams: Beams, kernels: FrameKernels, suppressed: bool) -> None:
-        self._beams, self._kernels, self._suppressed, self._paths = beams, kernels, suppressed, PathFitter(beams)
+        self._beams, self._kernels, self._suppressed = beams, kernels, suppressed
+        slopes = beams.waves.slopes(np.zeros(beams.waves.unknowns))[: 1 + beams.waves.rank]
+        #: Times a path's response, these give that response and its change with delay and with direction.
+        self._about_a_path = np.concatenate([np.ones_like(slopes[:1]), slopes])
         self._neutral = np.ones(beams.scene.frame_shape[1:], np.complex64)
 
     def _next(self, residual: Array, nulls: Array) -> Tag | None:
@@ -65,8 +69,8 @@ class Cancellation:
 
     def _nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
         """The frame on the beams at and about some tags' main paths, as real samples with noise of variance 1/2."""
-        beams = self._paths.responses(np.array([tag.path for tag in tags]))[:, : 2 + self._beams.waves.rank]
-        beams = without(beams.reshape(-1, frame.shape[1]).astype(np.complex64), nulls)
+        waves = phasor(self._beams.waves.phases(np.array([tag.path for tag in tags])))
+        beams = without((waves[:, None] * self._about_a_path).reshape(-1, frame.shape[1]), nulls)
         beams /= np.maximum(np.linalg.norm(beams, axis=1, keepdims=True), 1e-30)
         sizes, mixes = np.linalg.eigh(beams @ beams.conj().T)
         basis = (mixes / np.sqrt(np.maximum(sizes, 1e-30)))[:, sizes > 0.01].conj().T @ beams
@@ -86,9 +90,10 @@ class Cancellation:
         if tag.constellation == Constellation.STEADY:
             return []
         alone, samples = tag.constellation == Constellation.TWO_POINTS, self._nearby(residual, nulls, [tag])
-        if alone and (tag.symbols.offset or ica.strong_directions(samples).shape[1] < 2):
+        on_one_line = ica.strong_directions(samples).shape[1] < 2
+        if alone and (tag.symbols.offset or on_one_line):
             return [tag]
-        if is_out_of_step(tag) and ica.strong_directions(samples).shape[1] < 2:
+        if on_one_line and is_out_of_step(tag):
             return []
         split = ica.split(samples, self._suppressed)
         if split and split.fits and split.cost < self._cost([tag], samples):

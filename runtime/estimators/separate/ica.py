@@ -6,6 +6,7 @@ directions, and then by moving each symbol to its nearest corner.
 """
 
 import math
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from runtime.common.arrays import Array
 from runtime.estimators.tuning import TUNING
 
 MOST_TAGS = 5
-_STARTS = 6
+#: The random starts, the steps towards the least Gaussian directions, and the most towards the corners.
+_STARTS, _TURNS, _SETTLINGS = 6, 8, 5
 
 
 class Split(NamedTuple):
@@ -26,11 +28,16 @@ class Split(NamedTuple):
     cost: float
 
 
+@cache
+def _first_turns(tags: int) -> Array:
+    return np.linalg.qr(np.random.default_rng(0).standard_normal((_STARTS, tags, tags)))[0]
+
+
 def _least_gaussian(directions: Array) -> Array:
     """From orthonormal (symbols, tags), several guesses at the signs: (starts, symbols, tags)."""
     count, tags = directions.shape
-    turn = np.linalg.qr(np.random.default_rng(0).standard_normal((_STARTS, tags, tags)))[0]
-    for _ in range(8):
+    turn = _first_turns(tags)
+    for _ in range(_TURNS * (tags > 1)):
         left, _, right = np.linalg.svd(3 * turn - count * directions.T @ (directions @ turn) ** 3)
         turn = left @ right
     return np.where(directions @ turn < 0, -1.0, 1.0)
@@ -56,10 +63,13 @@ def judged(signs: Array, samples: Array, mean_removed: bool) -> Split:
 
 def _settled(signs: Array, samples: Array, mean_removed: bool) -> Array:
     corners = np.array(list(product((-1.0, 1.0), repeat=signs.shape[2])))
-    for _ in range(5):
+    for _ in range(_SETTLINGS):
         edges, left = _edges(signs, samples, mean_removed)
         points, shifted = corners @ edges, left + signs @ edges
-        signs = corners[(np.sum(points**2, axis=2)[:, None] - 2 * shifted @ points.swapaxes(1, 2)).argmin(axis=2)]
+        distances = np.sum(points**2, axis=2)[:, None] - 2 * shifted @ points.swapaxes(1, 2)
+        before, signs = signs, corners[distances.argmin(axis=2)]
+        if np.array_equal(before, signs):
+            break
     return signs
 
 

@@ -71,7 +71,11 @@ def spikes(samples: Array) -> tuple[Array, Array]:
 
 def _shrink(vectors: Array, directions: Array, losses: Array) -> Array:
     """Take the share `losses` off each vector's part along orthonormal `directions`."""
-    return vectors - (vectors @ directions.conj().T * losses) @ directions if len(directions) else vectors
+    if not len(directions):
+        return vectors
+    shrunk = (vectors @ directions.conj().T * -losses) @ directions
+    shrunk += vectors
+    return shrunk
 
 
 @dataclass(frozen=True)
@@ -118,12 +122,13 @@ class Whitener:
 
     def against(self, noise: Array, axes: tuple[str, ...]) -> "Whitener":
         """This whitener, and then a stage along each of `axes`, from what it leaves of `noise` (symbols, entries)."""
-        whitener, noise = self, self(noise)
+        whitener = latest = self
         for axis in axes:
+            noise = latest(noise)
             directions, factors = spikes(self._samples(noise, axis))
             stage = (axis, directions, (1 - factors**-0.5).astype(np.float32))
             whitener = replace(whitener, stages=(*whitener.stages, stage), fitted=whitener.fitted + len(factors))
-            noise = Whitener(self.shape, (stage,))(noise)
+            latest = Whitener(self.shape, (stage,))
         return whitener
 
     def _samples(self, noise: Array, axis: str) -> Array:
