@@ -240,22 +240,24 @@ class Pipeline:
             raise FrameError(len(results) * self.max_batch + error.frame, error.cause) from None
         return joined(results)
 
-    def _from_device(self, first: FirstPass) -> tuple[Result, Array]:
-        """The result, and which of its rows are finished."""
+    def _from_device(self, first: FirstPass) -> Result:
+        """Only the rows of the plain frames mean anything."""
         if first.mismatch is not None:
             self._check_room(first.mismatch)
         if first.outputs:
             self._check_levels(first.outputs.level[first.plain])
             if not first.tags:
-                return self._direct_result(first.outputs), first.plain
-        found = self.separator.from_device(first)
-        result = self.result(self._read(found), first.outputs.posterior if first.outputs else None)
-        return result, np.array([each.sighting is not None for each in found])
+                return self._direct_result(first.outputs)
+        readings = self._read(self.separator.from_device(first))
+        return self.result(readings, first.outputs.posterior if first.outputs else None)
 
     def _on_device(self, device: DeviceSeparator, batch: Any, direct: DirectReceiver | None) -> Result:
         """The host takes only the frames that the GPU could not finish."""
-        results, finished = zip(*map(self._from_device, device(self._parts(batch), polish=not direct)), strict=True)
-        result, unfinished = joined(list(results)), np.flatnonzero(~np.concatenate(finished)).tolist()
+        results, plain = [], []
+        for first in device(self._parts(batch), polish=not direct):
+            results.append(self._from_device(first))
+            plain.append(first.plain)
+        result, unfinished = joined(results), np.flatnonzero(~np.concatenate(plain)).tolist()
         for start in range(0, len(unfinished), self.max_batch):
             rows = unfinished[start : start + self.max_batch]
             frames = np.concatenate([on_host(batch[row : row + 1]) for row in rows])

@@ -59,14 +59,19 @@ class Proposal(NamedTuple):
     scans: Array | None = None
 
 
+#: The separation graph gives this many rows of peaks. One that is not a peak has this evidence.
+DEVICE_PEAKS, NO_PEAK = 6, -1e4
+
+
 class StrongestTags(NamedTuple):
     """The strongest tag of each frame of a batch, as the separation graph finds it. `Sighting` explains the fields."""
 
     bit_logits: Array
     channel: Array
     nulls: Array
+    #: (batch, DEVICE_PEAKS, columns), for plane waves.
+    peaks: Array
     log_evidence: Array
-    amplitude: Array
     noise_rms: Array
     certainty: Array
 

@@ -12,6 +12,7 @@ from runtime import Scene
 from runtime.backends.onnx_session import open_session
 from runtime.common.stages import Conditioning
 from runtime.estimators.separate.symbols import SymbolFit as ReferenceFit
+from runtime.estimators.tuning import DETECTED
 from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.folder import PRECISIONS, Model, graph_name
 from runtime.models.survey import Survey
@@ -133,9 +134,9 @@ def test_fp16_separates_as_fp32_does_from_minus_30_to_plus_20_db(name):
         np.testing.assert_allclose(half[output], full[output], atol=0.03, rtol=0.02)
 
 
-def test_noise_and_empty_frames_are_finite_and_never_sure():
+def test_noise_and_empty_frames_are_finite_and_not_detected():
     noise = draw(Scene(), 24).at(-90)
     noise[0] = 0
     values = through(Model.open("edge"), "fp32", noise)
     assert all(np.isfinite(each).all() for each in values.values())
-    assert values["measures"][:, 0].max() < 15
+    assert values["measures"][:, 0].max() < DETECTED

@@ -94,22 +94,26 @@ class ComplexConstant(nn.Module):
 
 
 class Filters(nn.Module):
-    """A bank of filters that separates: (..., antennas, pilots) to (..., rows of the first, columns of the second)."""
+    """A bank of filters that separates, with one for each row of `by_antenna` and column of `by_pilot`."""
 
     def __init__(self, by_antenna: Array, by_pilot: Array, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
         self.by_antenna, self.by_pilot = ComplexConstant(by_antenna, dtype), ComplexConstant(by_pilot, dtype)
         self.dtype, self.shape = dtype, (len(by_antenna), by_pilot.shape[1])
+        self.inputs = by_antenna.shape[1], len(by_pilot)
         self.size = self.shape[0] * self.shape[1]
         self.rows = constant(torch.arange(self.size) // self.shape[1], torch.long)
         self.columns = constant(torch.arange(self.size) % self.shape[1], torch.long)
 
-    def forward(self, values: Complex) -> Complex:
-        values = values.apply(lambda part: part.to(self.dtype))
-        return (self.by_antenna.value @ (values @ self.by_pilot.value)).apply(Tensor.float)
+    def of_rows(self, vectors: Complex, rows: int) -> Complex:
+        """(batch, rows, entries) to (batch, rows, filters)."""
+        grids = vectors.reshape(-1, *self.inputs).apply(lambda part: part.to(self.dtype))
+        return (self.by_antenna.value @ (grids @ self.by_pilot.value)).apply(Tensor.float).reshape(-1, rows, self.size)
 
     def response(self, index: Tensor) -> Complex:
-        """What the filter of each number (batch,) is matched to: (batch, antennas, pilots)."""
+        """What the filter of each number (batch,) is matched to: (batch, 1, entries)."""
         by_antenna = self.by_antenna.value[self.rows[index]].apply(lambda part: part.float().unsqueeze(2))
-        by_pilot = self.by_pilot.value.apply(Tensor.t)[self.columns[index]]
-        return (by_antenna * by_pilot.apply(lambda part: part.float().unsqueeze(1))).conj()
+        by_pilot = self.by_pilot.value.apply(Tensor.t)[self.columns[index]].apply(
+            lambda part: part.float().unsqueeze(1)
+        )
+        return (by_antenna * by_pilot).conj().reshape(-1, 1, self.inputs[0] * self.inputs[1])

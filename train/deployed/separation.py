@@ -1,51 +1,45 @@
 """The strongest tag of a frame, in any number of paths, as graph ops. `acquire.py` in the runtime is the reference.
 
-The strongest beam gives the symbols, the symbols give the channel, and what stands above the noise in that channel is
-the next matched filter. A graph cannot branch, so it follows one seed for a fixed number of rounds. It says whether
-that was enough, and the host takes the frames where it was not: those with a weak tag, or with more than a tag.
+Several seeds climb to peaks of the likelihood of one path. The best is then matched to its whole channel: the symbols
+give the channel, and what stands above the noise in it is the next matched filter. A graph cannot branch, so each loop
+has a fixed number of rounds. It says whether more is left in the frame, and the host takes the frames where there is.
 """
 
 import math
-from itertools import product
-from typing import NamedTuple
+import warnings
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from runtime.common.stages import NO_PEAK
 from runtime.estimators.beams import Beams
-from runtime.estimators.tuning import DETECTED, TUNING, energy_threshold, path_threshold
+from runtime.estimators.tuning import DETECTED, TUNING, energy_threshold
 from runtime.scene import Scene
-from runtime.scene.response import centred_pilots, phasor
+from runtime.scene.response import centred_pilots
 from train.deployed.complex import TINY, Complex, Filters
-from train.deployed.layers import constant
-from train.deployed.symbols import SymbolFit, Symbols
+from train.deployed.frame import Frame, Tag
+from train.deployed.layers import constant, pick
+from train.deployed.peaks import SEEDS, Peaks, PeakSearch
+from train.deployed.symbols import Symbols
 
 _ROUNDS = 3
-#: The main path is sought up to a beam away from the seed, at this many points along each axis.
-_SHIFTS = 13
 
 
-class _Tag(NamedTuple):
-    symbols: Symbols
-    #: (batch, 1, symbols), of unit norm.
-    waveform: Complex
-    #: (batch, 1, entries) by least squares, with unit noise.
-    channel: Complex
-    noise_rms: Tensor
+def _by_frame(values: Tensor) -> Tensor:
+    """(batch * SEEDS, 1, size) as (batch, SEEDS, size)."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", torch.jit.TracerWarning)  # the size is the same for any input
+        return values.reshape(-1, SEEDS, int(values.shape[2]))
 
 
-def _without(vectors: Complex, nulls: Complex) -> Complex:
-    """(batch, 1, entries), less their parts along (batch, 2, entries)."""
-    return vectors - (nulls * (vectors * nulls.conj()).sum(2)).sum(1)
-
-
-def _shift_filters(beams: Beams) -> Filters:
-    """Matched to small shifts in direction and delay, with entries of unit size."""
-    waves, steps = beams.waves, np.linspace(-1, 1, _SHIFTS)
-    cosines = np.array(list(product(steps, repeat=waves.rank))) * beams.steps[1:]
-    by_antenna = phasor(-waves.wavenumbers.mean() * cosines @ waves.places.T)
-    return Filters(by_antenna, phasor(-np.outer(waves.by_delay, steps * beams.steps[0])))
+def _decoded(logs: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+    """The evidence of all the peaks, and the bits' logits. The peaks share the posterior with "too weak to see"."""
+    top = logs.amax(dim=1, keepdim=True)
+    total = top + (logs - top).exp().sum(dim=1, keepdim=True).log()
+    shares = logs.softmax(dim=1) * torch.sigmoid(total - math.log(TUNING.unseen_evidence))
+    same = (shares * signs[:, :, 1:] * signs[:, :, :-1]).sum(dim=1).clamp(-1, 1)
+    return total, torch.log((1 + TUNING.sign_floor - same) / (1 + TUNING.sign_floor + same))
 
 
 class Separation(nn.Module):
@@ -55,7 +49,7 @@ class Separation(nn.Module):
     """
 
     INPUTS: tuple[str, ...] = ("frames", "static")
-    OUTPUTS: tuple[str, ...] = ("bit_logits", "channel", "nulls", "measures", "lost_waveform")
+    OUTPUTS: tuple[str, ...] = ("bit_logits", "channel", "nulls", "peaks", "measures", "lost_waveform")
 
     def __init__(self, scene: Scene, dtype: torch.dtype) -> None:
         super().__init__()
@@ -63,19 +57,12 @@ class Separation(nn.Module):
         self.count, self.entries = scene.symbols, scene.antennas * scene.pilots
         planes = beams.by_antenna[: beams.planes]
         self.scan, self.to_beams = Filters(planes, beams.by_pilot, dtype), Filters(planes, beams.by_pilot)
-        self.from_beams, self.shifts = Filters(beams.to_antenna, beams.to_pilot), _shift_filters(beams)
-        self.fit, self.pilots = SymbolFit(scene.symbols), constant(centred_pilots(scene))
+        self.from_beams, self.search = Filters(beams.to_antenna, beams.to_pilot), PeakSearch(beams)
+        self.pilots, self.seed_numbers = constant(centred_pilots(scene)), constant(np.arange(SEEDS), torch.long)
+        self.earlier = constant(np.tri(SEEDS, k=-1), torch.bool)
 
     def example(self, batch: int) -> tuple[Tensor, ...]:
         return torch.randn(batch, *self.scene.frame_shape, 2), torch.randn(batch, *self.scene.frame_shape[1:], 2)
-
-    def _through(self, filters: Filters, vectors: Complex, rows: int) -> Complex:
-        """(batch, rows, entries) to (batch, rows, filters)."""
-        return filters(vectors.reshape(-1, *self.scene.frame_shape[1:])).reshape(-1, rows, filters.size)
-
-    def _strongest(self, filters: Filters, scores: Tensor) -> Complex:
-        """The response (batch, 1, entries) of the filter with the best of (batch, 1, filters)."""
-        return filters.response(scores.argmax(dim=2)[:, 0]).reshape(-1, 1, self.entries)
 
     def _nulls(self, static: Complex) -> Complex:
         """The static response and its slope over the pilots, as `fitted_away` gives them: (batch, 2, entries)."""
@@ -86,88 +73,87 @@ class Separation(nn.Module):
         both = both.reshape(-1, 2, self.entries)
         return both / both.norm()
 
-    def _seed(self, frame: Complex) -> Complex:
-        """The beam with most energy, counting twice the part of it that lies along one axis, as BPSK does."""
-        outputs = self._through(self.scan, frame, self.count)
-        along_an_axis = torch.sqrt((outputs * outputs).sum(1).power())
-        return self._strongest(self.scan, outputs.power().sum(dim=1, keepdim=True) + along_an_axis)
+    def _peaks(self, samples: Complex, nulls: Complex) -> Peaks:
+        """A beam's strength is its energy, plus the part of that which lies along one axis, as BPSK's does."""
+        outputs = self.scan.of_rows(samples, self.count)
+        seeds = self.search.seeds(outputs.power().sum(dim=1) + torch.sqrt((outputs * outputs).sum(1).power())[:, 0])
+        return self.search(Frame(samples, nulls, (self.count, self.entries), SEEDS), seeds, self.scan.response(seeds))
 
-    def _noise_rms(self, energy: Tensor, explained: Tensor, freedom: Tensor) -> Tensor:
-        return torch.sqrt(
-            (torch.maximum(energy - explained, TUNING.least_noise * energy) + TINY) / freedom.clamp_min(1)
-        )
-
-    def _least_squares(self, frame: Complex, energy: Tensor, symbols: Symbols, suppressed: Tensor) -> _Tag:
-        waveform = symbols.waveform
-        waveform = waveform / waveform.norm()
-        channel = waveform.conj() @ frame
-        noise_rms = self._noise_rms(energy, channel.energy(), self.entries * (self.count - 1 - suppressed))
-        return _Tag(symbols, waveform, channel / noise_rms, noise_rms)
-
-    def _main_path(self, channel: Complex, seed: Complex, nulls: Complex, kept: Tensor) -> Complex:
-        """The likeliest plane wave near the seed, of unit norm. `kept` is what the nulls leave of each."""
-        energies = self._through(self.shifts, channel * seed.conj(), 1).power() / kept
-        return seed * self._strongest(self.shifts, energies)
-
-    def _denoised(self, rest: Complex) -> tuple[Complex, Tensor, Tensor]:
-        """As `PathFitter.denoised`, but zero where nothing is significant. The last tensor is 1 where something is."""
-        spectrum = self._through(self.to_beams, rest, 1)
+    def _denoised(self, rest: Complex) -> tuple[Complex, Tensor]:
+        """As `PathFitter.denoised`: what stands above the noise, and how many entries' worth of the noise it keeps."""
+        spectrum = self.to_beams.of_rows(rest, 1)
         power = spectrum.power()
         gains = 1 - TUNING.beam_threshold / power.clamp_min(TUNING.beam_threshold)
-        strong = self.from_beams((spectrum * gains).reshape(-1, *self.to_beams.shape)).reshape(-1, 1, self.entries)
+        strong = self.from_beams.of_rows(spectrum * gains, 1)
         excess = ((rest - strong).energy() - self.entries).clamp_min(0)
         share, passed = excess / (excess + self.entries), (power > TUNING.beam_threshold).float()
-        noise_kept = self.entries * (share + (1 - share) * passed.mean(dim=2, keepdim=True))
-        diffuse = rest.energy() > self.entries + TUNING.diffuse_deviations * math.sqrt(self.entries)
-        significant = (diffuse | (power.amax(dim=2, keepdim=True) > path_threshold(self.scene))).float()
-        return (strong + (rest - strong) * share) * significant, noise_kept * significant, significant
+        return strong + (rest - strong) * share, self.entries * (share + (1 - share) * passed.mean(dim=2, keepdim=True))
 
-    def _holds_more(self, frame: Complex, tag: _Tag) -> Tensor:
+    def _with_whole_channel(self, frame: Frame, symbols: Symbols, main_path: Complex) -> tuple[Symbols, Complex]:
+        """The symbols, and the matched filter's output."""
+        main_path = frame.without_nulls(main_path)
+        main_path = main_path / main_path.norm()
+        for _ in range(_ROUNDS):
+            tag = frame.least_squares(symbols)
+            channel = frame.without_nulls(tag.channel)
+            main = main_path * (channel * main_path.conj()).sum(2)
+            rest, noise_kept = self._denoised(channel - main)
+            model = main + frame.without_nulls(rest) + (tag.channel - channel)
+            # The Onsager term: each symbol's own noise is in the filter too, and would vote for the sign that it has.
+            own = tag.waveform * (noise_kept + 2 + frame.suppressed / 2).clamp_max(self.entries)
+            matched = (frame.outputs(model) / tag.noise_rms - own) / model.norm()
+            symbols = self.search.fit(matched, frame.suppressed)
+        return symbols._replace(log_evidence=symbols.log_evidence - TUNING.whole_channel_cost), matched
+
+    def _holds_more(self, frame: Frame, tag: Tag) -> Tensor:
         """The residual test: whether some beam has more energy, without the tag, than noise would give it."""
-        own = tag.waveform.reshape(-1, self.count, 1) * tag.channel
-        energies = self._through(self.scan, frame / tag.noise_rms - own, self.count).power().sum(dim=1, keepdim=True)
+        residual = frame.samples / tag.noise_rms - tag.waveform.reshape(-1, self.count, 1) * tag.channel
+        energies = self.scan.of_rows(residual, self.count).power().sum(dim=1, keepdim=True)
         return energies.amax(dim=2, keepdim=True) > energy_threshold(self.count, self.scan.size)
 
-    def _outputs(self, filter: Complex, frame: Complex) -> Complex:
-        """A matched filter's: (batch, 1, symbols)."""
-        return (frame @ filter.conj().reshape(-1, self.entries, 1)).reshape(-1, 1, self.count)
+    def _rivals(self, signs: Tensor, evidence: Tensor, best: Tensor) -> Tensor:
+        """The evidence (batch, SEEDS, 1), less that of the best peak and of any with a better one's signs."""
+        unit = signs / torch.sqrt((signs * signs).sum(dim=2, keepdim=True) + TINY)
+        alike, others = (unit @ unit.transpose(1, 2)).abs() > TUNING.same_tag, evidence.transpose(1, 2)
+        better = (others > evidence) | ((others == evidence) & self.earlier)
+        is_copy = (alike & better).float().amax(dim=2, keepdim=True) > 0
+        return torch.where(is_copy | (self.seed_numbers == best).unsqueeze(2), NO_PEAK, evidence)
+
+    def _strongest(self, frame: Frame, peaks: Peaks, best: Tensor) -> tuple[Symbols, Complex, Tensor]:
+        """The best peak's symbols, matched output and amplitude: by its whole channel, if that is the likelier."""
+
+        def of_best(values: Tensor) -> Tensor:
+            return pick(_by_frame(values), best)
+
+        alone = Symbols(*map(of_best, peaks.symbols))
+        whole, matched = self._with_whole_channel(frame, alone, peaks.response.apply(of_best))
+        widens = whole.log_evidence > alone.log_evidence
+
+        def likelier(by_whole_channel: Tensor, by_main_path: Tensor) -> Tensor:
+            return torch.where(widens, by_whole_channel, by_main_path)
+
+        symbols, by_one_path = Symbols(*map(likelier, whole, alone)), peaks.matched.apply(of_best)
+        matched = Complex(likelier(matched.re, by_one_path.re), likelier(matched.im, by_one_path.im))
+        return symbols, matched, of_best(peaks.amplitude) + symbols.amplitude - alone.amplitude
 
     def forward(self, frames: Tensor, static: Tensor) -> tuple[Tensor, ...]:
-        frame, nulls = Complex.of(frames).reshape(-1, self.count, self.entries), self._nulls(Complex.of(static))
-        energy, suppressed = frame.energy().sum(dim=1, keepdim=True), (nulls[:, :1].energy() > 0.5).float()
-        seed = self._seed(frame)
-        lost = self._through(self.shifts, nulls * seed.conj(), 2).power().sum(dim=1, keepdim=True)
-        kept = (1 - lost).clamp_min(TUNING.least_kept)
-
-        matched = self._outputs(seed, frame)
-        matched = matched / self._noise_rms(energy, matched.energy(), (self.count - suppressed) * (self.entries - 1))
-        tag = self._least_squares(frame, energy, self.fit(matched, suppressed), suppressed)
-        for _ in range(_ROUNDS):
-            channel = _without(tag.channel, nulls)
-            path = self._main_path(channel, seed, nulls, kept)
-            main = _without(path, nulls)
-            main = main * ((channel * main.conj()).sum(2) / (main.energy() + TINY))
-            rest, noise_kept, in_many_paths = self._denoised(channel - main)
-            model = main + _without(rest, nulls) + (tag.channel - channel)
-            # The Onsager term: each symbol's own noise is in the filter too, and would vote for the sign that it has.
-            own = tag.waveform * (noise_kept + 2 + suppressed / 2).clamp_max(self.entries)
-            matched = (self._outputs(model, frame) / tag.noise_rms - own) / model.norm()
-            tag = self._least_squares(frame, energy, self.fit(matched, suppressed), suppressed)
-
-        symbols = tag.symbols
-        evidence = symbols.log_evidence - TUNING.whole_channel_cost * in_many_paths
+        samples, nulls = Complex.of(frames).reshape(-1, self.count, self.entries), self._nulls(Complex.of(static))
+        frame, peaks = Frame(samples, nulls, (self.count, self.entries)), self._peaks(samples, nulls)
+        their_signs, their_evidence = _by_frame(peaks.symbols.signs), _by_frame(peaks.symbols.log_evidence)
+        best = their_evidence.argmax(dim=1)
+        symbols, matched, amplitude = self._strongest(frame, peaks, best)
+        tag = frame.least_squares(symbols)
         more = self._holds_more(frame, tag) | ~symbols.are_two_points(matched, self.count)
-        # The tag's own amplitude, before suppression took any of it.
-        path_kept = (1 - (path * nulls[:, :1].conj()).sum(2).power()).clamp_min(TUNING.least_kept)
-        amplitude = symbols.amplitude / torch.sqrt(path_kept)
-        measures = [evidence, amplitude, tag.noise_rms, symbols.certainty, more.float()]
-        same = (symbols.signs[:, :, 1:] * symbols.signs[:, :, :-1])[:, 0]
-        detected = (evidence > DETECTED + math.log(self.scan.size)).float()
-        lost_waveform = symbols.carrier * (detected * symbols.lost_mean * tag.noise_rms / symbols.waveform.norm())
-        return (
-            torch.log((1 + TUNING.sign_floor - same) / (1 + TUNING.sign_floor + same)),
-            tag.channel.parts[:, 0],
-            nulls.parts,
-            torch.cat(measures, dim=2)[:, 0],
-            lost_waveform.parts[:, 0],
+
+        def own_first(values: Tensor, own: Tensor | None = None) -> Tensor:
+            return torch.cat([pick(values, best) if own is None else own, values], dim=1)
+
+        evidence = own_first(self._rivals(their_signs, their_evidence, best), symbols.log_evidence)
+        rows = [evidence, own_first(_by_frame(peaks.amplitude), amplitude), own_first(_by_frame(peaks.path))]
+        total, logits = _decoded(
+            evidence + own_first(_by_frame(peaks.log_prior)), own_first(their_signs, symbols.signs)
         )
+        lost = (total > DETECTED).float() * symbols.lost_mean * tag.noise_rms / symbols.waveform.norm()
+        measures = torch.cat([total, tag.noise_rms, symbols.certainty, more.float()], dim=2)
+        waveform = (symbols.carrier * lost).parts
+        return logits, tag.channel.parts[:, 0], nulls.parts, torch.cat(rows, dim=2), measures[:, 0], waveform[:, 0]

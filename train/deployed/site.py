@@ -37,7 +37,7 @@ class SiteSeparation(Separation):
     def forward(self, frames: Tensor, static: Tensor) -> tuple[Tensor, ...]:
         outputs = super().forward(frames, static)
         channel = Complex.of(outputs[self.OUTPUTS.index("channel")])
-        spectra = self._through(self.to_spectra, channel, 1).power()[:, 0]
+        spectra = self.to_spectra.of_rows(channel, 1).power()[:, 0]
         above = (spectra - LEVELS.energy_floor).clamp_min(0).mean(dim=1, keepdim=True)
         energy = ((above - LEVELS.noise_above_floor) * self.entries).clamp_min(LEVELS.least_energy)
         amplitudes = torch.sqrt((spectra - LEVELS.feature_floor).clamp_min(0) / energy + LEVELS.knee**2) - LEVELS.knee

@@ -9,14 +9,16 @@ import numpy as np
 from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.ring import one_ahead
 from runtime.common.arrays import Array, Frames
-from runtime.common.stages import FirstPass, Outputs, Placed, StrongestTags
+from runtime.common.stages import DEVICE_PEAKS, FirstPass, Outputs, Placed, StrongestTags
+from runtime.estimators.separate.tags import PEAK_PATH
 from runtime.frontend.cuda_scale import LEAST_LEVEL, CudaScale
 from runtime.frontend.cuda_suppress import CudaSuppress
 from runtime.frontend.suppress import Anchor
 from runtime.scene import Scene
+from runtime.scene.response import Waves
 
 #: The columns of the separation graph's `measures`.
-MEASURES = ("log_evidence", "amplitude", "noise_rms", "certainty", "more")
+MEASURES = ("log_evidence", "noise_rms", "certainty", "more")
 
 
 class DeviceNetwork(Protocol):
@@ -46,6 +48,7 @@ class GpuSeparator:
                 "bit_logits": rows(scene.symbols - 1),
                 "channel": rows(entries, 2),
                 "nulls": rows(2, entries, 2),
+                "peaks": rows(DEVICE_PEAKS, PEAK_PATH + 2 * (1 + Waves(scene).rank)),
                 "measures": rows(len(MEASURES)),
                 "lost_waveform": rows(scene.symbols, 2),
             }
@@ -56,7 +59,7 @@ class GpuSeparator:
             #: What goes to the host with no polish, and with it.
             self._plain = network.outputs | {"measures": found["measures"], "frame_level": scale.level}
             self._plain |= {"mismatch": suppress.mismatch} if suppress else {}
-            self._polished = self._plain | {"tag_logits": found["bit_logits"]}
+            self._polished = self._plain | {"tag_logits": found["bit_logits"], "peaks": found["peaks"]}
             if not self._of_site:
                 self._polished |= {name: found[name] for name in ("channel", "nulls")[: 1 + bool(suppress)]}
             device.ring.expect(self._polished)
@@ -68,14 +71,16 @@ class GpuSeparator:
         self._launch_network(size)
 
     def _first_pass(self, out: dict[str, Array]) -> FirstPass:
-        evidence, amplitude, noise_rms, certainty, more = out["measures"].T
+        evidence, noise_rms, certainty, more = out["measures"].T
         level, mismatch, tags = out["frame_level"], out.get("mismatch"), None
         plain = (more == 0) & (level > LEAST_LEVEL) & (level < 1 / LEAST_LEVEL)  # what is not suppressed is zeros
         if "tag_logits" in out:
             nothing = np.zeros((len(level), 0, 0), np.complex64)
             channel = _complex(out["channel"]) if "channel" in out else nothing
             nulls = _complex(out["nulls"]) if "nulls" in out else nothing.reshape(len(level), 0, channel.shape[1])
-            tags = StrongestTags(out["tag_logits"], channel, nulls, evidence, amplitude, noise_rms * level, certainty)
+            tags = StrongestTags(
+                out["tag_logits"], channel, nulls, out["peaks"], evidence, noise_rms * level, certainty
+            )
         if self._of_site:
             columns = np.hstack([out[name] for name in ("position", "radius", "fit", "energy")])
             return FirstPass(plain, mismatch, tags, None, list(map(Placed._make, columns.tolist())))

@@ -46,7 +46,7 @@ def is_out_of_step(tag: Tag) -> bool:
 def may_be_part_of(part: Tag, whole: Tag) -> bool:
     """Whether a second tag may only be `whole` out of step, which is just like two tags with one channel and phase."""
     shared = abs(np.vdot(whole.channel, part.channel)) ** 2 / energy_of(whole.channel)
-    return shared > _SAME_CHANNEL * (energy_of(part.channel) - len(part.channel)) and _is_on_a_line(whole)
+    return bool(shared > _SAME_CHANNEL * (energy_of(part.channel) - len(part.channel))) and _is_on_a_line(whole)
 
 
 class StepWatch:

@@ -18,7 +18,6 @@ from runtime.estimators.separate.in_step import StepWatch, may_be_part_of
 from runtime.estimators.separate.interference import InterferenceSearch
 from runtime.estimators.separate.symbols import agreement, bit_logits
 from runtime.estimators.separate.tags import (
-    PEAK_AMPLITUDE,
     PEAK_EVIDENCE,
     PEAK_PATH,
     Acquired,
@@ -92,7 +91,7 @@ class Separator:
         self._cancellation = Cancellation(beams, kernels, conditioning.suppressed)
         self._interference = InterferenceSearch(beams, kernels)
         self._step_watch = StepWatch()
-        self._span, self._unknowns = self._scene.pilot_span, beams.waves.unknowns
+        self._span, self._waves = self._scene.pilot_span, beams.waves
         self._few_antennas = needs_whitening(self._scene, conditioning)
 
     def nulls(self, room: Room | None, count: int) -> Array:
@@ -134,22 +133,32 @@ class Separator:
             separated.append(further)
         return separated
 
+    def _device_peaks(self, peaks: Array) -> Array:
+        """With a curvature that is not known, if waves are spherical here. The tag's own path is then found afresh."""
+        waves, peaks = self._waves, peaks.astype(float)
+        if waves.spherical:
+            ends = [PEAK_PATH + 1 + waves.rank, peaks.shape[2]]
+            peaks = np.insert(peaks, ends, [0, waves.cells[-1] ** 2], axis=2)
+            peaks[:, 0, PEAK_PATH] = np.nan
+        return peaks
+
     def from_device(self, first: FirstPass) -> list[Found]:
         """The tag that a GPU found in each frame. It has no sighting if the host must look at the frame after all."""
         tags, count = first.tags, len(first.plain)
         assert tags
-        peaks = np.zeros((count, 1, PEAK_PATH + 2 * self._unknowns))
-        peaks[:, 0, PEAK_EVIDENCE], peaks[:, 0, PEAK_AMPLITUDE] = tags.log_evidence, tags.amplitude
-        peaks[:, 0, PEAK_PATH : PEAK_PATH + self._unknowns] = np.nan
-        finished = first.plain & (tags.log_evidence > TUNING.sure_evidence)  # a weaker tag has rivals
-        mismatch = np.zeros(count) if first.mismatch is None else first.mismatch
-        numbers = np.column_stack([finished, tags.log_evidence, tags.certainty, tags.noise_rms, mismatch]).tolist()
+        peaks, mismatch = self._device_peaks(tags.peaks), np.zeros(count) if first.mismatch is None else first.mismatch
+        evidence = peaks[..., PEAK_EVIDENCE]
+        matter = evidence >= TUNING.prune_ratio * evidence[:, :1].clip(0) - TUNING.prune_margin
+        matter[:, 0] = True
+        columns = first.plain, matter.sum(axis=1), tags.log_evidence, tags.certainty, tags.noise_rms, mismatch
         symbols, direction_error, found = self._scene.symbols, self._conditioning.direction_error, []
-        for row, (sure, evidence, certainty, noise_rms, unexplained) in enumerate(numbers):
-            measured = tags.channel[row], tags.nulls[row], peaks[row], certainty, noise_rms, symbols
-            errors = self._timing_error(unexplained), direction_error
-            seen = Sighting(*measured, *errors, placed=first.placed[row] if first.placed else None)
-            found.append(Found([], seen if sure else None, tags.bit_logits[row : row + 1], evidence))
+        for row, (plain, rows, total, certainty, noise_rms, unexplained) in enumerate(np.transpose(columns).tolist()):
+            its_peaks = peaks[row, matter[row]] if rows > 1 else peaks[row, :1]
+            measured = tags.channel[row], tags.nulls[row], its_peaks, certainty, noise_rms, symbols
+            proposal = first.outputs.posterior[row] if first.outputs else None
+            placed = first.placed[row] if first.placed else None
+            seen = Sighting(*measured, self._timing_error(unexplained), direction_error, proposal, placed)
+            found.append(Found([], seen if plain else None, tags.bit_logits[row : row + 1], total))
         return found
 
     def _is_finished(self, first: Acquired, room: Room | None) -> bool:

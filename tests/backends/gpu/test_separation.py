@@ -57,17 +57,28 @@ def test_one_tag_stays_on_the_device_with_no_allocation(machine, polish, suppres
 @pytest.mark.filterwarnings("ignore:the survey explains")
 def test_the_host_takes_the_frames_that_need_it_and_keeps_their_order(machine, model):
     plain = {"snr_db": -12, "position": (7, 12)}
-    kinds = [plain, {"snr_db": -12, "tags": 2}, plain | {"snr_db": -36}, plain, plain]
+    kinds = [plain, {"snr_db": -12, "tags": 2}, plain, plain, plain]
     frames = np.concatenate([simulate(1, **kind, seed=seed).frames for seed, kind in enumerate(kinds)])
-    frames[2] *= frames[0].std() / frames[2].std()
     frames = through_radio(Scene(), generator("test", 0, 5), frames)
     frames[3, ::3, 4] *= 1j  # an antenna whose phase jumps
     gpu, cpu = pair(model, polish=True, suppress=True)
     found = compare(gpu, cpu, frames, cpu(frames).bits)
-    assert found == pytest.approx((0.4, 1, 0, 0))
+    assert found == pytest.approx((0.6, 1, 0, 0))
     frames[4, 3, 3, 3] = np.nan
     with pytest.raises(InputError, match="frame 4 holds NaN"):
         gpu(frames)
+
+
+@pytest.mark.filterwarnings("ignore::runtime.GeoframeWarning")
+@pytest.mark.parametrize("scene", [Scene(), Scene(carrier_hz=2.4e9, receiver_height_m=3)], ids=["plane", "spherical"])
+def test_weak_and_empty_frames_are_finished_with_the_cpus_doubt(machine, scene):
+    (gpu, cpu), tags = pair(polish=True, scene=scene), draw(scene, 30)
+    frames = tags.at(np.repeat([-27, -60], [20, 10]))
+    ours, theirs = gpu(frames), cpu(frames)
+    assert compare(gpu, cpu, frames[15:25], tags.bits[15:25]).finished == 1
+    assert (np.mean(ours.detected == theirs.detected) > 0.9, ours.detected[20:].any()) == (True, False)
+    assert np.median(ours.radius95 / theirs.radius95) == pytest.approx(1, abs=0.1)
+    assert np.mean(ours.bits[:20] != tags.bits[:20]) < np.mean(theirs.bits[:20] != tags.bits[:20]) + 0.02
 
 
 def test_auto_leaves_a_small_batch_to_the_cpu(machine):

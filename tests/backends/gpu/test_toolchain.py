@@ -25,7 +25,14 @@ TENSORS = {
     "fusion": ({"features": None, "scores": (322,)}, {"position": (2,), "posterior": (322,)}),
     "separation": (
         {"frames": (64, 32, 16, 2), "static": (32, 16, 2)},
-        {"bit_logits": (63,), "channel": (512, 2), "nulls": (2, 512, 2), "measures": (5,), "lost_waveform": (64, 2)},
+        {
+            "bit_logits": (63,),
+            "channel": (512, 2),
+            "nulls": (2, 512, 2),
+            "peaks": (6, 6),
+            "measures": (4,),
+            "lost_waveform": (64, 2),
+        },
     ),
 }
 
