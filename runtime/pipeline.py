@@ -1,10 +1,8 @@
 """The receiver's stages, built at opening and called in order: condition, propose, separate, decode and locate."""
 
-import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +11,9 @@ from runtime.backends.interface import Backend, DeviceSeparator, DirectReceiver,
 from runtime.backends.site import open_site_network
 from runtime.common import notices
 from runtime.common.arguments import DEFAULT_MAX_BATCH
-from runtime.common.arrays import Array, Frames, join_rows
+from runtime.common.arrays import Array, Frames
 from runtime.common.blas import blas_libraries
-from runtime.common.stages import Conditioning, FirstPass, Memory, Outputs, Proposal, Room
+from runtime.common.stages import Conditioning, FirstPass, Memory, Proposal, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.grid import GridSearch
 from runtime.estimators.locate.fix import NO_POSITION, Fix, Locator, nowhere
@@ -23,7 +21,7 @@ from runtime.estimators.locate.sites import Sites
 from runtime.estimators.locate.survey import SurveyLocator
 from runtime.estimators.separate.separator import USUAL_TAGS, Found, Separated, Separator
 from runtime.estimators.separate.tags import Sighting
-from runtime.estimators.tuning import DETECTED, TUNING
+from runtime.estimators.tuning import DETECTED
 from runtime.frontend.checks import FrameError, check_finite, contiguous, on_host
 from runtime.frontend.steady import may_hold_the_room
 from runtime.models.folder import Model
@@ -31,6 +29,7 @@ from runtime.models.weights import Weights
 from runtime.native.kernels import open_follower, open_frame_kernels, open_locator, open_suppressor
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Threads
+from runtime.report import Reading, Report, without_quality
 from runtime.result import Result, joined, overwrite
 from runtime.scene import Scene
 
@@ -42,17 +41,6 @@ _LEVEL_SLACK = 1.12
 _LEVEL_CHANGE = 0.03
 #: After suppression, a tag with less evidence than this may be anywhere along the direct path, and have gone with it.
 _HIDDEN = DETECTED + 2
-
-
-class Reading(NamedTuple):
-    """One tag, separated and located."""
-
-    found: Found
-    fix: Fix
-
-    @property
-    def detected(self) -> bool:
-        return max(self.found.log_evidence, self.fix.log_evidence) > DETECTED
 
 
 class Pipeline:
@@ -77,6 +65,7 @@ class Pipeline:
         threads = kept(Threads(build.library, request.threads)) if build.library else None
         weights = Weights(model) if model and not model.site else None
         self.sites = Sites.of_network(beams, weights.lattice) if weights else Sites.of_grid(beams)
+        self.report = Report(scene, self.sites)
         kernels = kept(open_frame_kernels(beams, conditioning.suppressed, self.sites, threads))
         self._suppress = self._anchor and kept(open_suppressor(scene, self._anchor, threads))
         self._kernels = kernels
@@ -170,27 +159,6 @@ class Pipeline:
         levels, energies = self._kernels.energies(samples.reshape(-1, *self.scene.frame_shape), neutral)
         return levels**2 @ energies
 
-    # Decode, and gather the result.
-
-    def result(self, readings: list[Reading], posterior: Array | None = None) -> Result:
-        """With no posterior from a network, it is one at the site nearest to each position."""
-        entries, numbers = self.scene.antennas * self.scene.pilots, []
-        for reading in readings:
-            found, fix = reading
-            amplitude = found.sighting.amplitude if found.sighting else TUNING.least_amplitude
-            snr_db = 10 * math.log10(amplitude**2 / entries)
-            numbers.append((fix.x, fix.y, snr_db, fix.radius95, fix.fit, reading.detected, fix.outside))
-        columns = np.array(numbers, np.float32)
-        truths, position = columns[:, 5:] > 0, columns[:, :2].copy()
-        (logits,) = join_rows([(found.bit_logits.copy(),) for found, _ in readings])
-        posterior = self.sites.at(position) if posterior is None else self.sites.spread(posterior)
-        quality = columns[:, 2], truths[:, 0], columns[:, 3], None, columns[:, 4], None, truths[:, 1]
-        return Result(position, (logits > 0).view(np.uint8), logits, posterior, *quality)
-
-    def _direct_result(self, out: Outputs) -> Result:
-        position = out.position if self.scene.locates else np.full_like(out.position, np.nan)
-        return Result(position, (out.bit_logits > 0).view(np.uint8), out.bit_logits, self.sites.spread(out.posterior))
-
     # With no polish.
 
     def _for_network(self, frames: Frames) -> Frames:
@@ -213,7 +181,7 @@ class Pipeline:
         parts = map(self._for_network, self._parts(batch))
         for first, out in zip(range(0, len(batch), self.max_batch), direct.run_all(parts), strict=True):
             self._check_levels(out.level)
-            result = self._direct_result(out)
+            result = self.report.direct(out)
             self._look_for_the_room(batch[first : first + self.max_batch], out.level)
             yield result
 
@@ -228,7 +196,7 @@ class Pipeline:
         if proposal:
             self._check_levels(proposal.level)
         readings = self._strongest(self.separator(on_host(frames), room, proposal))
-        return self.result(readings, proposal.posterior if proposal else None)
+        return self.report.polished(readings, proposal.posterior if proposal else None)
 
     def _on_host(self, batch: Any, direct: DirectReceiver | None) -> Result:
         """Only a network runs on a GPU, if there is one."""
@@ -247,9 +215,9 @@ class Pipeline:
         if first.outputs:
             self._check_levels(first.outputs.level[first.plain])
             if not first.tags:
-                return self._direct_result(first.outputs)
+                return self.report.direct(first.outputs)
         readings = self._read(self.separator.from_device(first))
-        return self.result(readings, first.outputs.posterior if first.outputs else None)
+        return self.report.polished(readings, first.outputs.posterior if first.outputs else None)
 
     def _on_device(self, device: DeviceSeparator, batch: Any, direct: DirectReceiver | None) -> Result:
         """The host takes only the frames that the GPU could not finish."""
@@ -274,7 +242,7 @@ class Pipeline:
             result = self._on_device(device, batch, direct)
         else:
             result = self._on_host(batch, direct)
-        return result if polish else _without_quality(result)
+        return result if polish else without_quality(result)
 
     def fuse(self, group: Any, polish: bool) -> Result:
         """One position from all the frames, as a batch of one, with a row of bits for each frame."""
@@ -283,7 +251,7 @@ class Pipeline:
         if self._direct and not polish:
             out = self._direct.fuse(self._parts(self._for_network(group)), len(group))
             self._check_levels(out.level)
-            result = self._direct_result(out)
+            result = self.report.direct(out)
             self._look_for_the_room(group, out.level)
             return result
         (group, room), proposal = self.condition(group), None
@@ -292,8 +260,8 @@ class Pipeline:
             self._check_levels(out.level)
             proposal = Proposal(out.posterior, out.level)
         readings = self._strongest(self.separator(on_host(group), room, proposal, len(group)))
-        result = self.result(readings, proposal.posterior if proposal else None)
-        return result if polish else _without_quality(result)
+        result = self.report.polished(readings, proposal.posterior if proposal else None)
+        return result if polish else without_quality(result)
 
     def tags(self, frame: Any, most: int) -> Result | None:
         """A batch with a row for each tag in a batch of one frame, or None if there is no tag."""
@@ -301,10 +269,4 @@ class Pipeline:
         (separated,) = self.separator(on_host(frame), room, most=max(most, USUAL_TAGS))
         self.notices.extend(notice for notice in separated.notices if notice != notices.SECOND_TAG)
         detected = [found for found in separated.found[:most] if found.log_evidence > DETECTED]
-        return self.result(self._read(detected)) if detected else None
-
-
-def _without_quality(result: Result) -> Result:
-    if result.snr_db is None:
-        return result
-    return replace(result, snr_db=None, detected=None, radius95=None, fit=None, outside=None)
+        return self.report.polished(self._read(detected)) if detected else None

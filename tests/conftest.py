@@ -6,7 +6,7 @@ from hypothesis import settings
 from runtime import Receiver, Scene
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
 from tests.doubles.machine import Machine
-from tests.support.common import SMALL_FILE, draw, python
+from tests.support.common import draw
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -42,17 +42,6 @@ def paper():
 def edge():
     with Receiver("edge", backend="cpu", polish=True) as receiver:
         yield receiver
-
-
-@pytest.fixture(scope="session")
-def small_model(tmp_path_factory):
-    """A model folder for the small scene, made by the commands that a user would run."""
-    folder = tmp_path_factory.mktemp("small") / "model"
-    flags = ["--architecture", "edge", "--steps", 150, "--validation-frames", 8, "--threads", 1]
-    python("-m", "train", "--scene", SMALL_FILE, "--output", folder, *flags)
-    python("-m", "train.fusion", "--model", folder, "--groups", 60, "--steps", 12, "--threads", 1)
-    python("-m", "export.to_onnx", "--model", folder)
-    return folder
 
 
 @pytest.fixture

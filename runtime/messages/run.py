@@ -1,6 +1,7 @@
 """A run of channel estimates, from whatever holds them, as evenly spaced samples with the radio's clocks undone."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,10 +10,10 @@ import numpy as np
 from runtime.common.arguments import is_finite_number
 from runtime.common.arrays import Array
 from runtime.common.stages import Numbered, Room, Run, RunSource
-from runtime.errors import InputError
+from runtime.errors import GeoframeWarning, InputError
 from runtime.estimators.separate.separator import FEW_ANTENNAS
 from runtime.estimators.separate.whitening import fitted_away, orthonormal
-from runtime.frontend.checks import contiguous
+from runtime.frontend.checks import FrameError, contiguous
 from runtime.frontend.lock import JUMP, Lock
 from runtime.scene import Scene
 
@@ -104,6 +105,7 @@ class Steadier:
     def __init__(self, scene: Scene, correction: Array, suppress: Callable[[Array], tuple[Array, Room | None]]) -> None:
         self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, Lock(scene)
         self._static: Array | None = None
+        self._warned = False
         self._each_antenna = scene.antennas < FEW_ANTENNAS and scene.pilots >= _ENOUGH_PILOTS
 
     def _alignment(self, static: Array, first: Array) -> Array:
@@ -120,10 +122,9 @@ class Steadier:
         return orthonormal(np.vstack([fitted_away(self._scene, first), own.reshape(len(own), first.size)]))
 
     def _steady(self, estimates: Array, times_s: Array) -> Steady:
-        """The last frame is filled up with repeats."""
-        count, symbols = len(estimates), self._scene.symbols
-        filled = estimates[np.arange(count + -count % symbols) % count] if count % symbols else estimates
-        frames, room = self._suppress(filled.reshape(-1, *self._scene.frame_shape))
+        """`estimates` fill whole frames. Only the last of them may be wanted, which are those that `times_s` has."""
+        symbols = self._scene.symbols
+        frames, room = self._suppress(estimates.reshape(-1, *self._scene.frame_shape))
         if self._static is None:
             first = (room.static[0] if room else estimates[:symbols].mean(axis=0, dtype=complex)) * self._correction
             self._unit = 1 / np.abs(first if room else estimates[:symbols] * self._correction).max()
@@ -136,17 +137,43 @@ class Steadier:
             nulls = self._nulls(self._static)
         else:
             frames = frames * factor - self._static
-        return Steady(frames.reshape(-1, self._static.size)[:count], times_s, nulls, room)
+        return Steady(frames.reshape(-1, self._static.size)[-len(times_s) :], times_s, nulls, room)
+
+    def _usable(self, estimates: Array, times_s: Array) -> Iterator[Steady]:
+        """A frame that cannot be suppressed is erased. If it is the very first, the whole run is refused."""
+        while len(times_s):
+            try:
+                steady = self._steady(estimates, times_s)
+            except FrameError as error:
+                if self._static is None and not error.frame:
+                    raise
+                start, cause = error.frame * self._scene.symbols, error.cause
+            else:
+                yield steady
+                return
+            if not self._warned:
+                self._warned = True
+                message = f"some estimates are left out, first at {times_s[start]:g} s. A frame of them {cause}"
+                warnings.warn(message, GeoframeWarning, stacklevel=2)
+            if start:
+                yield self._steady(estimates[:start], times_s[:start])
+            end = start + self._scene.symbols
+            estimates, times_s = estimates[end:], times_s[end:]
 
     def __call__(self, runs: Iterator[tuple[Array, Array]]) -> Iterator[Steady]:
+        """A last frame that is short is filled up with the estimates before it, or else with repeats."""
         held: list[tuple[Array, Array]] = []
+        symbols, before = self._scene.symbols, np.zeros((0, *self._scene.frame_shape[1:]), np.complex64)
         for run in runs:
             held.append(run)
-            if whole := sum(len(times) for _, times in held) // self._scene.symbols * self._scene.symbols:
+            if whole := sum(len(times) for _, times in held) // symbols * symbols:
                 estimates, times_s = held[0] if len(held) == 1 else map(np.concatenate, zip(*held, strict=True))
                 held = [(estimates[whole:].copy(), times_s[whole:])] * (whole < len(times_s))
-                yield self._steady(estimates[:whole], times_s[:whole])
+                before = estimates[whole - symbols : whole].copy()
+                yield from self._usable(estimates[:whole], times_s[:whole])
             else:
                 held[-1] = run[0].copy(), run[1]  # its source may use the buffer again
         if held:
-            yield self._steady(*map(np.concatenate, zip(*held, strict=True)))
+            estimates, times_s = map(np.concatenate, zip(*held, strict=True))
+            filled = np.take(np.concatenate([before, estimates]), np.arange(-symbols, 0), axis=0, mode="wrap")
+            yield from self._usable(filled, times_s)

@@ -12,7 +12,8 @@ from runtime.estimators.separate.follow import STATE, Followed, Track
 from runtime.estimators.separate.symbols import bit_logits
 from runtime.estimators.separate.tags import lone_peak
 from runtime.estimators.tuning import TUNING
-from runtime.pipeline import Pipeline, Reading
+from runtime.pipeline import Pipeline
+from runtime.report import Reading
 from runtime.result import Result, rows
 
 #: The position is solved for afresh after this many frames at first, and then after this many: alone, or in multipath.

@@ -6,7 +6,8 @@ from typing import Any
 from runtime.common.stages import Numbered
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.checks import FrameError, on_host
-from runtime.pipeline import Pipeline, Reading
+from runtime.pipeline import Pipeline
+from runtime.report import Reading
 from runtime.result import rows
 from runtime.stream.backlog import Waiting
 from runtime.stream.batching import Outcome
@@ -77,7 +78,7 @@ class Tracker:
             if not self._lock and pipeline.scene.locates and _can_be_followed(reading):
                 self._lock, self._misses, self._watched = Lock(pipeline, reading), 0, 1
                 readings = readings[: index + 1]
-        return [*rows(pipeline.result(readings), numbers[: len(readings)])]
+        return [*rows(pipeline.report.polished(readings), numbers[: len(readings)])]
 
 
 def _can_be_followed(reading: Reading) -> bool:

@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks.measuring.trials import draw_trial
 from runtime import GeoframeWarning, InputError, Receiver, Scene
-from runtime.simulate import draw_frames, generator, path_response, simulate, tag_channel
+from runtime.simulate import draw_frames, generator, path_response, random_positions, simulate, tag_channel
+from runtime.simulate.radio import through_radio
 from runtime.simulate.signal import together
 from tests.support.common import errors
 
@@ -93,3 +94,11 @@ def test_noise_holds_no_tags(receiver, tags):
     assert [receiver.tags(frame) for frame in tags.noise] == [[]] * 8
     with pytest.raises(InputError, match="one frame, not a batch"):
         receiver.tags(tags.noise)
+
+
+def test_a_static_response_with_unlocked_clocks_is_not_split_into_tags():
+    rng = generator("validation", 0, 5, 0)
+    tags = draw_frames(Scene(), rng, random_positions(Scene(), rng, 50))
+    frames = through_radio(Scene(), rng, tags.at(-20) - tags.signal)[38:44]
+    with pytest.warns(GeoframeWarning, match="suppress=True"):
+        assert not Receiver("edge", backend="cpu", polish=True)(frames).detected.any()

@@ -127,6 +127,18 @@ def test_messages_are_read_in_a_room_through_an_unlocked_radio(coding, eb_n0_db,
     assert (read.share > 0.8, read.wrong, read.median_m < 1) == (True, 0, True)
 
 
+def test_a_stretch_that_cannot_be_locked_and_a_short_last_frame_cost_no_other_message():
+    estimates = estimates_of(states_of(MANCHESTER, PAYLOADS)[0], snr_db=0)
+    frames = through_radio(SMALL, rng := generator("test", 0, 2), estimates.reshape(-1, *SMALL.frame_shape))
+    frames[90:95] = frames.std() * rng.standard_normal((5, *SMALL.frame_shape, 2)) @ [1, 1j]
+    estimates = frames.reshape(estimates.shape)[: 2 - SMALL.symbols]
+    estimates[-1] = -estimates[-2]
+    with Receiver("grid", scene=SMALL, suppress=True) as opened, pytest.warns(GeoframeWarning) as caught:
+        found = [each for each in opened.messages(estimates, MANCHESTER, rate_hz=RATE_HZ) if each.crc_ok]
+    assert payloads_of(found) == PAYLOADS[::2]
+    assert [str(each.message)[:48] for each in caught] == ["some estimates are left out, first at 0.00144 s."]
+
+
 def test_a_sites_network_and_a_calibration_place_a_message():
     room, phases = Survey.load(DATA / "hall.npz"), tuple(np.linspace(0, 9, 32) ** 2 % 6 - 3)
     radio = Calibration((0,) * 32, phases, 0, 0, 4e6)

@@ -21,6 +21,17 @@ CPU = Worker(torch.device("cpu"))
 SHORT = replace(RECIPES["fast"], steps=6, batch=2, window_share=0.5)
 
 
+@pytest.fixture(scope="module")
+def small_model(tmp_path_factory):
+    """A model folder for the small scene, made by the commands that a user would run."""
+    folder = tmp_path_factory.mktemp("small") / "model"
+    flags = ["--architecture", "edge", "--steps", 150, "--validation-frames", 8, "--threads", 1]
+    python("-m", "train", "--scene", SMALL_FILE, "--output", folder, *flags)
+    python("-m", "train.fusion", "--model", folder, "--groups", 60, "--steps", 12, "--threads", 1)
+    python("-m", "export.to_onnx", "--model", folder)
+    return folder
+
+
 def test_another_scene_goes_through_train_export_and_receive(small_model):
     truth = draw(SMALL, 60)
     with Receiver(small_model, scene=SMALL_FILE, backend="cpu") as receiver:

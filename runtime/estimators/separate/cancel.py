@@ -164,4 +164,6 @@ class Cancellation:
             tags = self._untangled(frame, nulls, self._distinct(self._kernels.refit(frame, nulls, tags)))
             found.tags = self._distinct(self._kernels.refit(frame, nulls, tags))
             found.residual = least_squares(frame, found.tags, self._suppressed)[0]
+        if len(found.tags) > 1 and all(tag.constellation == Constellation.IRREGULAR for tag in found.tags):
+            return Findings([], frame, [first])  # enough sets of signs can imitate anything, such as unlocked clocks
         return found

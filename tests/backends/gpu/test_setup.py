@@ -10,6 +10,7 @@ import runtime.cli.doctor
 from runtime import BackendError, GeoframeWarning, Receiver
 from runtime.backends.gpu.installation import Gpu, conflicts
 from runtime.cli.main import main
+from tests.support.common import DATA
 
 
 def no_driver(machine, monkeypatch):
@@ -77,10 +78,10 @@ def test_packages_that_disagree(packages, found):
     assert all(words in problem for words, problem in zip(found, problems, strict=True))
 
 
-def test_doctor_reports_what_would_run_and_what_is_broken(machine, monkeypatch, capsys, small_model):
+def test_doctor_reports_what_would_run_and_what_is_broken(machine, monkeypatch, capsys):
     packages = {"cupy-cuda12x": "14.3"}
     monkeypatch.setattr(runtime.cli.doctor, "installed_packages", lambda: packages)
-    assert main(["doctor", "--model", str(small_model)]) == 0
+    assert main(["doctor", "--model", str(DATA / "release/model")]) == 0
     assert "auto would run    tensorrt" in capsys.readouterr().out
     no_driver(machine, monkeypatch)
     packages["tensorrt-cu13"] = "11.0"

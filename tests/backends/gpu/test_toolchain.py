@@ -14,7 +14,7 @@ from runtime.frontend.cuda import KERNELS, kernel_source
 from runtime.frontend.suppress import Anchor
 from runtime.models.folder import PRECISIONS, Model
 from runtime.models.weights import Weights
-from tests.support.common import ENVIRONMENT, python
+from tests.support.common import DATA, ENVIRONMENT, python
 from tests.support.odd_model import odd_model
 
 TENSORS = {
@@ -101,9 +101,17 @@ def test_real_engines_build(name, target, precision, tmp_path):
     assert set(plan.engines) == {"network", "fusion", "separation"}
 
 
-def test_a_users_model_builds_and_an_unknown_target_is_refused(small_model, tmp_path):
+def test_a_released_model_builds_and_an_unknown_target_is_refused(tmp_path):
     pytest.importorskip("tensorrt_rtx")
-    flags = ["-m", "export.build_engine", "--model", small_model, "--output", tmp_path / "own.plan", "--target"]
+    flags = [
+        "-m",
+        "export.build_engine",
+        "--model",
+        DATA / "release/model",
+        "--output",
+        tmp_path / "own.plan",
+        "--target",
+    ]
     assert "cannot build for sm87" in python(*flags, "sm87", status=1).stderr
     python(*flags, "sm_86")
     assert Plan.load(tmp_path / "own.plan").label.target == "sm86"
