@@ -123,3 +123,17 @@ class Waves:
             distance = np.maximum(distance, scene.wavelength_m / 2)
         amplitude = np.sqrt(scene.reference_gain * distance**-scene.path_loss_exponent)
         return amplitude[:, None] * np.exp(1j * self.phases(self.direct_paths(scene.source_point)))
+
+
+def path_response(scene: Scene, sine: Array, delay: Array) -> Array:
+    """v d^T: (..., antennas, pilots)."""
+    return scene.antenna_response(sine)[..., :, None] * scene.pilot_response(delay)[..., None, :]
+
+
+def tag_channel(scene: Scene, position: Array) -> Array:
+    """The free-space channel of tags at (..., 2) or (..., 3): (..., antennas, pilots). Far off, it is |alpha| v d^T."""
+    if (waves := Waves(scene)).spherical or not scene.has_lattice:
+        response = waves.response(waves.direct_paths(position))
+    else:
+        response = path_response(scene, scene.spatial_sine(position), scene.normalised_delay(position))
+    return scene.amplitude(position)[..., None, None] * response

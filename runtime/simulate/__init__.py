@@ -1,5 +1,6 @@
 """Simulated frames, and scoring against their truth."""
 
+from runtime.scene.response import path_response, tag_channel
 from runtime.simulate.signal import (
     PAPER_SNRS_DB,
     Capture,
@@ -7,11 +8,9 @@ from runtime.simulate.signal import (
     Split,
     draw_frames,
     generator,
-    path_response,
     random_positions,
     simulate,
     simulate_frame,
-    tag_channel,
 )
 
 __all__ = [

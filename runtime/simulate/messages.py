@@ -11,8 +11,9 @@ from runtime.errors import InputError
 from runtime.messages.codes import half_bit_states, sampled
 from runtime.messages.format import TagFormat
 from runtime.scene import Scene
+from runtime.scene.response import tag_channel
 from runtime.simulate.radio import through_radio
-from runtime.simulate.signal import at_random_heights, generator, random_positions, tag_channel
+from runtime.simulate.signal import at_random_heights, generator, random_positions
 
 #: A simulated clock is off by up to this share of the format's tolerance.
 _USED_TOLERANCE = 0.9

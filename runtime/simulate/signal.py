@@ -9,7 +9,7 @@ from runtime.common.arguments import at_least_one
 from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.scene import Scene
-from runtime.scene.response import Waves
+from runtime.scene.response import tag_channel
 from runtime.simulate.radio import through_radio
 
 Split = Literal["train", "validation", "test"]
@@ -65,20 +65,6 @@ def at_random_heights(scene: Scene, rng: np.random.Generator, position: Array) -
     """Positions (count, 2) as points (count, 3), where the scene gives the tag a range of heights."""
     lowest, highest = scene.tag_heights
     return np.column_stack([position, rng.uniform(lowest, highest, len(position))]) if lowest < highest else position
-
-
-def path_response(scene: Scene, sine: Array, delay: Array) -> Array:
-    """v d^T: (..., antennas, pilots)."""
-    return scene.antenna_response(sine)[..., :, None] * scene.pilot_response(delay)[..., None, :]
-
-
-def tag_channel(scene: Scene, position: Array) -> Array:
-    """The free-space channel of tags at (..., 2) or (..., 3): (..., antennas, pilots). Far off, it is |alpha| v d^T."""
-    if (waves := Waves(scene)).spherical or not scene.has_lattice:
-        response = waves.response(waves.direct_paths(position))
-    else:
-        response = path_response(scene, scene.spatial_sine(position), scene.normalised_delay(position))
-    return scene.amplitude(position)[..., None, None] * response
 
 
 def draw_frames(

@@ -16,7 +16,7 @@ from runtime.frontend.checks import FrameError
 from runtime.frontend.reference import frame_level
 from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.scene import Scene
-from runtime.simulate import tag_channel
+from runtime.scene.response import tag_channel
 
 #: Frames beyond this many add little, and are not used.
 MOST_FRAMES = 256

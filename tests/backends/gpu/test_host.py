@@ -43,9 +43,13 @@ def test_fp16_and_a_stated_gain(machine, backend, tags):
     check_against_cpu(100 * tags.at(-15), (0.05, 0.1), model="edge", backend=backend, precision="fp16", gain_db=40)
 
 
-@pytest.mark.parametrize("settings", [{"model": "paper"}, {"model": "edge", "polish": True}])
-def test_cuda_matches_the_cpu(machine, settings, tags):
-    check_against_cpu(tags.at(-15), **settings, backend="cuda")
+def test_cuda_matches_the_cpu(machine, tags):
+    check_against_cpu(tags.at(-15), model="paper", backend="cuda")
+
+
+def test_cuda_matches_the_cpu_with_polish(machine, tags):
+    """To a centimetre: the graph takes a fixed number of steps to a peak, where the C stops once it is there."""
+    check_against_cpu(tags.at(-15), (0.01, 0.01), model="edge", polish=True, backend="cuda")
 
 
 @pytest.mark.parametrize(
