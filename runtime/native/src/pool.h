@@ -18,6 +18,8 @@
 #define FEW_FRAMES 4
 #define STALL_SECONDS 0.6e-3
 #define RECENT_CALLS 24
+/* A waiting thread pauses this often between calls to the system, which slow a thread that shares its core. */
+#define PAUSES 128
 
 typedef struct Pool Pool;
 
@@ -87,7 +89,7 @@ INLINE void relax(void) {
 
 /* One turn of a wait for another thread, after `spins` earlier ones. */
 INLINE void spin(unsigned spins) {
-    if (spins > 500) sched_yield(); /* the thread we wait for may need this core */
+    if (spins > 500 && spins % PAUSES == 0) sched_yield(); /* the thread we wait for may need this core */
     relax();
 }
 

@@ -6,7 +6,8 @@ static void *pool_worker(void *argument) {
     int rank = atomic_fetch_add(&pool->ranks_taken, 1);
     flush_denormals();
     for (unsigned done = 0;; done++) {
-        for (double end = seconds_now() + LINGER_SECONDS; pool->jobs_posted == done && seconds_now() < end;) relax();
+        for (double end = seconds_now() + LINGER_SECONDS; pool->jobs_posted == done && seconds_now() < end;)
+            for (int i = 0; i < PAUSES && pool->jobs_posted == done; i++) relax();
         pthread_mutex_lock(&pool->lock);
         while (pool->jobs_posted == done) pthread_cond_wait(&pool->wake, &pool->lock);
         Job *job = pool->job;
