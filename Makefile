@@ -16,8 +16,10 @@ demo: .venv/ready
 		| .venv/bin/geoframe receive - --tag-format examples/tag.toml --suppress --format table
 
 # The tests hide any GPU, since their environment has none of its packages. `make gpu-check` is for that.
+# They start Python hundreds of times, so it must keep its bytecode, whatever the environment says.
 test: .venv-test/ready
-	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 .venv-test/bin/python -m pytest -m 'not gpu' --numprocesses 2 --dist loadfile
+	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+		.venv-test/bin/python -m pytest -m 'not gpu' --numprocesses 2 --dist loadfile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
