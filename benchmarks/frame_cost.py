@@ -57,6 +57,10 @@ def _cases(options: argparse.Namespace) -> Iterator[Case]:
         )
 
 
+def _seconds(call: Callable[[Array], Any], frames: Array) -> Array:
+    return np.array([seconds_of(partial(call, frame)) for frame in frames])
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.frame_cost", description=__doc__)
     parser.add_argument("--room", type=Path, nargs="*", default=[], metavar="SURVEY", help="rooms' channels")
@@ -65,22 +69,18 @@ def main(arguments: list[str] | None = None) -> None:
         "--measured", type=Path, nargs="*", default=[], metavar="CAPTURE", help="as benchmarks.measured"
     )
     parser.add_argument("--frames", type=positive_int, default=60, help="of each kind (default: %(default)s)")
-    parser.add_argument("--rounds", type=positive_int, default=3, help="default: %(default)s")
+    parser.add_argument("--rounds", type=positive_int, default=9, help="default: %(default)s")
     options = parser.parse_args(arguments)
     if options.site and not options.room:
         parser.error("--site needs a --room")
     warnings.simplefilter("ignore", GeoframeWarning)
-    cases = list(_cases(options))
-    rounds = [
-        [[seconds_of(partial(call, frame)) for frame in frames] for _, call, frames in cases]
-        for _ in range(options.rounds)
-    ]
-    seconds = [np.median(each, axis=0) for each in zip(*rounds, strict=True)]
-    unit = np.median(seconds[0])
-    rows = (
-        [name, f"{1000 * np.median(each):.2f}", f"{np.median(each) / unit:.2f}", f"{each.mean() / unit:.2f}"]
-        for (name, _, _), each in zip(cases, seconds, strict=True)
-    )
+    cases, rows = list(_cases(options)), []
+    for name, call, frames in cases:
+        # A shared host's speed drifts, so each round of a case is beside a round of the unit.
+        rounds = [(np.median(_seconds(*cases[0][1:])), _seconds(call, frames)) for _ in range(options.rounds)]
+        seconds = np.median([each for _, each in rounds])
+        units = np.median([each / unit for unit, each in rounds], axis=0)
+        rows.append([name, f"{1000 * seconds:.2f}", f"{np.median(units):.2f}", f"{units.mean():.2f}"])
     header = ["Frame", "Median ms", "Median, in free-space frames", "Mean, in those"]
     print(table(f"edge with polish at -20 dB, unless stated. {processor()}", header, rows))
 
