@@ -87,9 +87,9 @@ class Lock:
                 break
         return Locked(symbols, static, gains[:, 0], min(share, 1.0), own)
 
-    def _jumping(self, frame: Array, static: Array) -> Array:
-        """Which antennas' gains leave the others': (antennas,) bool."""
-        power, gains = np.sum(np.abs(static) ** 2, axis=1), self._antenna_gains(frame, static)
+    def _jumping(self, frame: Array, static: Array, gains: Array) -> Array:
+        """Which antennas' `gains` (symbols, antennas) leave the others': (antennas,) bool."""
+        power = row_energies(static)
         anchor = gains[:, power.argmax(), None]
         heard = np.abs(anchor[:, 0]) > 1e-6
         left = row_energies(frame) - np.abs(gains) ** 2 * power
@@ -110,16 +110,17 @@ class Lock:
             return locked
         # Jumps blur a common fit's static response, so one with a gain for each antenna is the better judge of them.
         static = self._fit(frame, first, ~none).static if locked.share < 0.9 else locked.static
-        if not self._jumping(frame, static).any():
-            return locked
         gains = self._antenna_gains(frame, static)
+        if not self._jumping(frame, static, gains).any():
+            return locked
         relative = gains * gains[:, np.abs(static).sum(axis=1).argmax(), None].conj()
         quarters = np.round((np.angle(relative) - np.angle(np.sum(relative**4, axis=0)) / 4) / (math.pi / 2))
-        frame = frame * phasor(-math.pi / 2 * quarters)[..., None]
-        return self._fit(frame, static, self._jumping(frame, static))._replace(
-            turned=bool(np.ptp(quarters, axis=0).any())
-        )
+        turns = phasor(-math.pi / 2 * quarters)
+        locked = self._fit(frame * turns[..., None], static, self._jumping(frame, static, gains * turns))
+        return locked._replace(turned=bool(np.ptp(quarters, axis=0).any()))
 
 
 def _complex_median(values: Array, axis: int) -> Array:
-    return np.median(values.real, axis, keepdims=True) + 1j * np.median(values.imag, axis, keepdims=True)
+    parts, count = np.sort([values.real, values.imag], axis + 1), values.shape[axis]
+    real, imaginary = parts.take([(count - 1) // 2, count // 2], axis + 1).mean(axis + 1, keepdims=True)
+    return real + 1j * imaginary
