@@ -36,6 +36,8 @@ class Tuning:
     #: A path has settled when a step would gain less evidence than this, and signs when they correlate by this much.
     settled_gain: float = 0.05
     settled_signs: float = 0.97
+    #: A beam counts as another if this share of it lies outside the beams before it.
+    new_beam: float = 0.02
     #: Waveforms that correlate by more than this are of one tag.
     same_tag: float = 0.75
     #: What is taken off the evidence for fitting a tag's whole channel, and not one path.

@@ -47,7 +47,7 @@ _Call = struct(
     "Call",
     **dict.fromkeys(("separator", "frames", "rows", "nulls"), c_void_p),
     **dict.fromkeys(("count", "null_count", "group", "gated"), c_int),
-    **dict.fromkeys(("correction", "posteriors", "levels", "scans", "energies"), c_void_p),
+    **dict.fromkeys(("correction", "posteriors", "levels", "scans", "energies", "samples"), c_void_p),
 )
 
 
@@ -79,7 +79,7 @@ class NativeKernels:
         pack, scene, region = self._pack, beams.scene, beams.region
         self._layout = _Layout(scene, beams.waves.unknowns)
         scan_sites = beams.sites_in(sites.lattice) if sites.lattice else None
-        self._unknowns, self._region = beams.waves.unknowns, region
+        self._unknowns, self._about_a_path, self._region = beams.waves.unknowns, 2 + beams.waves.rank, region
         fronts, delays = np.divmod(beams.scanned, len(beams.delays))
         self._settings = _Separation(
             beams=packed_beams(pack, beams),
@@ -98,9 +98,11 @@ class NativeKernels:
         )
         self._handle = threads.prepare("separate", self._settings, (_Separation, _Call, c_double * _NUMBERS))
 
-    def _run(self, entry: Any, frames: Array | None, rows: Array, nulls: Array | None, *more: int | None) -> None:
+    def _run(
+        self, entry: Any, frames: Array | None, rows: Array, nulls: Array | None, *more: int | None, **named: int | None
+    ) -> None:
         """`more` are the call's other fields, from `null_count` on."""
-        call = _Call(self._handle.pointer, address(frames), address(rows), address(nulls), len(rows), *more)
+        call = _Call(self._handle.pointer, address(frames), address(rows), address(nulls), len(rows), *more, **named)
         if entry(ctypes.byref(call)):
             raise BackendError(f"out of memory while working on {len(rows)} frames or tags")
 
@@ -128,13 +130,32 @@ class NativeKernels:
             found.append(Acquired(tags, peaks, logits, evidence, bool(more), levels))
         return found
 
-    def refit(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
+    def _pass(self, entry: Any, frame: Array, nulls: Array | None, tags: list[Tag], samples: Array | None) -> Array:
+        """One of the passes over a frame's tags. Returns their rows."""
         rows = self._rows(len(tags))
-        rows[:, self._layout.signs] = [tag.symbols.signs for tag in tags]
-        rows.view(float)[:, :_FITTED] = [tag.symbols[1:] for tag in tags]
-        rows.view(float)[:, _PATH : _PATH + self._unknowns] = [tag.path for tag in tags]
-        self._run(self._library.refit_run, np.ascontiguousarray(frame, np.complex64), rows, nulls, len(nulls))
+        for row, doubles, tag in zip(rows, rows.view(float), tags, strict=True):
+            row[self._layout.signs], doubles[:_FITTED] = tag.symbols.signs, tag.symbols[1:]
+            doubles[_PATH : _PATH + self._unknowns] = tag.path
+        frame, count = np.ascontiguousarray(frame, np.complex64), 0 if nulls is None else len(nulls)
+        self._run(entry, frame, rows, nulls if count else None, count, samples=address(samples))
+        return rows
+
+    def refit(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
+        rows = self._pass(self._library.refit_run, frame, nulls, tags, None)
         return [self._tag(row, tag.log_evidence) for row, tag in zip(rows, tags, strict=True)]
+
+    def cancel(self, frame: Array, tags: list[Tag]) -> Array:
+        residual = np.empty(frame.shape, np.complex64)
+        rows = self._pass(self._library.cancel_run, frame, None, tags, residual)
+        channels, scales = rows[:, self._layout.channel].view(np.complex64), rows.view(float)[:, _FITTED : _FITTED + 2]
+        for tag, channel, (noise_rms, scale) in zip(tags, channels, scales.tolist(), strict=True):
+            tag.channel, tag.noise_rms, tag.scale = channel, noise_rms, scale
+        return residual
+
+    def nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
+        outputs = np.full((len(tags) * self._about_a_path, len(frame)), np.nan, np.complex64)
+        self._pass(self._library.nearby_run, frame, nulls, tags, outputs)
+        return outputs[~np.isnan(outputs[:, 0])].T
 
     def fit_symbols(self, matched: Array) -> Symbols:
         (row,) = rows = self._rows(1)

@@ -86,13 +86,29 @@ def acquire(case, threads, through, suppressed=False, group=1):
     }
 
 
-def refit(case, threads, through):
+def _two_tags(case):
+    """A frame of two tags, and those as each was found alone."""
     frames = case.frames[3:] / np.abs(case.frames[3:]).mean(axis=(1, 2, 3), keepdims=True)
     found = case.frame_kernels(None, False).acquire(frames, Search(case.correction * 0 + 1, case.nulls[:, :0]))
-    starts = [each.tags[0].symbols for each in found] + [with_signs(np.resize([1, 1, -1], case.scene.symbols), False)]
+    return frames.sum(axis=0).reshape(case.scene.symbols, -1), [each.tags[0] for each in found]
+
+
+def refit(case, threads, through):
+    frame, found = _two_tags(case)
+    starts = [tag.symbols for tag in found] + [with_signs(np.resize([1, 1, -1], case.scene.symbols), False)]
     tags = [Tag.starting_from(symbols, case.beams.waves.unknowns) for symbols in starts]
-    frame = frames.sum(axis=0).reshape(case.scene.symbols, -1)
     return _tag_values(through(case.frame_kernels(threads, False)).refit(frame, case.nulls[0], tags)[:2])
+
+
+def cancel(case, threads, through):
+    frame, tags = _two_tags(case)
+    residual = through(case.frame_kernels(threads, True)).cancel(frame, tags)
+    return _tag_values(tags) | {"residual": residual}
+
+
+def nearby(case, threads, through):
+    frame, tags = _two_tags(case)
+    return {"outputs": through(case.frame_kernels(threads, False)).nearby(frame, case.nulls[0], [*tags, tags[0]])}
 
 
 def fit_symbols(case, threads, through):
@@ -164,6 +180,8 @@ COPIES = {
     "acquire, suppressed": Copy(acquire, 5e-3, (True,)),
     "acquire, a group": Copy(acquire, 5e-3, (False, 2)),
     "refit": Copy(refit, 2e-3),
+    "cancel": Copy(cancel, 1e-3),
+    "nearby": Copy(nearby, 5e-3),
     "fit_symbols": Copy(fit_symbols, 1e-3),
     "energies": Copy(energies, 1e-3),
     "locate": Copy(locate, 1e-2),

@@ -14,7 +14,7 @@ DECLARE(locate);
 DECLARE(suppress);
 DECLARE(track);
 void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
-int acquire_run(void *), refit_run(void *), symbols_run(void *), locate_run(void *);
+int acquire_run(void *), refit_run(void *), cancel_run(void *), nearby_run(void *), symbols_run(void *), locate_run(void *);
 
 /* An entry point either cannot fail, or returns whether it did. */
 static const struct {
@@ -27,6 +27,8 @@ static const struct {
     {"track", track_create, track_destroy, track_run},
     {"acquire", separate_create, separate_destroy, .attempt = acquire_run},
     {"refit", separate_create, separate_destroy, .attempt = refit_run},
+    {"cancel", separate_create, separate_destroy, .attempt = cancel_run},
+    {"nearby", separate_create, separate_destroy, .attempt = nearby_run},
     {"symbols", separate_create, separate_destroy, .attempt = symbols_run},
     {"locate", locate_create, locate_destroy, .attempt = locate_run},
 };

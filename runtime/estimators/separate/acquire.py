@@ -48,7 +48,7 @@ def noise_power(left: float, energy: float, freedom: float) -> float:
     return max(left, TUNING.least_noise * energy, 1e-30) / max(freedom, 1)
 
 
-def least_squares(frame: Array, tags: list[Tag], mean_removed: bool) -> tuple[Array, Array]:
+def _least_squares(frame: Array, tags: list[Tag], mean_removed: bool) -> tuple[Array, Array]:
     """Sets each tag's channel from all their waveforms. Returns the residual, and the weights used: (tags, symbols)."""
     waveforms = np.array([tag.symbols.waveform for tag in tags])
     inverse = np.linalg.inv(waveforms.conj() @ waveforms.T + TUNING.waveform_ridge * np.eye(len(tags)))
@@ -162,7 +162,7 @@ class ReferenceKernels:
     @one_blas_thread()
     def refit(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
         tags = [replace(tag) for tag in tags]
-        weights, models, kept = least_squares(frame, tags, self._suppressed)[1], [], []
+        weights, models, kept = _least_squares(frame, tags, self._suppressed)[1], [], []
         for tag in tags:
             channel = without(tag.channel.astype(complex), nulls)
             start = self._paths.strongest(channel)[0] if np.isnan(tag.path[0]) else tag.path
@@ -184,8 +184,19 @@ class ReferenceKernels:
             tag.symbols = self._fit(tag.matched)
             tag.constellation = tag.symbols.constellation(tag.matched)
             waveforms[:, index] = tag.symbols.waveform
-        least_squares(frame, tags, self._suppressed)
+        self.cancel(frame, tags)
         return tags
+
+    def cancel(self, frame: Array, tags: list[Tag]) -> Array:
+        return _least_squares(frame, tags, self._suppressed)[0]
+
+    def nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
+        about = self._paths.responses(np.array([tag.path for tag in tags]))[:, : 2 + self._beams.waves.rank]
+        basis = np.zeros((0, frame.shape[1]), complex)
+        for beam in without(about.reshape(-1, frame.shape[1]), nulls):
+            if energy_of(added := without(beam, basis)) > TUNING.new_beam * energy_of(beam):
+                basis = np.vstack([basis, added / math.sqrt(energy_of(added))])
+        return frame @ basis.conj().T
 
     def _with_whole_channel(self, frame: Array, nulls: Array, tag: Tag) -> Tag:
         """The tag refitted to all its paths, if it may have more than one and that explains the frame better."""

@@ -13,12 +13,11 @@ from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import without
 from runtime.estimators.separate import ica
-from runtime.estimators.separate.acquire import least_squares, likeness
+from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.in_step import is_out_of_step
 from runtime.estimators.separate.symbols import Constellation, with_signs
 from runtime.estimators.separate.tags import FrameKernels, Search, Tag
 from runtime.estimators.tuning import TUNING
-from runtime.scene.response import phasor
 
 #: The search gives up after this many things that are not tags, and starts again at most this many times.
 _MOST_FAILURES, _MOST_PASSES = 3, 4
@@ -30,6 +29,15 @@ _PATCH_POWER, _PATCH_LIKENESS = 0.4, 0.15
 _SURE_SIGNS = 0.98
 #: The evidence by which a fresh split of a shared beam must beat the tags that were found there.
 _BETTER_SPLIT = 5.0
+#: The most rounds that refit the tags of one pass, and how like the round before their signs must be to stop sooner.
+_ROUNDS, _STEADY_SIGNS = 3, 0.995
+
+
+def _likenesses(rows: Array) -> Array:
+    """`likeness` of each row to each other."""
+    overlaps = np.abs(rows.conj() @ rows.T)
+    norms = np.sqrt(np.maximum(overlaps.diagonal(), 1e-30))
+    return overlaps / norms / norms[:, None]
 
 
 @dataclass
@@ -57,9 +65,6 @@ class Cancellation:
 
     def __init__(self, beams: Beams, kernels: FrameKernels, suppressed: bool) -> None:
         self._beams, self._kernels, self._suppressed = beams, kernels, suppressed
-        slopes = beams.waves.slopes(np.zeros(beams.waves.unknowns))[: 1 + beams.waves.rank]
-        #: Times a path's response, these give that response and its change with delay and with direction.
-        self._about_a_path = np.concatenate([np.ones_like(slopes[:1]), slopes])
         self._neutral = np.ones(beams.scene.frame_shape[1:], np.complex64)
 
     def _next(self, residual: Array, nulls: Array) -> Tag | None:
@@ -69,19 +74,14 @@ class Cancellation:
 
     def _nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
         """The frame on the beams at and about some tags' main paths, as real samples with noise of variance 1/2."""
-        waves = phasor(self._beams.waves.phases(np.array([tag.path for tag in tags])))
-        beams = without((waves[:, None] * self._about_a_path).reshape(-1, frame.shape[1]), nulls)
-        beams /= np.maximum(np.linalg.norm(beams, axis=1, keepdims=True), 1e-30)
-        sizes, mixes = np.linalg.eigh(beams @ beams.conj().T)
-        basis = (mixes / np.sqrt(np.maximum(sizes, 1e-30)))[:, sizes > 0.01].conj().T @ beams
-        return ica.real_samples(frame @ basis.conj().T / tags[0].noise_rms)
+        return ica.real_samples(self._kernels.nearby(frame, nulls, tags)) / tags[0].noise_rms
 
     def _cost(self, tags: list[Tag], samples: Array) -> float:
         return ica.judged(np.sign([tag.symbols.signs for tag in tags]).T[None], samples, self._suppressed).cost
 
     def _from_signs(self, signs: Array, frame: Array, nulls: Array) -> list[Tag]:
         unknowns = self._beams.waves.unknowns
-        distinct = np.unique(signs * signs[:, :1], axis=0)
+        distinct = {each.tobytes(): each for each in signs * signs[:, :1]}.values()
         tags = [Tag.starting_from(with_signs(each, self._suppressed), unknowns) for each in distinct]
         return self._kernels.refit(frame, nulls, tags)
 
@@ -112,7 +112,7 @@ class Cancellation:
                 found.tags += new
                 if len(new) > 1 or len(found.tags) >= 1.5 * settled:
                     found.tags, settled = self._kernels.refit(frame, nulls, found.tags), len(found.tags)
-                found.residual = least_squares(frame, found.tags, self._suppressed)[0]
+                found.residual = self._kernels.cancel(frame, found.tags)
             else:
                 found.others.append(tag)
                 direction = (tag.matched.conj() @ residual).astype(np.complex64)
@@ -123,34 +123,44 @@ class Cancellation:
 
     def _distinct(self, tags: list[Tag]) -> list[Tag]:
         """Strongest first, without copies of a stronger tag's signs, or what only patches its wrong ones."""
-        kept: list[Tag] = []
-        for tag in sorted(tags, key=lambda each: -each.power):
+        tags = sorted(tags, key=lambda each: -each.power)
+        signs, power = np.array([tag.symbols.signs for tag in tags]), np.array([tag.power for tag in tags])
+        in_doubt = np.abs(signs).mean(axis=1, keepdims=True) < _SURE_SIGNS
+        like_channels = _likenesses(np.array([tag.channel for tag in tags])) > _PATCH_LIKENESS
+        patches = in_doubt & (power[:, None] < _PATCH_POWER * power) & like_channels
+        spare = (patches | (_likenesses(signs) > TUNING.same_tag)).tolist()
+        kept: list[int] = []
+        for index, tag in enumerate(tags):
             tag.log_evidence = tag.symbols.log_evidence - math.log(self._beams.region)
-            copies = any(likeness(tag.symbols.signs, other.symbols.signs) > TUNING.same_tag for other in kept)
-            patches = np.abs(tag.symbols.signs).mean() < _SURE_SIGNS and any(
-                tag.power < _PATCH_POWER * other.power and likeness(tag.channel, other.channel) > _PATCH_LIKENESS
-                for other in kept
-            )
-            if not kept or (tag.log_evidence > TUNING.further_evidence and not copies and not patches):
-                kept.append(tag)
-        return kept
+            if not kept or (tag.log_evidence > TUNING.further_evidence and not any(spare[index][at] for at in kept)):
+                kept.append(index)
+        return [tags[index] for index in kept]
 
-    def _untangled(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
-        """The tags, with each group of like channels split afresh, where that explains its beams better."""
-        channels = np.array([tag.channel / np.linalg.norm(tag.channel) for tag in tags])
-        linked, kept = np.abs(channels.conj() @ channels.T) > _SHARED_BEAM, []
+    def _settled(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
+        """The distinct tags, after they have been refitted until their signs stay as they are."""
+        for _ in range(_ROUNDS):
+            refitted = self._kernels.refit(frame, nulls, tags)
+            pairs = zip(tags, refitted, strict=True)
+            steady = all(likeness(old.symbols.signs, new.symbols.signs) > _STEADY_SIGNS for old, new in pairs)
+            if len(tags := self._distinct(refitted)) == len(refitted) and steady:
+                break
+        return tags
+
+    def _untangled(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag] | None:
+        """The tags, with each group of like channels split afresh where that explains its beams better, if any does."""
+        linked, kept, better = _likenesses(np.array([tag.channel for tag in tags])) > _SHARED_BEAM, [], False
         for _ in range(len(tags).bit_length()):
             linked = linked @ linked
         for members in linked[np.unique(linked.argmax(axis=1))]:
             group = [tag for tag, member in zip(tags, members, strict=True) if member]
             if len(group) > 1 and not any(tag.symbols.offset for tag in group):
                 waveforms = np.array([tag.symbols.waveform * tag.scale for tag in group], np.complex64)
-                own = least_squares(frame, tags, self._suppressed)[0] + waveforms.T @ [tag.channel for tag in group]
+                own = self._kernels.cancel(frame, tags) + waveforms.T @ [tag.channel for tag in group]
                 split = ica.split(samples := self._nearby(own, nulls, group), self._suppressed)
                 if split and split.cost < self._cost(group, samples) - _BETTER_SPLIT:
-                    group = self._from_signs(split.signs, own, nulls)
+                    group, better = self._from_signs(split.signs, own, nulls), True
             kept += group
-        return kept
+        return kept if better else None
 
     def __call__(self, frame: Array, nulls: Array, first: Tag, most: int) -> Findings:
         """Up to about `most` tags, strongest first, from the `first` that was acquired."""
@@ -160,10 +170,10 @@ class Cancellation:
             self._gather(frame, nulls, found, None if attempt else first, most)
             if len(found.tags) <= max(before, 1) and not (found.others and found.tags and not before):
                 break
-            tags = self._distinct(self._kernels.refit(frame, nulls, found.tags))
-            tags = self._untangled(frame, nulls, self._distinct(self._kernels.refit(frame, nulls, tags)))
-            found.tags = self._distinct(self._kernels.refit(frame, nulls, tags))
-            found.residual = least_squares(frame, found.tags, self._suppressed)[0]
+            found.tags = self._settled(frame, nulls, found.tags)
+            if untangled := self._untangled(frame, nulls, found.tags):
+                found.tags = self._settled(frame, nulls, untangled)
+            found.residual = self._kernels.cancel(frame, found.tags)
         if len(found.tags) > 1 and all(tag.constellation == Constellation.IRREGULAR for tag in found.tags):
             return Findings([], frame, [first])  # enough sets of signs can imitate anything, such as unlocked clocks
         return found

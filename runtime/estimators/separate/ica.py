@@ -79,8 +79,9 @@ def real_samples(outputs: Array) -> Array:
 
 def strong_directions(samples: Array) -> Array:
     """The waveforms (symbols, count) that stand above the noise, strongest first."""
-    (count, size), (waveforms, sizes, _) = samples.shape, np.linalg.svd(samples, full_matrices=False)
-    return waveforms[:, sizes**2 > max(0.75 * (math.sqrt(count) + math.sqrt(size)) ** 2, 1e-3 * sizes[0] ** 2)]
+    (count, size), (energies, mixes) = samples.shape, np.linalg.eigh(samples.T @ samples)
+    strong = energies > max(0.75 * (math.sqrt(count) + math.sqrt(size)) ** 2, 1e-3 * energies.max(initial=0))
+    return (samples @ mixes[:, strong] / np.sqrt(energies[strong]))[:, ::-1]
 
 
 def split(samples: Array, mean_removed: bool) -> Split | None:

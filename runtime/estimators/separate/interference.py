@@ -6,12 +6,13 @@ how much nearer to two points the result lies than Gaussian noise of the same po
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
 from runtime.common.arrays import Array, middle_of, row_energies
 from runtime.estimators.beams import Beams
-from runtime.estimators.separate.acquire import least_squares, likeness
+from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.symbols import Symbols, agreement, with_signs
 from runtime.estimators.separate.tags import FrameKernels, Tag
 from runtime.estimators.separate.whitening import Whitener
@@ -54,25 +55,37 @@ def _spread(noise: Array) -> Array:
     return np.maximum(energies / max(1.2 * middle_of(energies), 1e-30), 1)
 
 
+@cache
+def _blind_starts(sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """Mixes of the strongest directions to start from (directions, starts), and how many of those each may use."""
+    mixes = [np.hstack([np.eye(size), np.random.default_rng(0).standard_normal((size, 4 * size))]) for size in sizes]
+    padded = [np.pad(each, ((0, sizes[-1] - len(each)), (0, 0))) for each in mixes]
+    return np.hstack(padded).astype(np.float32), np.repeat(sizes, [each.shape[1] for each in mixes])
+
+
 def _blind_signs(frame: Array) -> list[tuple[float, Array]]:
     """Signs that the frame's strongest directions can reproduce, each with its evidence."""
-    count, parts = len(frame), (frame / np.sqrt(_spread(frame))[:, None]).astype(np.complex64).view(np.float32)
-    parts = parts - parts.mean(axis=0)
-    directions, found = np.linalg.eigh(parts @ parts.T)[1][:, ::-1], []
-    for size in (size for size in _BLIND_DIRECTIONS if size <= count // 4):
-        basis = directions[:, :size]
-        projection = basis @ basis.T
-        outputs = basis @ np.hstack([np.eye(size), np.random.default_rng(0).standard_normal((size, 4 * size))])
-        for _ in range(_KURTOSIS_STEPS):  # towards low kurtosis first, since signs alone soon stick
-            outputs = projection @ (outputs * (3 / count - outputs * outputs))
-            outputs /= np.sqrt(np.maximum(np.einsum("ij,ij->j", outputs, outputs), 1e-30))
-        for _ in range(_SIGN_STEPS):
-            outputs = projection @ np.sign(outputs)
-        signs = np.sign(outputs)
-        variance = np.maximum(count * signs.var(axis=0), 1e-9)
-        evidence = two_point_evidence(1 - np.sum((basis.T @ signs) ** 2, axis=0) / variance, count, size)
-        evidence[np.abs(signs.mean(axis=0)) > _MOST_LOPSIDED] = -np.inf
-        found += [(evidence[index], signs[:, index]) for index in evidence.argsort()[-2:]]
+    count, found = len(frame), []
+    if not (sizes := tuple(size for size in _BLIND_DIRECTIONS if size <= count // 4)):
+        return []
+    parts = (frame * _spread(frame).astype(np.float32)[:, None] ** -0.5).astype(np.complex64).view(np.float32)
+    parts -= parts.mean(axis=0)
+    basis = np.linalg.eigh(parts @ parts.T)[1][:, ::-1][:, : sizes[-1]].copy()
+    mixes, used = _blind_starts(sizes)
+    allowed = (np.arange(sizes[-1])[:, None] < used).astype(np.float32)
+    for _ in range(_KURTOSIS_STEPS):  # towards low kurtosis first, since signs alone soon stick
+        outputs = basis @ mixes
+        mixes = allowed * (basis.T @ (outputs * (3 / count - outputs * outputs)))
+        mixes /= np.sqrt(np.maximum(np.einsum("ij,ij->j", mixes, mixes), 1e-30))
+    for _ in range(1 + _SIGN_STEPS):
+        signs = np.sign(basis @ mixes)
+        mixes = allowed * (basis.T @ signs)
+    unexplained = 1 - np.sum(mixes**2, axis=0, dtype=float) / np.maximum(count * signs.var(axis=0), 1e-9)
+    lopsided = np.abs(signs.mean(axis=0)) > _MOST_LOPSIDED
+    for size in sizes:
+        own = np.flatnonzero(used == size)
+        evidence = np.where(lopsided[own], -np.inf, two_point_evidence(unexplained[own], count, size))
+        found += [(evidence[index], signs[:, own[index]]) for index in evidence.argsort()[-2:]]
     return sorted(found, key=lambda each: -each[0])
 
 
@@ -128,7 +141,7 @@ class InterferenceSearch:
     def _rematch(self, white: Array, symbols: Symbols, fitted: int) -> Tag:
         """The tag that is matched to the channel which these symbols give, in a whitened frame."""
         tag = Tag.starting_from(symbols, self._beams.waves.unknowns)
-        spread = _spread(least_squares(white, [tag], mean_removed=True)[0])
+        spread = _spread(self._kernels.cancel(white, [tag]))
         (tag,) = self._kernels.refit(white, np.zeros((0, white.shape[1]), np.complex64), [tag])
         fit = tag.symbols
         errors, real = fit.errors(tag.matched).real, (tag.matched * fit.carrier.conj()).real
@@ -139,7 +152,7 @@ class InterferenceSearch:
         return tag
 
     def _residual(self, frame: Array, symbols: Symbols) -> Array:
-        return least_squares(frame, [Tag.starting_from(symbols, 1)], mean_removed=True)[0]
+        return self._kernels.cancel(frame, [Tag.starting_from(symbols, self._beams.waves.unknowns)])
 
     def _settle(self, frame: Array, coarse: Whitener, symbols: Symbols) -> Tag:
         """Whiten against what the symbols leave, and decide them again, until they stay as they are.
@@ -180,11 +193,11 @@ class InterferenceSearch:
             known = any(likeness(tag.symbols.signs, other.symbols.signs) > _MOST_LOPSIDED for other in tags)
             if tags and (known or tag.log_evidence < TUNING.further_evidence):
                 break
-            residual = least_squares(frame, [tag], mean_removed=True)[0]
+            residual = self._kernels.cancel(frame, [tag])
             if tag.log_evidence > _HOPELESS:
                 signs = _strays_read_apart(residual, tag.channel * tag.scale, tag.symbols, base.shape)
                 tag.symbols = tag.symbols._replace(signs=signs)
-            frame = least_squares(frame, [tag], mean_removed=True)[0]
+            frame = self._kernels.cancel(frame, [tag])
             tags.append(tag)
             if tag.log_evidence < DETECTED or not any(evidence > 0 for evidence, _ in _blind_signs(coarse(frame))):
                 break

@@ -12,7 +12,6 @@ from runtime.common.blas import one_blas_thread
 from runtime.common.stages import Conditioning, FirstPass, Proposal, Room
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import energy_of, without
-from runtime.estimators.separate.acquire import least_squares
 from runtime.estimators.separate.cancel import Cancellation, Findings
 from runtime.estimators.separate.in_step import StepWatch, may_be_part_of
 from runtime.estimators.separate.interference import InterferenceSearch
@@ -212,7 +211,7 @@ class Separator:
         """None if a suppressed frame's noise turns out not to be white."""
         whitener = Whitener(self._scene.frame_shape[1:])
         if static is not None and self._few_antennas:  # there, noise with colour would give many false tags first
-            residual = least_squares(frame, [replace(first)], mean_removed=True)[0]
+            residual = self._kernels.cancel(frame, [replace(first)])
             if self._passes_for_a_tag(first, static) or not whitener.is_white(residual):
                 return None
         findings = self._cancellation(frame, nulls, first, most)

@@ -139,6 +139,12 @@ class FrameKernels(Protocol):
     def refit(self, frame: Array, nulls: Array, tags: list[Tag]) -> list[Tag]:
         """One round for all the tags of a corrected frame: channels from the signs, then signs from the channels."""
 
+    def cancel(self, frame: Array, tags: list[Tag]) -> Array:
+        """A corrected frame less its tags. Sets each one's channel, by least squares from all their waveforms."""
+
+    def nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
+        """A corrected frame on orthonormal beams at and about some tags' main paths: (symbols, beams)."""
+
     def fit_symbols(self, matched: Array) -> Symbols: ...
 
     def energies(self, frames: Array, correction: Array) -> tuple[Array, Array]:

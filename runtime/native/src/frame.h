@@ -116,12 +116,11 @@ static void match_frame(const Beams *b, const Frame *frame, const float *filter,
     }
 }
 
-/* The sum over symbols of conj(waveform) times the frame. `spare` is as long as two channels. */
+/* The sum over symbols of conj(waveform) times the frame. `spare` is as long as a channel. */
 static void sum_frame(const Beams *b, const Frame *frame, const float *waveform, float *spare, float *channel) {
     float weights[2 * padded(b->symbols)];
     add_scaled(NULL, frame->scale, waveform, padded(b->symbols), weights);
-    weighted_sum(frame->samples, 2 * b->entries, weights, weights + padded(b->symbols), b->symbols, spare,
-                 spare + 2 * b->width);
+    weighted_sum(frame->samples, 2 * b->entries, weights, weights + padded(b->symbols), b->symbols, spare);
     const float *c = frame->correction, *c_im = c + b->width;
     for (int e = 0; e < b->entries; e++) {
         channel[e] = spare[2 * e] * c[e] - spare[2 * e + 1] * c_im[e];

@@ -38,7 +38,7 @@ static void round_allocate(Round *r, const Beams *b, size_t tags, Arena *arena) 
     TAKE(arena, r->inverse, 4 * tags * tags);
     TAKE(arena, r->noise_kept, tags);
     TAKE(arena, r->channel, 2 * b->width);
-    TAKE(arena, r->spare, 4 * b->width);
+    TAKE(arena, r->spare, 2 * b->width);
     paths_allocate(&r->main, b, 1, arena);
 }
 
@@ -80,6 +80,37 @@ static void least_squares(const Beams *b, const SymbolFit *s, const Frame *frame
         tags[i].numbers.scale = noise_rms * sqrt(creal(hermitian_at(r->inverse, count, i, i)));
         add_scaled(NULL, 1 / tags[i].numbers.scale, tags[i].channel, b->width, tags[i].channel);
     }
+}
+
+/* Writes the frame less the tags that `least_squares` has just fitted to it, as the frame is laid out. */
+static void subtract_tags(const Beams *b, const Frame *frame, const Tag *tags, int count, Round *r, float *residual) {
+    const size_t width = padded(b->symbols), floats = 2 * b->entries;
+    for (size_t i = 0; i < (size_t)count; i++) to_interleaved(tags[i].channel, b->entries, r->models + i * floats);
+    for (size_t n = 0; n < (size_t)b->symbols; n++) {
+        float *left = residual + n * floats;
+        for (size_t i = 0; i < (size_t)count; i++) {
+            const float *waveform = r->waveforms + 2 * i * width + n;
+            const double complex factor = -tags[i].numbers.scale * CMPLX(waveform[0], waveform[width]);
+            add_multiple(i ? left : frame->samples + n * floats, factor, r->models + i * floats, floats, left);
+        }
+    }
+}
+
+/* Appends to the `count` orthonormal vectors of `basis` what a path's response, and its change with delay and with
+ * direction, add to them. Returns how many there then are. */
+static int extend_basis(Fitter *f, Nulls nulls, const double *path, float *basis, int count) {
+    const Beams *b = f->beams;
+    const size_t floats = 2 * b->width;
+    respond(b, path, 1 + b->rank, f->basis);
+    for (float *beam = f->basis; beam < f->basis + (2 + b->rank) * floats; beam += floats) {
+        remove_nulls(nulls, b->width, beam);
+        const double whole = norm_squared(beam, b->width);
+        remove_nulls((Nulls){basis, count}, b->width, beam);
+        const double added = norm_squared(beam, b->width);
+        if (added > b->tuning.new_beam * whole)
+            add_scaled(NULL, 1 / sqrt(added), beam, b->width, basis + count++ * floats);
+    }
+    return count;
 }
 
 /* Leaves one step of a tag's main path in r->main, with what it leaves of the channel. */

@@ -58,26 +58,34 @@ INLINE double complex inner(const float *a, const float *b, int floats, double *
     return sum;
 }
 
-/* out = the sum of conj(weight[n]) rows[n], for `count` rows of `floats`. `spare` is as long as a row. */
-static inline void weighted_sum(const float *rows, int floats, const float *real, const float *imaginary, int count,
-                                float *restrict out, float *restrict spare) {
+/* out = base + factor row. `base` may be `out`. */
+INLINE void add_multiple(const float *base, double complex factor, const float *row, int floats, float *out) {
+    const vec re = splat(creal(factor)), im = alternating() * (float)-cimag(factor);
+    int i = 0;
+    for (; i + LANES <= floats; i += LANES) store(out + i, load(base + i) + re * load(row + i) + im * swapped(load(row + i)));
+    for (i /= 2; i < floats / 2; i++) set_sample(out, i, sample_at(base, i) + times(factor, sample_at(row, i)));
+}
+
+/* out = the sum of conj(weight[n]) rows[n], for `count` rows of `floats`. */
+static inline void weighted_sum(const float *rows, int floats, const float *real, const float *imaginary, int count, float *out) {
+    enum { AT_ONCE = 4 };
+    const int whole = floats / LANES * LANES;
+    int n = 0;
     memset(out, 0, floats * sizeof *out);
-    memset(spare, 0, floats * sizeof *spare);
-    for (int n = 0; n < count; n += 4) {
-        const float *row[4];
-        float re[4], im[4];
-        UNROLL for (int r = 0; r < 4; r++) {
-            row[r] = rows + (size_t)lesser(n + r, count - 1) * floats;
-            re[r] = n + r < count ? real[n + r] : 0;
-            im[r] = n + r < count ? imaginary[n + r] : 0;
+    for (; n + AT_ONCE <= count; n += AT_ONCE, rows += (size_t)AT_ONCE * floats) {
+        vec re[AT_ONCE], im[AT_ONCE];
+        UNROLL for (int r = 0; r < AT_ONCE; r++) re[r] = splat(real[n + r]), im[r] = alternating() * -imaginary[n + r];
+        for (int i = 0; i < whole; i += LANES) {
+            vec plain = load(out + i), crossed = {0};
+            UNROLL for (size_t r = 0; r < AT_ONCE; r++) {
+                vec x = load(rows + r * floats + i);
+                SETTLE(x);
+                plain += re[r] * x, crossed += im[r] * x;
+            }
+            store(out + i, plain + swapped(crossed));
         }
-        for (int i = 0; i < floats; i++) {
-            out[i] = out[i] + re[0] * row[0][i] + re[1] * row[1][i] + re[2] * row[2][i] + re[3] * row[3][i];
-            spare[i] = spare[i] + im[0] * row[0][i] + im[1] * row[1][i] + im[2] * row[2][i] + im[3] * row[3][i];
-        }
+        for (size_t r = 0; whole < floats && r < AT_ONCE; r++)
+            add_multiple(out + whole, CMPLX(real[n + r], -imaginary[n + r]), rows + r * floats + whole, floats - whole, out + whole);
     }
-    for (int i = 0; i < floats; i += 2) {
-        out[i] += spare[i + 1];
-        out[i + 1] -= spare[i];
-    }
+    for (; n < count; n++, rows += floats) add_multiple(out, CMPLX(real[n], -imaginary[n]), rows, floats, out);
 }

@@ -24,7 +24,8 @@ typedef struct {
 } Row;
 
 /* `nulls` is (count, null_count, entries). `posteriors`, `levels` and `scans` are a network's `Proposal`, or NULL. With
- * `energies` (count, the region's beams), only the scan is done. */
+ * `energies` (count, the region's beams), only the scan is done. `samples` is what a pass over a frame's tags writes.
+ */
 typedef struct {
     Separator *separator;
     const float *frames;
@@ -34,7 +35,7 @@ typedef struct {
     const float *correction, *posteriors;
     const double *levels;
     const float *scans;
-    float *energies;
+    float *energies, *samples;
 } Call;
 
 static Row row_of(const Call *call, size_t index) {
@@ -192,47 +193,89 @@ int acquire_run(const Call *call) {
     return arena.failed;
 }
 
-static void refit_tags(const Call *call, Tag *tags, float *room, Round *round) {
+/* The `count` tags of one corrected frame of about unit power, with scratch memory for them. */
+typedef struct {
+    Frame frame;
+    Nulls nulls;
+    Tag *tags;
+    Round round;
+    Arena arena;
+} FrameTags;
+
+typedef void Pass(const Call *call, FrameTags *c);
+
+static void read_tags(const Call *call, FrameTags *c) {
     Separator *separator = call->separator;
-    const Separation *s = separator->separation;
-    const Beams *b = &s->beams;
-    Frame frame = {call->frames, separator->correction, .scale = 1, .unit = 1};
+    const Beams *b = &separator->separation->beams;
+    float *room;
+    TAKE(&c->arena, c->tags, call->count);
+    TAKE(&c->arena, room, (size_t)call->null_count * 2 * b->width);
+    round_allocate(&c->round, b, call->count, &c->arena);
+    for (int i = 0; i < call->count && !c->arena.failed; i++) tag_allocate(&c->tags[i], b, &c->arena);
+    if (c->arena.failed) return;
     for (int e = 0; e < b->width; e++) {
         separator->correction[e] = e < b->entries;
         separator->correction[b->width + e] = 0;
     }
+    c->frame = (Frame){call->frames, separator->correction, .scale = 1, .unit = 1};
     for (size_t n = 0; n < (size_t)b->symbols; n++) {
         const float *symbol = call->frames + n * 2 * b->entries;
-        inner(symbol, symbol, 2 * b->entries, &frame.energy);
+        inner(symbol, symbol, 2 * b->entries, &c->frame.energy);
     }
     for (size_t i = 0; i < (size_t)call->count; i++) {
-        tags[i].numbers = *row_of(call, i).numbers;
-        memcpy(tags[i].signs, row_of(call, i).signs, b->symbols * sizeof(float));
+        c->tags[i].numbers = *row_of(call, i).numbers;
+        memcpy(c->tags[i].signs, row_of(call, i).signs, b->symbols * sizeof(float));
     }
-    const Nulls nulls = nulls_from(call->nulls, call->null_count, b->entries, room);
-    least_squares(b, &s->symbol_fit, &frame, tags, call->count, round);
-    rematch(&separator->scratches->fitter, &s->symbol_fit, &frame, nulls, tags, call->count, round);
-    least_squares(b, &s->symbol_fit, &frame, tags, call->count, round);
-    for (int i = 0; i < call->count; i++) write_tag(b, &tags[i], 1, row_of(call, i));
+    c->nulls = nulls_from(call->nulls, call->null_count, b->entries, room);
 }
 
-/* One round for the `count` tags of one corrected frame of about unit power. Returns 0, or 1 when out of memory. */
-int refit_run(const Call *call) {
-    const Beams *b = &call->separator->separation->beams;
-    Arena arena = {0};
-    Round round;
-    Tag *tags;
-    float *room;
-    TAKE(&arena, tags, call->count);
-    TAKE(&arena, room, (size_t)call->null_count * 2 * b->width);
-    round_allocate(&round, b, call->count, &arena);
-    for (int i = 0; i < call->count && !arena.failed; i++) tag_allocate(&tags[i], b, &arena);
+/* Returns 0, or 1 when out of memory. */
+static int run_pass(const Call *call, Pass *pass) {
+    FrameTags c = {0};
     const uint64_t mode = flush_denormals();
-    if (!arena.failed) refit_tags(call, tags, room, &round);
+    read_tags(call, &c);
+    if (!c.arena.failed) pass(call, &c);
     restore_float_mode(mode);
-    arena_free(&arena);
-    return arena.failed;
+    arena_free(&c.arena);
+    return c.arena.failed;
 }
+
+static void fit_channels(const Call *call, FrameTags *c) {
+    const Separation *s = call->separator->separation;
+    least_squares(&s->beams, &s->symbol_fit, &c->frame, c->tags, call->count, &c->round);
+    for (int i = 0; i < call->count; i++) write_tag(&s->beams, &c->tags[i], 1, row_of(call, i));
+}
+
+static void refit_pass(const Call *call, FrameTags *c) {
+    const Separation *s = call->separator->separation;
+    least_squares(&s->beams, &s->symbol_fit, &c->frame, c->tags, call->count, &c->round);
+    rematch(&call->separator->scratches->fitter, &s->symbol_fit, &c->frame, c->nulls, c->tags, call->count, &c->round);
+    fit_channels(call, c);
+}
+
+static void cancel_pass(const Call *call, FrameTags *c) {
+    fit_channels(call, c);
+    subtract_tags(&call->separator->separation->beams, &c->frame, c->tags, call->count, &c->round, call->samples);
+}
+
+/* `samples` has room for (count (2 + rank), symbols). Rows beyond the beams that there are stay as they were. */
+static void nearby_pass(const Call *call, FrameTags *c) {
+    const Beams *b = &call->separator->separation->beams;
+    const size_t floats = 2 * b->width;
+    float *basis, *matched = c->tags->matched;
+    if (!TAKE(&c->arena, basis, call->count * (2 + b->rank) * floats)) return;
+    int beams = 0;
+    for (int i = 0; i < call->count; i++)
+        beams = extend_basis(&call->separator->scratches->fitter, c->nulls, c->tags[i].numbers.path, basis, beams);
+    for (size_t beam = 0; beam < (size_t)beams; beam++) {
+        match_frame(b, &c->frame, basis + beam * floats, 1, c->round.spare, matched);
+        to_interleaved(matched, b->symbols, call->samples + beam * 2 * b->symbols);
+    }
+}
+
+int refit_run(const Call *call) { return run_pass(call, refit_pass); }
+int cancel_run(const Call *call) { return run_pass(call, cancel_pass); }
+int nearby_run(const Call *call) { return run_pass(call, nearby_pass); }
 
 /* Fits the symbols of the first row, from its matched filter's output. */
 int symbols_run(const Call *call) {

@@ -154,7 +154,7 @@ static int follow(const Call *call, const float *frame, size_t row, Follower *w)
     write_waveform(&fit, signs, count, waveform);
     const double weight = norm_squared(waveform, width);
     add_scaled(NULL, 1 / (weight * fit.amplitude * noise_rms), waveform, width, waveform);
-    weighted_sum(frame, 2 * t->entries, waveform, waveform + width, count, w->fresh, w->spare);
+    weighted_sum(frame, 2 * t->entries, waveform, waveform + width, count, w->fresh);
     if (!update(call, w, &fit, 1 / (weight * fit.amplitude * fit.amplitude))) return 0;
 
     double shift[2], information[2];
