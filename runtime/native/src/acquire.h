@@ -1,7 +1,6 @@
 /* The strongest tag of a group of frames. runtime/estimators/separate/acquire.py is the reference. */
 #pragma once
 
-#include "pool.h"
 #include "refit.h"
 
 typedef struct {
@@ -23,9 +22,9 @@ typedef struct {
     Tag *tags; /* one for each frame */
 } Peak;
 
-/* What a team shares while it works on one group. */
+/* The state of the work on one group. */
 typedef struct {
-    int count, peak_count, scans_outside;
+    int count, peak_count;
     Frame *frames;
     Nulls nulls;
     float *largest;         /* (threads) */
@@ -47,7 +46,6 @@ typedef struct {
 INLINE int most_peaks(const Separation *s) {
     return s->beams.tuning.proposed_seeds + s->beams.tuning.scanned_seeds + 1;
 }
-INLINE int panel_count(const Beams *b) { return padded(b->symbols) / PAD; }
 INLINE int scanned_count(const Separation *s) { return s->region.count + s->outside.count; }
 
 static void group_allocate(Group *g, const Separation *s, size_t frames, int threads, Arena *arena) {
@@ -74,21 +72,32 @@ static void scratch_allocate(Scratch *w, const Separation *s, Arena *arena) {
     TAKE(arena, w->filter, 2 * s->beams.width);
 }
 
+/* A team's pass over one frame of a group. */
+typedef struct {
+    const Beams *beams;
+    Group *group;
+    const Frame *frame;
+    const BeamList *list;
+    Scratch *scratches; /* one for each thread */
+} Sweep;
+
+static void find_largest(void *argument, Team team) {
+    const Sweep *sweep = argument;
+    const Beams *b = sweep->beams;
+    const size_t floats = 2 * b->entries, first = share_start(team, b->symbols), end = share_end(team, b->symbols);
+    sweep->group->largest[team.rank] = largest_of(sweep->frame->samples + first * floats, (end - first) * floats);
+}
+
 /* Gives each frame its scale. Returns whether they are all finite, and marks those that are not in their `unit`. */
-static int scale_frames(const Beams *b, Group *g, Team team) {
+static int scale_frames(const Beams *b, Group *g) {
     int finite = 1;
     for (Frame *frame = g->frames; frame < g->frames + g->count; frame++) {
-        const size_t floats = 2 * b->entries, first = share_start(team, b->symbols), end = share_end(team, b->symbols);
-        g->largest[team.rank] = largest_of(frame->samples + first * floats, (end - first) * floats);
-        barrier(team);
-        const float largest = largest_of(g->largest, team.size);
+        lead_pass(frame->team, find_largest, &(Sweep){b, g, frame});
+        const float largest = largest_of(g->largest, frame->team.size);
         finite &= isfinite(largest) != 0;
-        if (team.rank == 0) {
-            frame->scale = scale_for(largest);
-            frame->unit *= isfinite(largest) ? 1.0 / frame->scale : NAN;
-            frame->energy = 1;
-        }
-        barrier(team);
+        frame->scale = scale_for(largest);
+        frame->unit *= isfinite(largest) ? 1.0 / frame->scale : NAN;
+        frame->energy = 1;
     }
     return finite;
 }
@@ -110,17 +119,23 @@ static void gather_scan(const Separation *s, Group *g, size_t index, int outside
     }
 }
 
-/* Each panel's sums are kept apart, so that any number of threads adds alike. */
-static void scan_group(const Separation *s, Group *g, int outside, Scratch *w, Team team) {
+static void scan_panels(void *argument, Team team) {
+    const Sweep *sweep = argument;
+    const Beams *b = sweep->beams;
+    Group *g = sweep->group;
+    float *scratch = sweep->scratches[team.rank].scan;
+    FOR_SHARED (panel, team, panel_count(b)) {
+        g->panel_energies[panel] = load_panel(b, sweep->frame, panel * PAD, scratch);
+        scan_panel(b, sweep->list, scratch, g->moments + (size_t)panel * sweep->list->count * MOMENTS);
+    }
+}
+
+/* The scratch memory of the leader's helpers follows its own, `w`. */
+static void scan_group(const Separation *s, Group *g, int outside, Scratch *w) {
     const BeamList *list = outside ? &s->outside : &s->region;
     for (int i = 0; i < g->count; i++) {
-        if (i) barrier(team);
-        FOR_SHARED (panel, team, panel_count(&s->beams)) {
-            g->panel_energies[panel] = load_panel(&s->beams, &g->frames[i], panel * PAD, w->scan);
-            scan_panel(&s->beams, list, w->scan, g->moments + (size_t)panel * list->count * MOMENTS);
-        }
-        barrier(team);
-        if (team.rank == 0) gather_scan(s, g, i, outside);
+        lead_pass(g->frames[i].team, scan_panels, &(Sweep){&s->beams, g, &g->frames[i], list, w});
+        gather_scan(s, g, i, outside);
     }
 }
 
@@ -347,23 +362,14 @@ static int holds_more(const Separation *s, const Group *g, size_t index, Fitter 
     return most_left > s->energy_threshold + 10 * b->tuning.least_noise * most_own;
 }
 
-/* From the region's scan, leaves the team's first thread with the group's peaks, which are none if it is gated and
- * empty. */
-static void find_peaks(const Separation *s, Group *g, const float *proposal, int gated, Scratch *w, Team team) {
-    float strongest = 0;
-    if (team.rank == 0) {
-        strongest = g->strength[index_of_most(g->strength, s->region.count)];
-        g->peak_count = g->scans_outside = 0;
-        if (!gated || !(strongest < g->count * s->strength_threshold)) {
-            sow(s, g, proposal);
-            climb_all(s, g, w);
-            g->scans_outside = s->outside.count && g->peaks->log_evidence < s->beams.tuning.sure_evidence;
-        }
-    }
-    barrier(team);
-    if (g->scans_outside) scan_group(s, g, 1, w, team);
-    if (team.rank || !g->peak_count) return;
-    if (g->scans_outside) {
+/* From the region's scan, finds the group's peaks, which are none if it is gated and empty. */
+static void find_peaks(const Separation *s, Group *g, const float *proposal, int gated, Scratch *w) {
+    const float strongest = g->strength[index_of_most(g->strength, s->region.count)];
+    if (gated && strongest < g->count * s->strength_threshold) return;
+    sow(s, g, proposal);
+    climb_all(s, g, w);
+    if (s->outside.count && g->peaks->log_evidence < s->beams.tuning.sure_evidence) {
+        scan_group(s, g, 1, w);
         const int row = s->region.count + index_of_most(g->strength + s->region.count, s->outside.count);
         if (g->strength[row] > strongest) {
             add_peak(s, g, row);

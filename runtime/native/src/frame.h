@@ -3,13 +3,18 @@
 #pragma once
 
 #include "beams.h"
+#include "pool.h"
 
 typedef struct {
     const float *samples;    /* interleaved (symbols, entries) */
     const float *correction; /* planar (entries), at most about 1 */
     float scale;             /* brings the samples near to 1 */
     double unit, energy;     /* what a scaled and corrected sample of 1 stands for, and the sum of their squares */
+    Team team;               /* which shares the passes, led by the caller */
 } Frame;
+
+/* A panel is PAD symbols. Sums over each are kept apart, so that any number of threads adds alike. */
+INLINE int panel_count(const Beams *b) { return padded(b->symbols) / PAD; }
 
 /* The largest magnitude among some floats, which is not finite if one of them is not. */
 static float largest_of(const float *values, size_t count) {
@@ -100,27 +105,55 @@ static void scan_panel(const Beams *b, const BeamList *list, float *scratch, flo
     }
 }
 
+/* The frame times a vector: from one side in `match_symbols`, and from the other in `sum_panels`. A thread takes the
+ * same symbols in both, so that they stay in its cache. */
+typedef struct {
+    const Beams *beams;
+    const float *samples, *vector;
+    float *out;
+} Product;
+
+static void match_symbols(void *argument, Team team) {
+    const Product *p = argument;
+    const Beams *b = p->beams;
+    const int floats = 2 * b->entries, end = lesser(PAD * share_end(team, panel_count(b)), b->symbols);
+    for (int n = PAD * share_start(team, panel_count(b)); n < end; n++) {
+        const double complex sum = inner(p->vector, p->samples + (size_t)n * floats, floats, NULL);
+        p->out[n] = creal(sum);
+        p->out[padded(b->symbols) + n] = cimag(sum);
+    }
+}
+
+static void sum_panels(void *argument, Team team) {
+    const Product *p = argument;
+    const Beams *b = p->beams;
+    const size_t floats = 2 * b->entries, end = share_end(team, panel_count(b));
+    for (size_t panel = share_start(team, panel_count(b)); panel < end; panel++) {
+        const float *real = p->vector + panel * PAD, *imaginary = real + padded(b->symbols);
+        const int count = lesser(PAD, b->symbols - panel * PAD);
+        weighted_sum(p->samples + panel * PAD * floats, floats, real, imaginary, count, p->out + panel * floats);
+    }
+}
+
 /* Each symbol's inner product with `filter`, times `gain`. `spare` is as long as a channel. */
 static void match_frame(const Beams *b, const Frame *frame, const float *filter, double gain, float *spare,
                         float *matched) {
-    const int width = padded(b->symbols);
     const float *c = frame->correction, *c_im = c + b->width, *filter_im = filter + b->width;
     for (int e = 0; e < b->entries; e++) {
         spare[2 * e] = (filter[e] * c[e] + filter_im[e] * c_im[e]) * (float)gain * frame->scale;
         spare[2 * e + 1] = (filter_im[e] * c[e] - filter[e] * c_im[e]) * (float)gain * frame->scale;
     }
-    for (int n = 0; n < b->symbols; n++) {
-        const double complex sum = inner(spare, frame->samples + (size_t)n * 2 * b->entries, 2 * b->entries, NULL);
-        matched[n] = creal(sum);
-        matched[width + n] = cimag(sum);
-    }
+    lead_pass(frame->team, match_symbols, &(Product){b, frame->samples, spare, matched});
 }
 
-/* The sum over symbols of conj(waveform) times the frame. `spare` is as long as a channel. */
+/* The sum over symbols of conj(waveform) times the frame. `spare` is as long as a channel for each panel. */
 static void sum_frame(const Beams *b, const Frame *frame, const float *waveform, float *spare, float *channel) {
+    const size_t floats = 2 * b->entries;
     float weights[2 * padded(b->symbols)];
     add_scaled(NULL, frame->scale, waveform, padded(b->symbols), weights);
-    weighted_sum(frame->samples, 2 * b->entries, weights, weights + padded(b->symbols), b->symbols, spare);
+    lead_pass(frame->team, sum_panels, &(Product){b, frame->samples, weights, spare});
+    for (size_t panel = 1; panel < (size_t)panel_count(b); panel++)
+        for (size_t i = 0; i < floats; i++) spare[i] += spare[panel * floats + i];
     const float *c = frame->correction, *c_im = c + b->width;
     for (int e = 0; e < b->entries; e++) {
         channel[e] = spare[2 * e] * c[e] - spare[2 * e + 1] * c_im[e];

@@ -42,6 +42,8 @@ struct Pool {
     atomic_uint jobs_posted;
     Job *job; /* NULL tells the workers to leave */
     void *argument;
+    Job *pass; /* see `lead_pass` */
+    void *pass_argument;
     atomic_int ranks_taken, next_item, arrived;
     atomic_uint barriers_passed;
     char apart[128];                /* keeps the claims off the cache line that every thread reads */
@@ -103,6 +105,28 @@ static inline void barrier(Team team) {
         return;
     }
     for (unsigned spins = 0; atomic_load(&pool->barriers_passed) == passed; spins++) spin(spins);
+}
+
+/* Within a job, the first thread may lead: it works alone, and has the whole team run a pass now and then. The others
+ * wait in `help_leader`, until a NULL pass lets them go. */
+static inline void lead_pass(Team team, Job *pass, void *argument) {
+    if (team.size > 1) {
+        team.pool->pass = pass;
+        team.pool->pass_argument = argument;
+    }
+    barrier(team);
+    if (pass) pass(argument, team);
+    barrier(team);
+}
+
+static inline void help_leader(Team team) {
+    Job *pass;
+    do {
+        barrier(team);
+        pass = team.pool->pass;
+        if (pass) pass(team.pool->pass_argument, team);
+        barrier(team);
+    } while (pass);
 }
 
 static inline void pool_post(Pool *pool, Job *job, void *argument) {

@@ -38,7 +38,7 @@ static void round_allocate(Round *r, const Beams *b, size_t tags, Arena *arena) 
     TAKE(arena, r->inverse, 4 * tags * tags);
     TAKE(arena, r->noise_kept, tags);
     TAKE(arena, r->channel, 2 * b->width);
-    TAKE(arena, r->spare, 2 * b->width);
+    TAKE(arena, r->spare, (size_t)panel_count(b) * 2 * b->width);
     paths_allocate(&r->main, b, 1, arena);
 }
 

@@ -141,22 +141,18 @@ static void acquire_group(const Task *task, size_t index, Group *g, int thread, 
     const Beams *b = &s->beams;
     const size_t first = index * g->count, floats = 2 * b->entries;
     Scratch *w = &call->separator->scratches[thread];
-    if (team.rank == 0) {
-        for (size_t i = 0; i < (size_t)g->count; i++) {
-            const float *samples = call->frames + (first + i) * b->symbols * floats;
-            g->frames[i] = (Frame){samples, call->separator->correction, .unit = task->unit};
-        }
-        float *room = task->nulls + (size_t)thread * call->null_count * 2 * b->width;
-        g->nulls = nulls_from(call->nulls + first * call->null_count * floats, call->null_count, b->entries, room);
-        g->peak_count = 0;
+    for (size_t i = 0; i < (size_t)g->count; i++) {
+        const float *samples = call->frames + (first + i) * b->symbols * floats;
+        g->frames[i] = (Frame){samples, call->separator->correction, .unit = task->unit, .team = team};
     }
-    barrier(team);
-    const int given = call->scans && s->scan_sites, finite = given || scale_frames(b, g, team);
-    if (given && team.rank == 0) take_scan(s, g, call->levels[index], call->scans + index * s->scan_size * 2);
-    if (finite && !given) scan_group(s, g, 0, w, team);
+    float *room = task->nulls + (size_t)thread * call->null_count * 2 * b->width;
+    g->nulls = nulls_from(call->nulls + first * call->null_count * floats, call->null_count, b->entries, room);
+    g->peak_count = 0;
+    const int given = call->scans && s->scan_sites, finite = given || scale_frames(b, g);
+    if (given) take_scan(s, g, call->levels[index], call->scans + index * s->scan_size * 2);
+    if (finite && !given) scan_group(s, g, 0, w);
     if (finite && !call->energies)
-        find_peaks(s, g, call->posteriors ? call->posteriors + index * s->sites : NULL, call->gated, w, team);
-    if (team.rank) return;
+        find_peaks(s, g, call->posteriors ? call->posteriors + index * s->sites : NULL, call->gated, w);
     write_group(call, first, g, w);
     if (finite && call->energies)
         memcpy(call->energies + index * s->region.count, g->energies, s->region.count * sizeof(float));
@@ -169,10 +165,12 @@ static void acquire_job(void *argument, Team team) {
     const int whole = call->group == 1 ? call->count - call->count % team.size : 0;
     for (int i; (i = take_item(team)) < whole;)
         acquire_group(task, i, &call->separator->groups[team.rank], team.rank, ALONE);
-    for (int i = whole; i < call->count / call->group; i++) {
-        barrier(team);
-        acquire_group(task, i, task->shared, team.rank, team);
+    if (team.rank) {
+        help_leader(team);
+        return;
     }
+    for (int i = whole; i < call->count / call->group; i++) acquire_group(task, i, task->shared, 0, team);
+    lead_pass(team, NULL, NULL);
 }
 
 /* Returns 0, or 1 when out of memory. */
@@ -217,7 +215,7 @@ static void read_tags(const Call *call, FrameTags *c) {
         separator->correction[e] = e < b->entries;
         separator->correction[b->width + e] = 0;
     }
-    c->frame = (Frame){call->frames, separator->correction, .scale = 1, .unit = 1};
+    c->frame = (Frame){call->frames, separator->correction, .scale = 1, .unit = 1, .team = ALONE};
     for (size_t n = 0; n < (size_t)b->symbols; n++) {
         const float *symbol = call->frames + n * 2 * b->entries;
         inner(symbol, symbol, 2 * b->entries, &c->frame.energy);
