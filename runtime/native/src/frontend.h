@@ -9,6 +9,7 @@
 #define STATISTICS (4 * EVIDENCE)
 #define EVIDENCE_VECTORS ((EVIDENCE + LANES - 1) / LANES)
 #define TABLE_CHUNK 32
+#define WIDEST_SCALE 1e10f /* of a frame whose squares float32 holds, with room for its weakest sites */
 
 typedef struct {
     Projector projector;
@@ -21,10 +22,10 @@ typedef struct {
 
 /* One frame's state, shared by the threads that work on it. */
 typedef struct {
-    float *samples;     /* (symbols, antennas, pilots, 2) */
     Moments *moments;   /* (symbols) */
     float *table;       /* (intervals + 1, PAD) */
     float *projections; /* (tiles, symbols, (re, im), PAD) */
+    float pending;      /* what the projections, r, still need multiplying by */
     float stretch;      /* from sqrt(|r|) to a place in the table */
     float to_unit;      /* from |r|^2 to what it would be for the corrected frame at unit RMS */
 } Evidence;
@@ -34,14 +35,14 @@ INLINE size_t tile_stride(const Projector *p) { return (size_t)(p->symbols + 1) 
 
 static void evidence_allocate(Evidence *e, const FrontEnd *f, Arena *arena) {
     const Projector *p = &f->projector;
-    TAKE(arena, e->samples, frame_floats(p));
     TAKE(arena, e->moments, p->symbols);
     TAKE(arena, e->table, (f->intervals + 1) * PAD);
     TAKE(arena, e->projections, tiles(p) * tile_stride(p));
 }
 
 static size_t frontend_scratch_floats(const FrontEnd *f) {
-    return projection_floats(&f->projector) + TABLE_CHUNK * (4 + f->encoder[0].outputs + f->encoder[1].outputs);
+    const Projector *p = &f->projector;
+    return projection_floats(p) + symbol_floats(p) + TABLE_CHUNK * (4 + f->encoder[0].outputs + f->encoder[1].outputs);
 }
 
 static void tabulate(const FrontEnd *f, Evidence *e, float top, const float level[2], float *scratch, Team team) {
@@ -57,12 +58,28 @@ static void tabulate(const FrontEnd *f, Evidence *e, float top, const float leve
     }
 }
 
+/* `scratch` holds projection_floats(). */
+static void store_projections(const Projector *p, Evidence *e, int n, const float *symbol, float *scratch) {
+    const size_t stride = tile_stride(p), tile_count = tiles(p);
+    project_symbol(p, symbol, scratch);
+    float *to = e->projections + n * 2 * PAD;
+    for (const float *from = scratch; from < scratch + tile_count * 2 * PAD; from += 2 * PAD, to += stride)
+        UNROLL for (int c = 0; c < 2 * PAD; c += LANES) store(to + c, load(from + c));
+}
+
 /* Everything up to the statistics. Returns the corrected frame's RMS, and stops if that is not finite. */
 static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame, float *scratch, Team team) {
     const Projector *p = &f->projector;
     const int floats = symbol_floats(p);
-    FOR_SHARED(n, team, p->symbols)
-        e->moments[n] = correct_symbol(p, frame + (size_t)n * floats, e->samples + (size_t)n * floats);
+    float *symbol = scratch + projection_floats(p);
+    /* A scaler that only multiplies can wait until after the projection, so the frame is read only once. */
+    const int multiplies = !f->mean[0] && !f->mean[1] && f->deviation[0] == f->deviation[1];
+    FOR_SHARED(n, team, p->symbols) {
+        const float *given = frame + (size_t)n * floats;
+        e->moments[n] = correct_symbol(p, given, symbol);
+        for (int i = 0; n + 1 < p->symbols && i < floats; i += PAD) __builtin_prefetch(given + floats + i, 0, 2);
+        if (multiplies) store_projections(p, e, n, symbol, scratch);
+    }
     barrier(team);
 
     const double entries = floats / 2;
@@ -84,24 +101,22 @@ static double gather_evidence(const FrontEnd *f, Evidence *e, const float *frame
     const float top = fmax(factor * sqrt(peak), 1e-12);
     const float level[] = {f->self_normalising ? f->gain_known * log(rms) : log(rms * factor), f->gain_known};
     tabulate(f, e, top, level, scratch, team);
-    const double gain = factor * (1 / f->deviation[0] + 1 / f->deviation[1]) / 2;
-    if (team.rank == 0) e->stretch = f->intervals / sqrtf(top), e->to_unit = 1 / fmax(gain * gain * raw / (entries * p->symbols), 1e-30);
 
     const float mean[] = {f->mean[0], f->mean[1]}, scale[] = {fmin(factor / f->deviation[0], 1e38), fmin(factor / f->deviation[1], 1e38)};
-    /* A scaler that only multiplies can wait until the projections are stored, which saves a pass. */
-    const int plain = !mean[0] && !mean[1] && scale[0] == scale[1] && scale[0] > 1e-15f && scale[0] < 1e15f;
-    const float after = plain ? scale[0] : 1;
-    const size_t stride = tile_stride(p), tile_count = tiles(p);
-    FOR_SHARED(n, team, p->symbols) {
-        float *symbol = e->samples + (size_t)n * floats;
-        for (int i = 0; !plain && i < floats; i += 2) {
+    const int projected = multiplies && scale[0] > 1 / WIDEST_SCALE && scale[0] < WIDEST_SCALE;
+    if (team.rank == 0) {
+        const double applied = projected ? 1 : factor * (1 / f->deviation[0] + 1 / f->deviation[1]) / 2;
+        e->pending = projected ? scale[0] : 1;
+        e->stretch = f->intervals / sqrtf(top / e->pending);
+        e->to_unit = 1 / fmax(applied * applied * raw / (entries * p->symbols), 1e-30);
+    }
+    FOR_SHARED(n, team, projected ? 0 : p->symbols) {
+        correct_symbol(p, frame + (size_t)n * floats, symbol);
+        for (int i = 0; i < floats; i += 2) {
             symbol[i] = (symbol[i] - mean[0]) * scale[0];
             symbol[i + 1] = (symbol[i + 1] - mean[1]) * scale[1];
         }
-        project_symbol(p, symbol, scratch);
-        float *to = e->projections + n * 2 * PAD;
-        for (const float *from = scratch; from < scratch + tile_count * 2 * PAD; from += 2 * PAD, to += stride)
-            UNROLL for (int c = 0; c < 2 * PAD; c += LANES) store(to + c, load(from + c) * after);
+        store_projections(p, e, n, symbol, scratch);
     }
     barrier(team);
     return sqrt(raw / (entries * p->symbols));
@@ -159,7 +174,8 @@ static void row_statistics(const FrontEnd *f, const Evidence *e, int row, float 
 static void site_projections(const FrontEnd *f, const Evidence *e, int valid_index, float *out) {
     const Projector *p = &f->projector;
     const int row = f->valid[valid_index] / p->columns, column = f->valid[valid_index] % p->columns;
-    const float *r = e->projections + tile_of(p, row, column) * tile_stride(p) + column % PAD, *phase = p->phases + 2 * row;
+    const float *r = e->projections + tile_of(p, row, column) * tile_stride(p) + column % PAD;
+    const float phase[] = {e->pending * p->phases[2 * row], e->pending * p->phases[2 * row + 1]};
     for (int n = 0; n < p->symbols; n++, r += 2 * PAD) {
         out[2 * n] = r[0] * phase[0] - r[PAD] * phase[1];
         out[2 * n + 1] = r[0] * phase[1] + r[PAD] * phase[0];
