@@ -77,15 +77,6 @@ class Weights:
         sine, delay, pointwise = (self.dense(f"blocks.{block}.{n}") for n in ("along_sine", "along_delay", "pointwise"))
         return sine.weight, delay.weight, Dense(pointwise.weight, pointwise(sine.bias + delay.bias))
 
-    def heads(self) -> list[Dense]:
-        """The score and refinement MLPs side by side. Outputs are (score, delay offset, sine offset)."""
-        score, refinement = self.mlp("score", 2), self.mlp("refinement", 2)
-        channels = len(score[0].bias)
-        output = np.zeros((2 * channels, 3), np.float32)
-        output[:channels, :1], output[channels:, 1:] = score[1].weight, refinement[1].weight
-        hidden = Dense(*(np.concatenate(pair, axis=-1) for pair in zip(score[0], refinement[0], strict=True)))
-        return [hidden, Dense(output, np.concatenate([score[1].bias, refinement[1].bias]))]
-
     def detector_head(self) -> tuple[Array, Array, Array]:
         """The first layer of the detector's head, split by what its inputs depend on.
 

@@ -48,8 +48,8 @@ _Detector = struct(
     by_candidate=CDense, geometry_term=c_void_p, head=CDense * 3, magnitude_floor=c_float,
 )
 _Heads = struct(
-    "Heads", context=CDense * 3, capacity=CDense * 3, score_and_offsets=CDense * 2, context_norm=CNorm,
-    detector=_Detector, geometry=CGeometry, sines=c_void_p, delays=c_void_p, sine_reach=c_double,
+    "Heads", context=CDense * 3, capacity=CDense * 3, score=CDense * 2, refinement=CDense * 2,
+    context_norm=CNorm, detector=_Detector, geometry=CGeometry, sines=c_void_p, delays=c_void_p, sine_reach=c_double,
     delay_reach=c_double, sine_limit=c_double, delay_limits=Pair, candidates=c_int,
 )
 _Network = struct("Network", front=_FrontEnd, trunk=_Trunk, heads=_Heads)
@@ -132,7 +132,8 @@ def _heads(pack: Packer, weights: Weights) -> Any:
     return _Heads(
         context=pack.layers(weights.mlp("global_context", 3)),
         capacity=pack.layers(weights.mlp("global_capacity", 3)),
-        score_and_offsets=pack.layers(weights.heads()),
+        score=pack.layers(weights.mlp("score", 2)),
+        refinement=pack.layers(weights.mlp("refinement", 2)),
         context_norm=pack.norm(weights.norm("global_context.5")),
         detector=_detector(pack, weights),
         geometry=geometry(lattice.scene),

@@ -6,7 +6,7 @@
 #include "trunk.h"
 
 typedef struct {
-    Dense context[3], capacity[3], score_and_offsets[2];
+    Dense context[3], capacity[3], score[2], refinement[2];
     Norm context_norm;
     Detector detector;
     Geometry geometry;
@@ -66,11 +66,12 @@ static void score_sites(const Heads *h, HeadState *s, const float *selected, int
             for (int c = 0; c < channels; c += LANES)
                 store(s->features + site * channels + c, load(selected + site * channels + c) + load(context + c));
         if (scored <= 0) continue;
-        mlp(h->score_and_offsets, 2, s->features + (size_t)first * channels, scratch + SITE_CHUNK * PAD, scratch, scored);
-        for (int i = 0; i < scored; i++) {
-            s->scores[first + i] = scratch[i * PAD];
-            if (refines) refine(h, first + i, scratch + i * PAD + 1, s->refined + 2 * (first + i));
-        }
+        const float *features = s->features + (size_t)first * channels;
+        mlp(h->score, 2, features, scratch + SITE_CHUNK * PAD, scratch, scored);
+        for (int i = 0; i < scored; i++) s->scores[first + i] = scratch[i * PAD];
+        if (!refines) continue;
+        mlp(h->refinement, 2, features, scratch + SITE_CHUNK * PAD, scratch, scored);
+        for (int i = 0; i < scored; i++) refine(h, first + i, scratch + i * PAD, s->refined + 2 * (first + i));
     }
     barrier(team);
 }
