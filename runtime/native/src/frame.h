@@ -32,32 +32,43 @@ static float largest_of(const float *values, size_t count) {
 /* Keeps every product and square within float32. */
 INLINE float scale_for(double largest) { return clamp(1.0 / largest, 1e-30, 1e30); }
 
-/* PAD symbols from `first`, corrected and scaled, as planar (entries, PAD). Returns their energy. */
+/* Up to LANES floats from `start` of each of the LANES symbols from `first`, with zeros beyond the frame's edges. */
+INLINE void load_square(const Beams *b, const Frame *frame, int first, int start, vec square[LANES]) {
+    const size_t floats = 2 * b->entries;
+    const float *from = frame->samples + start;
+    if (first + LANES <= b->symbols && start + LANES <= (int)floats) {
+        UNROLL
+        for (int n = 0; n < LANES; n++) square[n] = load(from + (first + n) * floats);
+        return;
+    }
+    float edge[LANES][LANES] = {{0}};
+    for (int n = 0; n < lesser(LANES, b->symbols - first); n++)
+        memcpy(edge[n], from + (first + n) * floats, lesser(LANES, floats - start) * sizeof(float));
+    UNROLL
+    for (int n = 0; n < LANES; n++) square[n] = load(edge[n]);
+}
+
+/* PAD symbols from `first`, corrected and scaled, as planar (width, PAD). Returns their energy. */
 static double load_panel(const Beams *b, const Frame *frame, int first, float *panel) {
-    enum { BLOCK = 64 }; /* entries at a time, which stay in the nearest cache */
-    const int count = lesser(PAD, b->symbols - first);
+    const float *c = frame->correction, *c_im = c + b->width;
+    const vec scale = splat(frame->scale);
     double energy = 0;
-    if (count < PAD) memset(panel, 0, (size_t)b->entries * 2 * PAD * sizeof *panel);
-    for (int start = 0; start < b->entries; start += BLOCK) {
-        const int end = lesser(start + BLOCK, b->entries);
-        for (int n = 0; n < count; n++) {
-            const float *symbol = frame->samples + (size_t)(first + n) * 2 * b->entries;
-            for (size_t e = start; e < (size_t)end; e++) memcpy(panel + 2 * (e * PAD + n), symbol + 2 * e, 8);
-        }
-        vec squares = {0};
-        for (size_t e = start; e < (size_t)end; e++) {
-            const float re = frame->correction[e] * frame->scale, im = frame->correction[b->width + e] * frame->scale;
-            float *row = panel + 2 * e * PAD, parts[2 * PAD];
-            for (int n = 0; n < PAD; n++) {
-                parts[n] = row[2 * n] * re - row[2 * n + 1] * im;
-                parts[PAD + n] = row[2 * n] * im + row[2 * n + 1] * re;
+    for (int n = 0; n < PAD; n += LANES) {
+        for (size_t start = 0; start < (size_t)b->entries; start += LANES / 2) {
+            vec square[LANES], squares = {0};
+            load_square(b, frame, first + n, 2 * start, square);
+            transpose(square);
+            UNROLL
+            for (size_t i = 0; i < LANES / 2; i++) {
+                const size_t e = start + i;
+                const vec x = square[2 * i] * scale, y = square[2 * i + 1] * scale;
+                const vec re = x * c[e] - y * c_im[e], im = x * c_im[e] + y * c[e];
+                store(panel + 2 * e * PAD + n, re);
+                store(panel + (2 * e + 1) * PAD + n, im);
+                squares += re * re + im * im;
             }
-            for (int n = 0; n < 2 * PAD; n += LANES) {
-                store(row + n, load(parts + n));
-                squares += load(parts + n) * load(parts + n);
-            }
+            energy += vsum(squares);
         }
-        energy += vsum(squares);
     }
     return energy;
 }
@@ -68,17 +79,17 @@ typedef struct {
     const int *fronts, *delays, *starts;
 } BeamList;
 
-enum { COLUMNS_AT_ONCE = 4, MOMENTS = 3 };
+enum { COLUMNS_AT_ONCE = 6, MOMENTS = 3 };
 
 INLINE size_t scan_floats(const Beams *b, int widest) {
-    return (size_t)(b->entries + COLUMNS_AT_ONCE * b->antennas + widest) * 2 * PAD;
+    return (size_t)(b->width + COLUMNS_AT_ONCE * b->antennas + widest) * 2 * PAD;
 }
 
 /* Each beam's energy over a loaded panel, and the two parts of the sum of its squares: (beams, MOMENTS). The panel is
  * at the start of `scratch`, which holds scan_floats(). */
 static void scan_panel(const Beams *b, const BeamList *list, float *scratch, float *moments) {
     const size_t row = 2 * PAD, column = b->antennas * row, delays = padded(b->delays);
-    float *by_delay = scratch + b->entries * row, *outputs = by_delay + COLUMNS_AT_ONCE * column;
+    float *by_delay = scratch + b->width * row, *outputs = by_delay + COLUMNS_AT_ONCE * column;
     for (int first = 0; first < list->columns; first += COLUMNS_AT_ONCE) {
         const int columns = lesser(COLUMNS_AT_ONCE, list->columns - first);
         const Matrix by_pilot = {b->by_pilot, 1, 2 * delays, delays, list->delays + first};

@@ -30,6 +30,23 @@ INLINE void vturn(vec angle, vec *cosine, vec *sine) {
     *sine = 2 * s * c;
 }
 
+/* Transposes a square of floats, by exchanging ever larger blocks across its diagonal. */
+INLINE void transpose(vec rows[LANES]) {
+    const integers lane = lane_numbers();
+    UNROLL
+    for (int stage = 0; stage < __builtin_ctz(LANES); stage++) {
+        const int size = 1 << stage;
+        const integers from_lower = ((lane & size) != 0) & LANES;
+        UNROLL
+        for (int r = 0; r < LANES; r++) {
+            if (r & size) continue;
+            const vec upper = rows[r], lower = rows[r + size];
+            rows[r] = shuffled(upper, lower, from_lower + (lane & ~size));
+            rows[r + size] = shuffled(upper, lower, from_lower + (lane | size));
+        }
+    }
+}
+
 /* The sum of conj(a) b. */
 static inline double complex dot(const float *a, const float *b, int width) {
     vec sums[PAD / LANES][4] = {{{0}}};
@@ -110,43 +127,60 @@ typedef struct {
 
 INLINE Matrix interleaved_matrix(const float *values, int columns) { return (Matrix){values, 2 * columns, 2, 1}; }
 
-enum { TILE_VECTORS = PAD / LANES, TILE_ROWS = 4 / TILE_VECTORS };
+enum { TILE_VECTORS = PAD / LANES, TILE_ROWS = 6 / TILE_VECTORS };
 
-/* out = a b. The `inner` rows of b, and the `rows` of out, are planar vectors of `width`, `out_row` floats apart. */
-INLINE void multiply(Matrix a, int rows, int inner, const float *b, int width, float *out, ptrdiff_t out_row) {
-    for (int first = 0; first < rows; first += TILE_ROWS) {
-        const float *from[TILE_ROWS];
-        float *to[TILE_ROWS];
-        for (int r = 0; r < TILE_ROWS; r++) {
-            const int row = lesser(first + r, rows - 1); /* a short tile repeats its last row */
-            from[r] = a.values + (a.chosen ? a.chosen[row] : row) * a.row;
-            to[r] = out + row * out_row;
-        }
-        for (int column = 0; column < width; column += PAD) {
-            vec re[TILE_ROWS][TILE_VECTORS] = {{{0}}}, im[TILE_ROWS][TILE_VECTORS] = {{{0}}};
-            for (ptrdiff_t i = 0; i < inner; i++) {
-                const float *right = b + 2 * i * width + column;
-                UNROLL
-                for (int r = 0; r < TILE_ROWS; r++) {
-                    const vec a_re = splat(from[r][i * a.column]), a_im = splat(from[r][i * a.column + a.imaginary]);
-                    UNROLL
-                    for (int v = 0; v < TILE_VECTORS; v++) {
-                        const vec b_re = load(right + v * LANES), b_im = load(right + width + v * LANES);
-                        re[r][v] = re[r][v] + a_re * b_re - a_im * b_im;
-                        im[r][v] = im[r][v] + a_re * b_im + a_im * b_re;
-                    }
-                }
-            }
+/* Adds the product of some rows of `a` with one part, real or imaginary, of PAD columns of `b`: that of their real
+ * parts to `by_real`, and `sign` times that of their imaginary parts to `by_imaginary`. */
+INLINE void add_part(Matrix a, const float *const rows[], const int count, int inner, const float *b, ptrdiff_t b_row,
+                     const int sign, vec by_real[][TILE_VECTORS], vec by_imaginary[][TILE_VECTORS]) {
+    for (ptrdiff_t i = 0; i < inner * a.column; i += a.column, b += b_row) {
+        vec part[TILE_VECTORS];
+        UNROLL
+        for (int v = 0; v < TILE_VECTORS; v++) part[v] = load(b + v * LANES);
+        UNROLL
+        for (int r = 0; r < count; r++) {
+            const vec re = splat(rows[r][i]);
             UNROLL
-            for (int r = 0; r < TILE_ROWS; r++) {
-                UNROLL
-                for (int v = 0; v < TILE_VECTORS; v++) {
-                    store(to[r] + column + v * LANES, re[r][v]);
-                    store(to[r] + width + column + v * LANES, im[r][v]);
-                }
+            for (int v = 0; v < TILE_VECTORS; v++) by_real[r][v] = add_product(by_real[r][v], re, part[v]);
+            const vec im = splat(rows[r][i + a.imaginary]);
+            UNROLL
+            for (int v = 0; v < TILE_VECTORS; v++) {
+                const vec sum = by_imaginary[r][v];
+                by_imaginary[r][v] = sign > 0 ? add_product(sum, im, part[v]) : subtract_product(sum, im, part[v]);
             }
         }
     }
+}
+
+/* As `multiply`, for the `count` rows from `first`, whose sums fit in the registers. */
+INLINE void multiply_tile(Matrix a, int first, const int count, int inner, const float *b, int width, float *out,
+                          ptrdiff_t out_row) {
+    const float *rows[TILE_ROWS];
+    UNROLL
+    for (int r = 0; r < count; r++) rows[r] = a.values + (a.chosen ? a.chosen[first + r] : first + r) * a.row;
+    for (int column = 0; column < width; column += PAD) {
+        vec re[TILE_ROWS][TILE_VECTORS] = {{{0}}}, im[TILE_ROWS][TILE_VECTORS] = {{{0}}};
+        add_part(a, rows, count, inner, b + column, 2 * width, 1, re, im);
+        add_part(a, rows, count, inner, b + width + column, 2 * width, -1, im, re);
+        UNROLL
+        for (int r = 0; r < count; r++) {
+            float *to = out + (first + r) * out_row + column;
+            UNROLL
+            for (int v = 0; v < TILE_VECTORS; v++) {
+                store(to + v * LANES, re[r][v]);
+                store(to + width + v * LANES, im[r][v]);
+            }
+        }
+    }
+}
+
+/* out = a b. The `inner` rows of b, and the `rows` of out, are planar vectors of `width`, `out_row` floats apart. */
+INLINE void multiply(Matrix a, int rows, int inner, const float *b, int width, float *out, ptrdiff_t out_row) {
+    int first = 0;
+    for (; first + TILE_ROWS <= rows; first += TILE_ROWS)
+        multiply_tile(a, first, TILE_ROWS, inner, b, width, out, out_row);
+    for (; TILE_ROWS > 2 && first + 2 <= rows; first += 2) multiply_tile(a, first, 2, inner, b, width, out, out_row);
+    for (; first < rows; first++) multiply_tile(a, first, 1, inner, b, width, out, out_row);
 }
 
 /* Inverts a positive definite matrix in place, by Gauss-Jordan elimination. */

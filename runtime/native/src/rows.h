@@ -15,21 +15,7 @@ INLINE double complex sample_at(const float *row, int i) { return CMPLX(row[2 * 
 INLINE void set_sample(float *row, int i, double complex value) { row[2 * i] = creal(value), row[2 * i + 1] = cimag(value); }
 
 /* Exchanges each real part with its imaginary part. */
-INLINE vec swapped(vec a) {
-#if LANES == 16
-#define PAIRS 1, 0, 3, 2, 5, 4, 7, 6, 9, 8, 11, 10, 13, 12, 15, 14
-#elif LANES == 8
-#define PAIRS 1, 0, 3, 2, 5, 4, 7, 6
-#else
-#define PAIRS 1, 0, 3, 2
-#endif
-#if defined(__clang__)
-    return __builtin_shufflevector(a, a, PAIRS);
-#else
-    return __builtin_shuffle(a, (integers){PAIRS});
-#endif
-#undef PAIRS
-}
+INLINE vec swapped(vec a) { return shuffled(a, a, lane_numbers() ^ 1); }
 
 /* (1, -1, 1, -1, ...) */
 INLINE vec alternating(void) {

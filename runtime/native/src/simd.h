@@ -88,7 +88,33 @@ INLINE vec add_product(vec sum, vec a, vec b) {
 #endif
 }
 
+INLINE vec subtract_product(vec sum, vec a, vec b) {
+#if defined(__AVX2__)
+    __asm__ volatile("vfnmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    return sum;
+#else
+    return sum - a * b;
+#endif
+}
+
 INLINE vec vabs(vec a) { return (vec)((integers)a & INT32_MAX); }
+
+INLINE integers lane_numbers(void) {
+    integers numbers = {0};
+    UNROLL for (int i = 0; i < LANES; i++) numbers[i] = i;
+    return numbers;
+}
+
+/* The `chosen` lanes of `a`, whose numbers go on into `b`. It is fast where they are known at compile time. */
+INLINE vec shuffled(vec a, vec b, integers chosen) {
+#if defined(__clang__)
+    vec out = {0};
+    UNROLL for (int i = 0; i < LANES; i++) out[i] = (chosen[i] < LANES ? a : b)[chosen[i] % LANES];
+    return out;
+#else
+    return __builtin_shuffle(a, b, chosen);
+#endif
+}
 
 /* (first, first + 1, ...) */
 INLINE vec counting(int first) {
