@@ -4,6 +4,7 @@ import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import permutations, product
 
 import numpy as np
@@ -44,15 +45,20 @@ class Layout:
     def reversed(self) -> "Layout":
         return Layout(self.shape[::-1], self.roles[::-1], self.run, self.stream)
 
+    @cached_property
+    def _selection(self) -> tuple[list[int], tuple[int, ...]]:
+        """The axes in order, after those that are not used; and the place to take along each of those."""
+        used = [self.roles.index(role) for role in ROLES if role in self.roles]
+        unused = [axis for axis in range(len(self.roles)) if axis not in used]
+        return unused + used, tuple(self.stream if self.roles[axis] == STREAM else 0 for axis in unused)
+
     def arrange(self, block: Array) -> Array:
         """Some frames of the stored array, as complex (frames, symbols, antennas, pilots).
 
         Packets of a run that are not whole frames are given as one short frame.
         """
-        used = [self.roles.index(role) for role in ROLES if role in self.roles]
-        unused = [axis for axis in range(block.ndim) if axis not in used]
-        index = tuple(self.stream if self.roles[axis] == STREAM else 0 for axis in unused)
-        block = block.transpose(unused + used)[index]
+        axes, index = self._selection
+        block = block.transpose(axes)[index]
         if "reim" in self.roles:
             block = as_complex(block[..., 0], block[..., 1])
         for axis, role in enumerate(("antenna", "pilot"), 1 + ("frame" in self.roles)):

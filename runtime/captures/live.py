@@ -24,7 +24,7 @@ from runtime.errors import GeoframeWarning, InputError
 
 MESSAGE_LIMIT_BYTES = 64 << 20
 _WAITING_MESSAGES = 64
-_POLL_MS = 50
+_POLL_MS = 25
 _NEVER_MS = 1 << 29
 _HANDSHAKE_S = 3.0
 _ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | zmq.EVENT_CONNECT_RETRIED
@@ -32,6 +32,7 @@ _ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | zmq.EVENT_CONNECT_RETRIED
 _SINKS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.REQ: "REP"}
 #: A REP sink is asked for up to this many items at a time.
 _REQUEST = struct.pack("<I", 1 << 16)
+_PART = np.dtype("<f4")
 _log = logging.getLogger("geoframe")
 
 
@@ -41,6 +42,7 @@ class _Link:
     def __init__(self, context: Any, kind: int, address: str) -> None:
         self.socket = socket = context.socket(kind)
         socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _WAITING_MESSAGES, MESSAGE_LIMIT_BYTES
+        socket.rcvtimeo = socket.sndtimeo = _POLL_MS
         socket.reconnect_ivl = _NEVER_MS  # with -1, ZeroMQ would discard what a sender sent just before it left
         socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1  # a sender may lose power
         socket.ipv6 = "[" in address
@@ -66,11 +68,6 @@ class _Link:
             self.socket.close()
 
 
-def _wait(sockets: list[Any]) -> list[Any]:
-    """The sockets that have something to read, as soon as any has."""
-    return [socket for socket, _ in zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], _POLL_MS)]
-
-
 class LiveSource:
     """Iterate on one thread. Leaving the context, from any thread, ends the iteration."""
 
@@ -92,7 +89,7 @@ class LiveSource:
             links.append(link := _Link(context, kind, self._address))
             resources.callback(link.close)
         while not self._stopped.is_set() and time.monotonic() < deadline and not all(link.ended for link in links):
-            _wait([link.events for link in links])
+            zmq.zmq_poll([(link.events, zmq.POLLIN) for link in links], _POLL_MS)
             for link in links:
                 link.update()
                 if link.joined:
@@ -104,17 +101,16 @@ class LiveSource:
         while not self._stopped.is_set():
             try:
                 if must_ask:
-                    link.socket.send(_REQUEST, zmq.NOBLOCK)
+                    link.socket.send(_REQUEST)
                     must_ask = False
-                part = link.socket.recv(zmq.NOBLOCK, copy=False)
+                part = link.socket.recv(copy=False)
                 if not part.more:  # a topic key comes as a part before the samples
                     must_ask = asks
                     yield part.buffer
             except zmq.Again:
-                if link.ended and not link.socket.poll(_POLL_MS):
+                if link.ended:  # and a whole wait since then has brought nothing
                     return
-                if link.events in _wait([link.socket, link.events]):
-                    link.update()
+                link.update()
 
     def _frames(self, link: _Link) -> Iterator[Numbered]:
         items = ItemStream(self._reassembler, self._samples, self._vector_length)
@@ -132,7 +128,7 @@ class LiveSource:
                 )
             tagged = offset is not None
             for number, frame in self._reassembler.feed(content) if offset is None else items.feed(offset, content):
-                yield Numbered(number, decode(frame, np.dtype("<f4"), self._layout)[0])
+                yield Numbered(number, decode(frame, _PART, self._layout)[0])
 
     def __iter__(self) -> Iterator[Numbered]:
         with zmq.Context() as context:

@@ -153,17 +153,18 @@ class CaptureReader:
             )
             warnings.warn(message, GeoframeWarning, stacklevel=2)
 
-    def _conventional(self, frame: Array) -> Array:
+    def _conventional(self, frame: Array, aligned: bool = True) -> Array:
         frame = frame[:, ::-1] if self._reverse else frame
         frame = np.fft.fftshift(frame, axes=-1) if self._fft_order else frame
-        return contiguous(frame.conj() if self._conjugate else frame)
+        return contiguous(frame.conj() if self._conjugate else frame, aligned)
 
     def numbered(self) -> Iterator[Numbered]:
         """(number, frame) pairs. In the place of a frame that was never written is an `Unusable`, which says so."""
         with explained(self._name):
             for number, frame in islice(self._items, self.limit):
                 if not isinstance(frame, Unusable):
-                    frame = self._conventional(frame) if frame[0, 0, 0] or frame.any() else Unusable(_ALL_ZERO)
+                    written = frame[0, 0, 0] or frame.any()
+                    frame = self._conventional(frame, aligned=False) if written else Unusable(_ALL_ZERO)
                 yield Numbered(number, frame)
 
     def _frames_as_runs(self) -> Iterator[Run]:

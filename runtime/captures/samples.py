@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +53,11 @@ def sample_layout(wanted: Wanted, default: str = "symbol,antenna,pilot") -> Layo
     return Layout((1, *(lengths[role] for role in roles)), ("frame", *roles))
 
 
+@cache
+def _complex_type(part: Any) -> Any:
+    return np.dtype(f"{part.str[0]}c{2 * part.itemsize}")
+
+
 def decode(content: Any, part: Any, layout: Layout) -> Array:
     """Whole frames' bytes as complex (frames, symbols, antennas, pilots). Integers are scaled to +-1, as SigMF does."""
     values = np.frombuffer(content, part)
@@ -59,7 +65,7 @@ def decode(content: Any, part: Any, layout: Layout) -> Array:
         half = 2.0 ** (8 * part.itemsize - 1)
         values = (values.astype(np.float32 if part.itemsize < 4 else float) - (part.kind == "u") * half) / half
     if "reim" not in layout.roles:
-        values = values.view(f"{values.dtype.str[0]}c{2 * values.dtype.itemsize}")
+        values = values.view(_complex_type(values.dtype))
     return layout.arrange(values.reshape(-1, *layout.shape[1:]))
 
 

@@ -67,18 +67,21 @@ def as_batch(frames: Any, shape: tuple[int, int, int], takes_gpu_arrays: bool) -
     return (array[None], True) if array.ndim == 3 else (array, False)
 
 
-def contiguous(batch: Any) -> Frames:
-    """A host batch as aligned, C-ordered complex64. A GPU backend converts a device batch as it copies it in."""
+def contiguous(batch: Any, aligned: bool = True) -> Frames:
+    """A host batch as C-ordered complex64. A GPU backend converts a device batch as it copies it in.
+
+    Samples that follow a message's header are seldom aligned. A frame that only waits need not be copied for that.
+    """
     if not isinstance(batch, np.ndarray):
         return batch
-    if batch.dtype == np.complex64 and batch.flags.c_contiguous and batch.flags.aligned:
+    if batch.dtype == np.complex64 and batch.flags.c_contiguous and (batch.flags.aligned or not aligned):
         return batch
     with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported with its frame, by its level
         return np.array(batch, np.complex64, order="C")
 
 
-def on_host(batch: Any) -> Array:
-    return contiguous(batch if isinstance(batch, np.ndarray) else batch.get())
+def on_host(batch: Any, aligned: bool = True) -> Array:
+    return contiguous(batch if isinstance(batch, np.ndarray) else batch.get(), aligned)
 
 
 def check_finite(level: Array) -> None:

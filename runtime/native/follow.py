@@ -50,7 +50,7 @@ class NativeFollow:
         self._handle = threads.prepare("track", self._settings, (_Tracking, _Call, c_char * STATE.itemsize))
 
     def __call__(self, track: Track, frames: Sequence[Array]) -> Followed:
-        """The kernel is given each frame's address, so none is copied."""
+        """The kernel is given each frame's address, which need not be aligned."""
         starts = [address(batch) or 0 for batch in frames]
         spans = (range(at, at + batch.nbytes, batch[0].nbytes) for at, batch in zip(starts, frames, strict=True))
         addresses = np.array([each for span in spans for each in span], np.uintp)

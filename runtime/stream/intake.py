@@ -91,7 +91,7 @@ class Intake:
     def borrow(self, frame: Any) -> Slot | str:
         """For a frame that its source will not write to again."""
         batch = _checked(self._admit, frame)
-        return batch if isinstance(batch, str) else Slot(Block(contiguous(batch)), 0)
+        return batch if isinstance(batch, str) else Slot(Block(contiguous(batch, aligned=False)), 0)
 
     def copy(self, frame: Any) -> Slot | str:
         """For a source that may use its buffer again. A GPU backend's blocks are pinned, so it needs no second copy."""
@@ -99,7 +99,7 @@ class Intake:
         if isinstance(batch, str):
             return batch
         return (
-            self._host.keep(contiguous(batch))
+            self._host.keep(contiguous(batch, aligned=False))
             if isinstance(batch, np.ndarray) or not self._device
             else self._device.keep(batch)
         )

@@ -57,7 +57,7 @@ class Tracker:
             if lock.frames_left <= 0:
                 lock.solve()
             numbers, batches = self._next_frames(lock.frames_left)
-            followed = pipeline.follow(lock.track, [on_host(batch) for batch in batches])
+            followed = pipeline.follow(lock.track, [on_host(batch, aligned=False) for batch in batches])
             if count := len(followed.measures):
                 self._misses = 0
                 return [*lock.results(followed, numbers[:count])]

@@ -82,3 +82,16 @@ def test_a_source_that_waits_for_each_result_is_never_waited_for(monkeypatch):
         for _ in stream:
             asked.release()
     assert (stream.received, waits) == (12, [])
+
+
+@pytest.mark.parametrize("track", [False, True])
+@pytest.mark.parametrize("suppress", [False, True])
+def test_frames_that_are_not_aligned_give_the_same_results(track, suppress):
+    truth = draw_frames(SCENE, rng := generator("test", 0, 6), walk(((7, 12), 8)))
+    frames = (through_radio(SCENE, rng, truth.at(-15)) if suppress else truth.at(-15)).astype(np.complex64)
+    after_a_header = np.frombuffer(bytes(19) + frames.tobytes(), np.complex64, offset=19).reshape(frames.shape)
+    assert not after_a_header.flags.aligned
+    with Receiver("edge", backend="cpu", polish=True, suppress=suppress) as receiver:
+        ours, theirs = (list(receiver.stream(list(each), track=track)) for each in (after_a_header, frames))
+    np.testing.assert_array_equal([each.position for each in ours], [each.position for each in theirs])
+    np.testing.assert_array_equal([each.bits for each in ours], truth.bits)

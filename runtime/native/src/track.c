@@ -19,7 +19,7 @@ typedef struct {
 /* One thread's scratch memory. */
 typedef struct {
     Locking locking;
-    float *suppressed, *response, *fresh, *spare;
+    float *aligned, *suppressed, *response, *fresh, *spare;
 } Follower;
 
 typedef struct {
@@ -36,7 +36,7 @@ typedef struct {
 /* Outputs have a row a frame. `followed` becomes the number of frames before the first in which the tag was lost. */
 typedef struct {
     Tracker *tracker;
-    const float *const *frames;
+    const void *const *frames;
     int count, *followed;
     State *state;
     float *channel, *filter;
@@ -59,6 +59,7 @@ Tracker *track_create(const Tracking *tracking, Pool *pool) {
     TAKE(arena, tracker->followers, pool->size);
     for (Follower *w = tracker->followers; !arena->failed && w < tracker->followers + pool->size; w++) {
         if (suppressed) locking_allocate(&w->locking, &tracking->suppression, arena);
+        TAKE(arena, w->aligned, tracking->symbol_fit.count * floats);
         TAKE(arena, w->suppressed, suppressed * tracking->symbol_fit.count * floats);
         TAKE(arena, w->response, floats);
         TAKE(arena, w->fresh, floats);
@@ -179,7 +180,9 @@ static void track_job(void *argument, Team team) {
     Follower *w = &call->tracker->followers[team.rank];
     if (team.rank && !suppressed) return;
     for (int row; !task->lost && (row = take_item(team)) < call->count;) {
-        const float *frame = call->frames[row];
+        const void *frame = call->frames[row];
+        if ((uintptr_t)frame % sizeof(float))
+            frame = memcpy(w->aligned, frame, (size_t)t->symbol_fit.count * 2 * t->entries * sizeof(float));
         float mismatch;
         const int usable =
             !suppressed || suppress_frame(&t->suppression, &w->locking, frame, w->suppressed, w->response, &mismatch);
