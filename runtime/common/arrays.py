@@ -1,6 +1,7 @@
 """Array types."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,17 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 #: C-contiguous complex64 (batch, symbols, antennas, pilots): a NumPy array or, for a GPU backend, a CuPy one.
 Frames = Any
+_SHORT_BUFFER = 256
+
+
+@contextmanager
+def unbuffered() -> Iterator[None]:
+    """NumPy copies strided or broadcast rows into a buffer if they are shorter than it, which can treble an add."""
+    before = np.setbufsize(_SHORT_BUFFER)
+    try:
+        yield
+    finally:
+        np.setbufsize(before)
 
 
 def row_energies(rows: Array) -> Array:

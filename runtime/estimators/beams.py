@@ -150,6 +150,12 @@ class Beams:
         front, delay = np.divmod(self.scanned[rows], len(self.delays))
         return (self.by_antenna[front, :, None] * self.by_pilot.T[delay, None]).reshape(len(rows), -1)
 
+    def likenesses(self, rows: Array) -> Array:
+        """The size of the inner product of each of those filters with each other: (count, count)."""
+        front, delay = np.divmod(self.scanned[rows], len(self.delays))
+        across, along = self.by_antenna[front], self.by_pilot.T[delay]
+        return np.abs((across @ across.conj().T) * (along @ along.conj().T))
+
     def spectrum(self, channel: Array) -> Array:
         """A channel (entries,) on every beam: (fronts, delays)."""
         return self.by_antenna @ (channel.reshape(self.scene.frame_shape[1:]).astype(np.complex64) @ self.by_pilot)

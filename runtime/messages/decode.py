@@ -68,7 +68,8 @@ def _regression(waveform: Array, samples: Array, used: Array) -> tuple[Array, Ar
     share = used / max(used.sum(), 1)
     mean = float(waveform @ share)
     energy = max(float((waveform - mean) ** 2 @ used), 1e-9)
-    channel, constant = np.array([(waveform - mean) * used / energy, share], np.complex64) @ samples
+    weights = np.array([(waveform - mean) * used / energy, share], samples.real.dtype)
+    channel, constant = (weights @ np.ascontiguousarray(samples).view(weights.dtype)).view(samples.dtype)
     return channel, constant - mean * channel, energy
 
 
@@ -105,7 +106,7 @@ class Decoder:
         demodulate = self._demodulator(stretch.heard * ((white - constant) @ channel.conj()).real, candidate.tones)
         if not self._holds_the_preamble(demodulate(edges)):
             return None
-        return Start(demodulate, edges, candidate.tones, channel @ np.linalg.pinv(stretch.whitener) @ stretch.beams)
+        return Start(demodulate, edges, candidate.tones, np.linalg.solve(stretch.whitener.T, channel) @ stretch.beams)
 
     def _is_clear(self, soft: Soft) -> bool:
         preamble, rest = np.split(soft.strength, [len(self._preamble)])

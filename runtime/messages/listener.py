@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import Self
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, unbuffered
 from runtime.common.blas import one_blas_thread
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
@@ -79,7 +79,7 @@ class Listener:
         state = form.shortest_state_s / interval_s + 1e-6
         self._sample_s = interval_s * max(state // _SAMPLES_A_STATE, 1)
         period, entries = 1 / (form.bit_rate_hz * self._sample_s), scene.antennas * scene.pilots
-        #: The search adds samples up in runs of this many.
+        #: The search adds samples up in runs of this many, which is one or two.
         self._stride, self._margin = 1 + (state >= _SAMPLES_A_STATE), math.ceil(_MARGIN_BITS * period)
         self._origin_s = first_s - interval_s / 2 - self._margin * self._sample_s
         self._interval_s, self._search = interval_s, PreambleSearch(form, period / self._stride)
@@ -140,24 +140,25 @@ class Listener:
         self.cut_off += is_cut
         return self._message(pipeline, window, decoded, window.first + first) if decoded and not is_cut else None
 
-    def _summed(self, samples: Array, heard: Array, mean: Array, count: int) -> Array:
-        """The first `count` runs of samples, each added up, less their mean. Zeros follow them in the buffer."""
+    @unbuffered()
+    def _summed(self, samples: Array, heard: Array, count: int) -> tuple[Array, Array]:
+        """The first `count` runs of samples, each added up, less their mean; and that mean. Zeros fill the buffer."""
         summed, end = self._buffer[:count], count * self._stride
-        np.subtract(samples[: end : self._stride], self._stride * mean, out=summed)
-        for offset in range(1, self._stride):
-            summed += samples[offset : end : self._stride]
-        missing = self._stride - heard[:end].reshape(count, -1).sum(axis=1)
-        summed[missing > 0] += np.outer(missing[missing > 0], mean)
+        np.add(samples[: end : self._stride], samples[1:end:2] if self._stride == 2 else 0, out=summed)
+        present = heard[:end].reshape(count, -1).sum(axis=1)
+        mean = np.full(count, 1 / max(present.sum(), 1), np.complex64) @ summed
+        summed -= self._stride * mean
+        short = present < self._stride
+        summed[short] += np.outer(self._stride - present[short], mean)
         self._buffer[count:] = 0
-        return summed
+        return summed, mean
 
     @one_blas_thread()
     def __call__(self, window: Window, pipeline: Pipeline) -> list[Message]:
         heard = (window.counts > 0).astype(np.float32)
-        mean = (heard / max(heard.sum(), 1)).astype(np.complex64) @ window.samples
         if not (count := len(heard) // self._stride):
             return []
-        summed = self._summed(window.samples, heard, mean, count)
+        summed, mean = self._summed(window.samples, heard, count)
         energies = pipeline.beam_energies(self._buffer[: count + -count % pipeline.scene.symbols])
         beams, searched = subspace(pipeline.beams, summed, energies, window.latest.nulls, self._most_beams)
         powers, directions = np.linalg.eigh(searched.T @ searched.conj() * self._stride / max(heard.sum(), 1))

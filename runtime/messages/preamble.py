@@ -53,7 +53,9 @@ def tone_outputs(samples: Array, tone: float) -> Array:
 
 
 def _all_beams(correlations: Array) -> Array:
-    return np.sum(correlations.real**2 + correlations.imag**2, axis=0)
+    parts = correlations.view(correlations.real.dtype)
+    squares = np.einsum("ij,ij->j", parts, parts)
+    return squares[::2] + squares[1::2]
 
 
 def _best_beam(correlations: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime.common.arguments import is_finite_number
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, row_energies, unbuffered
 from runtime.common.stages import Numbered, Room, Run, RunSource
 from runtime.errors import GeoframeWarning, InputError
 from runtime.estimators.separate.separator import FEW_ANTENNAS
@@ -64,6 +64,17 @@ def _times_of(run: Run, rate_hz: float | None, times_s: Array | None) -> Array:
     return run.times_s
 
 
+def _heard(estimates: Array) -> Array:
+    """Whether each is finite and not blank. Its energy shows that in one pass, unless float32 cannot hold it."""
+    rows = estimates.reshape(len(estimates), math.prod(estimates.shape[1:]))
+    with np.errstate(all="ignore"):
+        energies = row_energies(rows)
+    heard = np.isfinite(energies) & (energies > 0)
+    if len(doubtful := rows[~heard]):
+        heard[~heard] = np.isfinite(doubtful).all(axis=1) & doubtful.any(axis=1)
+    return heard
+
+
 def timed(estimates: Any, scene: Scene, rate_hz: float | None, times_s: Any) -> Iterator[tuple[Array, Array]]:
     """Estimates, and the time of each. Those that are blank or not finite were lost, and are left out."""
     if rate_hz is not None and times_s is not None:
@@ -79,9 +90,7 @@ def timed(estimates: Any, scene: Scene, rate_hz: float | None, times_s: Any) -> 
         part, times = contiguous(run.estimates), _times_of(run, rate_hz, times_s)
         if (bad := np.flatnonzero(~np.isfinite(times) | (np.diff(times, prepend=latest) < 0))).size:
             raise InputError(f"times run backwards, or are not finite, at estimate {run.first + bad[0]}")
-        parts = part.view(np.float32).reshape(len(part), 2 * scene.antennas * scene.pilots)
-        peak = np.maximum(parts.max(axis=1), -parts.min(axis=1))
-        heard, latest = np.isfinite(peak) & (peak > 0), times[-1] if len(times) else latest
+        heard, latest = _heard(part), times[-1] if len(times) else latest
         if heard.any():
             yield (part, times) if heard.all() else (part[heard], times[heard])
 
@@ -106,6 +115,7 @@ class Steadier:
         self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, Lock(scene)
         self._static: Array | None = None
         self._warned = False
+        self._nulls: dict[bool, Array] = {}
         self._each_antenna = scene.antennas < FEW_ANTENNAS and scene.pilots >= _ENOUGH_PILOTS
 
     def _alignment(self, static: Array, first: Array) -> Array:
@@ -117,9 +127,12 @@ class Steadier:
         self._each_antenna |= bool(np.average(np.abs(each / common - 1).max(axis=0) > JUMP, weights=power) > JUMP)
         return advance / np.where(each == 0, 1, each) if self._each_antenna else advance / common
 
-    def _nulls(self, first: Array) -> Array:
-        own = np.eye(len(first))[: len(first) * self._each_antenna, :, None] * first
-        return orthonormal(np.vstack([fitted_away(self._scene, first), own.reshape(len(own), first.size)]))
+    def _fitted_away(self, first: Array) -> Array:
+        if self._each_antenna not in self._nulls:
+            own = np.eye(len(first))[: len(first) * self._each_antenna, :, None] * first
+            directions = np.vstack([fitted_away(self._scene, first), own.reshape(len(own), first.size)])
+            self._nulls[self._each_antenna] = orthonormal(directions)
+        return self._nulls[self._each_antenna]
 
     def _steady(self, estimates: Array, times_s: Array) -> Steady:
         """`estimates` fill whole frames. Only the last of them may be wanted, which are those that `times_s` has."""
@@ -132,9 +145,11 @@ class Steadier:
         factor, nulls = (self._correction * self._unit).astype(np.complex64), np.zeros((0, self._static.size), "c8")
         if room:
             aligned = self._alignment(room.static * factor, self._static)
-            frames *= (factor * aligned).astype(np.complex64)[:, None]
-            frames += (room.static * factor * aligned - self._static).astype(np.complex64)[:, None]
-            nulls = self._nulls(self._static)
+            gains = (factor * aligned).astype(np.complex64)
+            with unbuffered():
+                frames *= gains[:, None]
+                frames += (room.static * gains - self._static)[:, None]
+            nulls = self._fitted_away(self._static)
         else:
             frames = frames * factor - self._static
         return Steady(frames.reshape(-1, self._static.size)[-len(times_s) :], times_s, nulls, room)

@@ -14,13 +14,13 @@ _STRONG, _STRONG_SHARE = 4.0, 0.25
 
 
 def _strongest_beams(beams: Beams, energies: Array, count: int) -> Array:
-    channels = beams.filters(np.argsort(-energies)[:_BEAMS_TRIED]).conj()
-    alike, free = np.abs(channels.conj() @ channels.T) > _ALIKE_BEAMS, np.ones(len(channels), bool)
+    rows = np.argsort(-energies)[:_BEAMS_TRIED]
+    alike, free = beams.likenesses(rows) > _ALIKE_BEAMS, np.ones(len(rows), bool)
     chosen: list[int] = []
     while len(chosen) < count and free.any():
         chosen.append(int(free.argmax()))
         free &= ~alike[chosen[-1]]
-    return channels[chosen]
+    return beams.filters(rows[chosen]).conj()
 
 
 def subspace(beams: Beams, samples: Array, energies: Array, nulls: Array, count: int) -> tuple[Array, Array]:

@@ -29,8 +29,15 @@ class Windows:
     def __init__(self, origin_s: float, sample_s: float, span: int, hop: int, entries: int) -> None:
         self._origin_s, self._sample_s, self._hop, self._first = origin_s, sample_s, hop, 0
         self._sums, self._counts = np.zeros((hop + span, entries), np.complex64), np.zeros(hop + span, np.float32)
+        #: How many rows of the sums have been written. The rest stand for zeros, whatever they hold.
+        self._written = 0
+
+    def _write_up_to(self, end: int) -> None:
+        self._sums[self._written : end] = 0
+        self._written = max(self._written, end)
 
     def _window(self, latest: Steady, size: int) -> Window:
+        self._write_up_to(size)
         sums, counts = self._sums[:size], self._counts[:size]
         samples = sums / np.maximum(counts, 1)[:, None] if counts.max() > 1 else sums
         return Window(samples, counts, self._first, self._hop, latest)
@@ -38,18 +45,20 @@ class Windows:
     def _advance(self) -> None:
         for array in (self._sums, self._counts):
             array[: -self._hop] = array[self._hop :]
-            array[-self._hop :] = 0
+        self._counts[-self._hop :] = 0
         self._first += self._hop
+        self._written = max(self._written - self._hop, 0)
 
     def _add(self, estimates: Array, numbers: Array) -> None:
-        at = numbers - self._first
-        if np.all(np.diff(at) == 1):
-            self._sums[at[0] : at[-1] + 1] += estimates
-            self._counts[at[0] : at[-1] + 1] += 1
-            return
-        used, starts, counts = np.unique(at, return_index=True, return_counts=True)
-        self._sums[used] += np.add.reduceat(estimates, starts)
+        used, starts, counts = np.unique(numbers - self._first, return_index=True, return_counts=True)
         self._counts[used] += counts
+        self._write_up_to(used[0])
+        one_each = used[-1] - used[0] + 1 == len(used) == len(numbers)
+        if one_each and used[0] == self._written:
+            self._sums[used[0] : used[-1] + 1], self._written = estimates, used[-1] + 1
+        else:
+            self._write_up_to(used[-1] + 1)
+            self._sums[used] += np.add.reduceat(estimates, starts)
 
     def __call__(self, runs: Iterator[Steady]) -> Iterator[Window]:
         """A window holds until the next is asked for."""

@@ -41,9 +41,11 @@ def fitted_away(scene: Scene, static: Array) -> Array:
 
 def orthonormal(directions: Array) -> Array:
     """A basis for the span of (count, entries)."""
-    directions = directions / np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-37)
-    _, sizes, basis = np.linalg.svd(directions, full_matrices=False)
-    return np.ascontiguousarray(basis[sizes > 1e-3], np.complex64)
+    directions = directions.astype(complex)
+    directions *= np.maximum(row_energies(directions), 1e-74)[:, None] ** -0.5
+    energies, mixes = np.linalg.eigh(directions @ directions.conj().T)
+    kept = np.flatnonzero(energies > 1e-6)[::-1]
+    return ((mixes[:, kept] / np.sqrt(energies[kept])).conj().T @ directions).astype(np.complex64)
 
 
 def _leading_eigenvectors(gram: Array) -> tuple[Array, Array]:
