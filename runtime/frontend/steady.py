@@ -17,9 +17,10 @@ def may_hold_the_room(frame: Array) -> bool:
     with np.errstate(all="ignore"):
         products = (symbols[1:, None] @ symbols[:-1, :, None].conj()).ravel().astype(complex)
         noise = float(np.vdot(symbols[0], symbols[0]).real) ** 2 / symbols.shape[1]
-    count, power = len(products), np.mean(np.abs(products) ** 2)
+        count = len(products)
+        power = np.vdot(products, products).real / count
     if not math.isfinite(power):
         return False
-    if abs(products.mean()) ** 2 > max(0.3 * (power - noise), 25 * noise / count):
+    if abs(products.sum() / count) ** 2 > max(0.3 * (power - noise), 25 * noise / count):
         return True
-    return bool(power > 4 * noise and abs(np.mean(products**2)) < 0.5 * (power - noise))
+    return bool(power > 4 * noise and abs(products @ products) / count < 0.5 * (power - noise))
