@@ -157,6 +157,13 @@ class NativeKernels:
         self._pass(self._library.nearby_run, frame, nulls, tags, outputs)
         return outputs[~np.isnan(outputs[:, 0])].T
 
+    def nulls(self, statics: Array) -> Array:
+        statics = np.ascontiguousarray(statics, np.complex64)
+        nulls = np.empty((len(statics), 2, statics[0].size), np.complex64)
+        call = _Call(self._handle.pointer, address(statics), count=len(statics), samples=address(nulls))
+        self._library.nulls_run(ctypes.byref(call))
+        return nulls
+
     def fit_symbols(self, matched: Array) -> Symbols:
         (row,) = rows = self._rows(1)
         row[self._layout.matched].view(np.complex64)[:] = matched

@@ -111,6 +111,11 @@ def nearby(case, threads, through):
     return {"outputs": through(case.frame_kernels(threads, False)).nearby(frame, case.nulls[0], [*tags, tags[0]])}
 
 
+def nulls(case, threads, through):
+    statics = case.frames[:3, 0] / np.abs(case.frames[:3, 0]).max() * np.float32([1e-25, 1, 1e25])[:, None, None]
+    return {"nulls": through(case.frame_kernels(threads, True)).nulls(statics)}
+
+
 def fit_symbols(case, threads, through):
     rng, count, fitter = generator("test", 0, 78), case.scene.symbols, through(case.frame_kernels(threads, True))
     payloads = [rng.choice([-1, 1], count), np.where(np.arange(count) < 3, -1, 1)]
@@ -182,6 +187,7 @@ COPIES = {
     "refit": Copy(refit, 2e-3),
     "cancel": Copy(cancel, 1e-3),
     "nearby": Copy(nearby, 5e-3),
+    "nulls": Copy(nulls, 1e-4),
     "fit_symbols": Copy(fit_symbols, 1e-3),
     "energies": Copy(energies, 1e-3),
     "locate": Copy(locate, 1e-2),

@@ -14,7 +14,8 @@ DECLARE(locate);
 DECLARE(suppress);
 DECLARE(track);
 void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
-int acquire_run(void *), refit_run(void *), cancel_run(void *), nearby_run(void *), symbols_run(void *), locate_run(void *);
+int acquire_run(void *), refit_run(void *), cancel_run(void *), nearby_run(void *), nulls_run(void *);
+int symbols_run(void *), locate_run(void *);
 
 /* An entry point either cannot fail, or returns whether it did. */
 static const struct {
@@ -29,6 +30,7 @@ static const struct {
     {"refit", separate_create, separate_destroy, .attempt = refit_run},
     {"cancel", separate_create, separate_destroy, .attempt = cancel_run},
     {"nearby", separate_create, separate_destroy, .attempt = nearby_run},
+    {"nulls", separate_create, separate_destroy, .attempt = nulls_run},
     {"symbols", separate_create, separate_destroy, .attempt = symbols_run},
     {"locate", locate_create, locate_destroy, .attempt = locate_run},
 };

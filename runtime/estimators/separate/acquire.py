@@ -16,6 +16,7 @@ from runtime.estimators.beams import Beams
 from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.separate.symbols import SymbolFit, Symbols, agreement, bit_logits
 from runtime.estimators.separate.tags import Acquired, Search, Tag
+from runtime.estimators.separate.whitening import fitted_away
 from runtime.estimators.tuning import TUNING, energy_threshold, strength_threshold
 from runtime.frontend.reference import frame_level
 
@@ -189,6 +190,9 @@ class ReferenceKernels:
 
     def cancel(self, frame: Array, tags: list[Tag]) -> Array:
         return _least_squares(frame, tags, self._suppressed)[0]
+
+    def nulls(self, statics: Array) -> Array:
+        return fitted_away(self._beams.scene, statics)
 
     def nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
         about = self._paths.responses(np.array([tag.path for tag in tags]))[:, : 2 + self._beams.waves.rank]

@@ -27,7 +27,7 @@ from runtime.estimators.separate.tags import (
     combined,
     lone_peak,
 )
-from runtime.estimators.separate.whitening import Whitener, fitted_away, orthonormal
+from runtime.estimators.separate.whitening import Whitener, orthonormal
 from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import NOT_FINITE, FrameError
 from runtime.scene import Scene
@@ -97,7 +97,7 @@ class Separator:
         """What suppression took out of each of `count` frames: (count, directions, entries)."""
         if room is None:
             return np.zeros((count, 0, self._scene.antennas * self._scene.pilots), np.complex64)
-        return fitted_away(self._scene, room.static * self._conditioning.correction)
+        return self._kernels.nulls(room.static * self._conditioning.correction)
 
     def __call__(
         self,

@@ -145,6 +145,9 @@ class FrameKernels(Protocol):
     def nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
         """A corrected frame on orthonormal beams at and about some tags' main paths: (symbols, beams)."""
 
+    def nulls(self, statics: Array) -> Array:
+        """`fitted_away`, for corrected static responses (count, antennas, pilots)."""
+
     def fit_symbols(self, matched: Array) -> Symbols: ...
 
     def energies(self, frames: Array, correction: Array) -> tuple[Array, Array]:

@@ -27,16 +27,11 @@ def fitted_away(scene: Scene, static: Array) -> Array:
 
     It fits a gain and a delay to each symbol, so these are the response itself, and its slope over the pilots.
     """
-    parts = np.ascontiguousarray(static).view(static.real.dtype)
-    parts = parts / np.maximum(np.abs(parts).max(axis=(-2, -1), keepdims=True), 1e-37)
-    power, pilots = np.einsum("...mi,...mi->...i", parts, parts), centred_pilots(scene).repeat(2).astype(np.float32)
-    energy = np.maximum(power.sum(axis=-1, keepdims=True), 1e-30)
-    offsets = pilots - (power @ pilots)[..., None] / energy
-    sloped_energy = np.maximum(np.sum(power * offsets**2, axis=-1, keepdims=True), 1e-30)
-    directions = np.empty((*static.shape[:-2], 2, *static.shape[-2:]), static.dtype)
-    directions[..., 0, :, :] = (parts / np.sqrt(energy)[..., None]).view(static.dtype)
-    directions[..., 1, :, :] = 1j * (parts * (offsets / np.sqrt(sloped_energy))[..., None, :]).view(static.dtype)
-    return directions.reshape(*static.shape[:-2], 2, -1)
+    static = static / np.maximum(np.abs(static).max(axis=(-2, -1), keepdims=True), 1e-37)
+    power, pilots = np.sum(np.abs(static) ** 2, axis=-2, keepdims=True), centred_pilots(scene).astype(np.float32)
+    middle = (power @ pilots)[..., None] / np.maximum(power.sum(axis=-1, keepdims=True), 1e-30)
+    directions = np.stack([static, 1j * static * (pilots - middle)], axis=-3).reshape(*static.shape[:-2], 2, -1)
+    return directions / np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-30)
 
 
 def orthonormal(directions: Array) -> Array:

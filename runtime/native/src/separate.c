@@ -275,6 +275,33 @@ int refit_run(const Call *call) { return run_pass(call, refit_pass); }
 int cancel_run(const Call *call) { return run_pass(call, cancel_pass); }
 int nearby_run(const Call *call) { return run_pass(call, nearby_pass); }
 
+INLINE void normalise(float *vector, int width) {
+    add_scaled(NULL, 1 / sqrt(fmax(norm_squared(vector, width), 1e-30)), vector, width, vector);
+}
+
+/* `frames` are static responses (count, entries). Writes each, and its slope over the pilots, as an orthonormal pair.
+ */
+int nulls_run(const Call *call) {
+    const Beams *b = &call->separator->separation->beams;
+    const size_t floats = 2 * b->entries;
+    float *response = call->separator->scratches->fitter.basis, *slope = response + 2 * b->width;
+    for (size_t i = 0; i < (size_t)call->count; i++) {
+        const float *given = call->frames + i * floats;
+        to_planar(given, b->entries, response);
+        add_scaled(NULL, 1 / fmax(largest_of(given, floats), 1e-37), response, b->width, response);
+        normalise(response, b->width);
+        for (int e = 0; e < b->width; e++) {
+            slope[e] = b->by_delay[e] * response[b->width + e];
+            slope[b->width + e] = -b->by_delay[e] * response[e];
+        }
+        remove_nulls((Nulls){response, 1}, b->width, slope);
+        normalise(slope, b->width);
+        to_interleaved(response, b->entries, call->samples + 2 * i * floats);
+        to_interleaved(slope, b->entries, call->samples + (2 * i + 1) * floats);
+    }
+    return 0;
+}
+
 /* Fits the symbols of the first row, from its matched filter's output. */
 int symbols_run(const Call *call) {
     const Separation *s = call->separator->separation;
