@@ -5,6 +5,10 @@
 
 #include "simd.h"
 
+#ifndef CMPLX /* glibc offers it only to GCC */
+#define CMPLX(re, im) __builtin_complex((double)(re), (double)(im))
+#endif
+
 /* C's own complex product guards against infinities, at several times the cost. */
 INLINE double complex times(double complex a, double complex b) {
     return CMPLX(creal(a) * creal(b) - cimag(a) * cimag(b), creal(a) * cimag(b) + cimag(a) * creal(b));
