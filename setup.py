@@ -1,5 +1,6 @@
 """Compiles the CPU kernels, once for each instruction set. Everything else is in pyproject.toml."""
 
+import copy
 import platform
 from pathlib import Path
 
@@ -14,14 +15,15 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 
 
 class BuildKernels(build_ext):
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or len(BUILDS)
+
     def build_extension(self, ext: Extension) -> None:
-        """The builds share their sources, so each needs its own folder for object files."""
-        shared = self.build_temp
-        self.build_temp = str(Path(shared, ext.name))
-        try:
-            super().build_extension(ext)
-        finally:
-            self.build_temp = shared
+        """The builds share their sources and run side by side, so each needs its own folder for object files."""
+        own = copy.copy(self)
+        own.build_temp = str(Path(self.build_temp, ext.name))
+        build_ext.build_extension(own, ext)
 
 
 if __name__ == "__main__":
