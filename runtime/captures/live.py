@@ -32,6 +32,7 @@ _ENDINGS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED | zmq.EVENT_CONNECT_RETRIED
 _SINKS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.REQ: "REP"}
 #: A REP sink is asked for up to this many items at a time.
 _REQUEST = struct.pack("<I", 1 << 16)
+#: The type of a sample's real or imaginary part, as GNU Radio sends it.
 _PART = np.dtype("<f4")
 _log = logging.getLogger("geoframe")
 

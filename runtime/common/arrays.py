@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 #: C-contiguous complex64 (batch, symbols, antennas, pilots): a NumPy array or, for a GPU backend, a CuPy one.
 Frames = Any
+#: In elements. It is less than a symbol of the paper's frame has.
 _SHORT_BUFFER = 256
 
 

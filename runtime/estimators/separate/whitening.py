@@ -20,6 +20,8 @@ _MARGIN = 1.2
 _UNEVEN = 1.1
 #: The most strong directions that are looked for in a large covariance.
 _MOST_SPIKES = 48
+#: Directions of unit energy span a dimension only if they have this much energy along it.
+_LEAST_SPAN = 1e-6
 
 
 def fitted_away(scene: Scene, static: Array) -> Array:
@@ -39,7 +41,7 @@ def orthonormal(directions: Array) -> Array:
     directions = directions.astype(complex)
     directions *= np.maximum(row_energies(directions), 1e-74)[:, None] ** -0.5
     energies, mixes = np.linalg.eigh(directions @ directions.conj().T)
-    kept = np.flatnonzero(energies > 1e-6)[::-1]
+    kept = np.flatnonzero(energies > _LEAST_SPAN)[::-1]
     return ((mixes[:, kept] / np.sqrt(energies[kept])).conj().T @ directions).astype(np.complex64)
 
 

@@ -117,11 +117,7 @@ INLINE vec shuffled(vec a, vec b, integers chosen) {
 }
 
 /* (first, first + 1, ...) */
-INLINE vec counting(int first) {
-    vec steps = {0};
-    UNROLL for (int lane = 0; lane < LANES; lane++) steps[lane] = lane;
-    return steps + (float)first;
-}
+INLINE vec counting(int first) { return __builtin_convertvector(lane_numbers(), vec) + (float)first; }
 
 /* exp(-x) for x >= 0, to a few parts in 10^7 of its value, and 0 beyond 30. */
 INLINE vec decay(vec x) {
