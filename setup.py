@@ -1,5 +1,6 @@
 """Compiles the CPU kernels, once for each instruction set. Everything else is in pyproject.toml."""
 
+import ast
 import copy
 import platform
 from pathlib import Path
@@ -12,6 +13,19 @@ FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-
 BUILDS: dict[str, list[str]] = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
+
+
+def write_tuning_header() -> None:
+    """C's `Tuning` has the fields of Python's. The file is left alone if it is up to date, which spares a rebuild."""
+    module = ast.parse(Path("runtime/common/tuning.py").read_text())
+    (tuning,) = (node for node in module.body if isinstance(node, ast.ClassDef))
+    lines = ["/* Written by setup.py, from runtime/common/tuning.py. */", "#pragma once", "typedef struct {"]
+    for field in (node for node in tuning.body if isinstance(node, ast.AnnAssign)):
+        kind = {"int": "int", "float": "double"}[ast.unparse(field.annotation)]
+        lines.append(f"    {kind} {ast.unparse(field.target)};")
+    text, path = "\n".join([*lines, "} Tuning;", ""]), SOURCE / "tuning.h"
+    if not path.exists() or path.read_text() != text:
+        path.write_text(text)
 
 
 class BuildKernels(build_ext):
@@ -27,6 +41,7 @@ class BuildKernels(build_ext):
 
 
 if __name__ == "__main__":
+    write_tuning_header()
     kernels = [
         Extension(
             f"runtime.native._{name}",

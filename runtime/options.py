@@ -13,7 +13,6 @@ from runtime.calibration import GAIN_LIMIT_DB, Calibration
 from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one, is_finite_number, one_of
 from runtime.common.stages import Conditioning
 from runtime.errors import InputError
-from runtime.estimators.separate.separator import needs_whitening
 from runtime.files import PathLike
 from runtime.frontend.suppress import Anchor
 from runtime.models.architecture import ARCHITECTURES
@@ -36,6 +35,8 @@ __all__ = [
 
 #: One frame has too little work to keep more threads than this busy.
 _MOST_DEFAULT_THREADS = 4
+#: The separation graph tells coloured noise only by its beams, and a smaller array has too few of those.
+_FEWEST_DEVICE_ANTENNAS = 8
 #: Where a calibration saw the level stray by more than this, as fading makes it, the level says nothing of a position.
 _STEADY_GAIN_DB = 0.5
 
@@ -143,7 +144,8 @@ class Options:
                 "with heights needs polish=True, or --polish"
             )
         separates = self.polish or self.suppress or bool(model and model.site)
-        request = replace(request, separates=separates and not needs_whitening(scene, conditioning), anchor=anchor)
+        is_small = self.suppress and scene.antennas < _FEWEST_DEVICE_ANTENNAS
+        request = replace(request, separates=separates and not is_small, anchor=anchor)
         pipeline = Pipeline(request, model, scene, conditioning)
         name = self.model if model is None or self.model in ARCHITECTURES else model.folder.resolve()
         engine = self.engine and Path(self.engine).resolve()

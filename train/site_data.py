@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from runtime.common.arrays import Array
 from runtime.estimators.paths import without
-from runtime.estimators.separate.whitening import fitted_away
+from runtime.estimators.separate.nulls import fitted_away
 from runtime.models.fingerprint import Fingerprints, Site
 from runtime.scene import Scene
 

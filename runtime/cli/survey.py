@@ -12,9 +12,9 @@ from runtime.cli import flags
 from runtime.cli.command import positive_int, say
 from runtime.common import notices
 from runtime.common.arrays import Array
+from runtime.common.tuning import DETECTED, TUNING
 from runtime.errors import InputError
 from runtime.estimators.separate.tags import combined
-from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import contiguous
 from runtime.models.survey import Survey, check_positions
 from runtime.options import Options
@@ -36,11 +36,11 @@ def _measure(entry: Entry, pipeline: Pipeline, options: argparse.Namespace) -> t
     with flags.capture_from(options, pipeline.scene, entry.capture) as capture:
         frames, room = pipeline.condition(contiguous(capture.read(options.count)))
     separated = pipeline.separator(frames, room)
-    found = [each.found[0].tags[0] for each in separated if each.found[0].log_evidence > DETECTED]
+    found = [tags[0].parts[0] for tags in separated if tags[0].log_evidence > DETECTED]
     if 2 * len(found) <= len(separated) or sum(tag.log_evidence for tag in found) < TUNING.sure_evidence:
-        cure = ": it holds the direct path, so pass --suppress" if notices.ROOM in separated[0].notices else ""
+        cure = ": it holds the direct path, so pass --suppress" if notices.ROOM in separated[0][0].beside else ""
         raise InputError(f"there is no tag in {entry.capture.name}{cure}")
-    if all(len(each.found) > 1 for each in separated):
+    if all(len(tags) > 1 for tags in separated):
         raise InputError(f"{entry.capture.name} holds more than one tag")
     channel = combined([tag.channel for tag in found])
     return channel.reshape(frames.shape[2:]), room.static[0] * pipeline.conditioning.correction if room else None

@@ -13,6 +13,10 @@ OUT_OF_STEP = (
     "something switches like a tag, but not in step with the symbols, so a frame's bits mean nothing. Read a tag that "
     "has a clock of its own with `messages`, or --tag-format FILE"
 )
+THE_RADIO = (
+    "something switches between two states, but no path through a room could give its channel, so it is not detected. "
+    "It is likely to be the radio's own filter or gain"
+)
 POOR_FIT = (
     "the model explains only {fit:.0%} of a tag's energy, so radius95 is widened. The likely causes are multipath, an "
     "array with no calibration, or a wrong scene or axis order"

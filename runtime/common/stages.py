@@ -27,15 +27,15 @@ class Conditioning:
         return cls(np.ones(model.scene.frame_shape[1:], np.complex64), gain_known)
 
 
-class Room(NamedTuple):
+class StaticChannel(NamedTuple):
     """What suppression took out of each frame. The part of a tag that looked like it has gone with it."""
 
     static: Array  # (batch, antennas, pilots) complex64: the response that does not change
     own_gains: Array  # (batch, antennas) bool: the antennas that were given a gain of their own in each symbol
     mismatch: Array  # (batch,) float32: the share of `static` that is not the response which restored the timing
 
-    def rows(self, index: slice) -> "Room":
-        return Room(*(each[index] for each in self))
+    def rows(self, index: slice | Array) -> "StaticChannel":
+        return StaticChannel(*(each[index] for each in self))
 
 
 class Outputs(NamedTuple):
@@ -64,7 +64,7 @@ DEVICE_PEAKS, NO_PEAK = 6, -1e4
 
 
 class StrongestTags(NamedTuple):
-    """The strongest tag of each frame of a batch, as the separation graph finds it. `Sighting` explains the fields."""
+    """The strongest tag of each frame of a batch, as the separation graph finds it. `TagChannel` explains it."""
 
     bit_logits: Array
     channel: Array
@@ -93,7 +93,9 @@ class FirstPass(NamedTuple):
 
     #: (batch,) bool: the frames that hold white noise and at most one tag. For the others, the rest means nothing.
     plain: Array
-    #: As `Room.mismatch`, with suppression.
+    #: Each frame's RMS after suppression and correction.
+    level: Array
+    #: As `StaticChannel.mismatch`, with suppression.
     mismatch: Array | None
     #: With polish.
     tags: StrongestTags | None

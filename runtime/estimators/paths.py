@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import TUNING, path_threshold
 from runtime.estimators.beams import Beams
-from runtime.estimators.tuning import TUNING, path_threshold
 
 #: Each path needs this many entries of the channel.
 ENTRIES_A_PATH = 6
@@ -55,7 +55,7 @@ def energy_of(vector: Array) -> float:
 class PathFitter:
     def __init__(self, beams: Beams) -> None:
         self._beams, self._waves, scene = beams, beams.waves, beams.scene
-        self._entries, self._threshold = scene.antennas * scene.pilots, path_threshold(scene)
+        self._entries, self._threshold = scene.antennas * scene.pilots, path_threshold(scene.resolution_cells)
         self._sharpest = 1 / scene.keep_out_m
 
     def responses(self, values: Array) -> Array:

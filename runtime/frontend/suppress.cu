@@ -1,37 +1,10 @@
-// Suppression on a GPU, in place, for frames whose antennas share one clock. It takes the same steps as suppress.h.
-// suppress.py is the reference, and takes the frames that are marked as not done.
-//
-// `turns` is 2 pi times each pilot's offset from their mean. `tests` (TRIALS, PILOTS) undoes each trial delay.
+// Suppression on a GPU, in place, with a block for each frame. suppress.py and lock.py are the reference, and this
+// takes the same steps. Each step below is shared out among the block's threads, and the kernel puts a barrier after
+// it.
 
-#define NEWTON_STEPS 4
-
-// The first round locks only the first symbols, to one of them. The third is for frames whose reference was noisy.
-__device__ inline int symbols_in(int round, float share) {
-    return round == 0 ? PRIMER : round == 1 || share < SETTLED_SHARE ? SYMBOLS : 0;
-}
-
-// This thread's trials, for the delay that gives most power to the sums over pilots of `rows` rows of products.
-__device__ inline void try_delays(const float2 *products, int rows, const float2 *tests, float *powers, int *trials) {
-    powers[threadIdx.x] = -1;
-    trials[threadIdx.x] = 0;
-    for (int trial = threadIdx.x; trial < TRIALS; trial += THREADS) {
-        float power = 0;
-        for (int row = 0; row < rows; row++) {
-            float2 sum = {0, 0};
-            for (int k = 0; k < PILOTS; k++)
-                sum = multiply_add(products[row * PILOTS + k], tests[trial * PILOTS + k], sum);
-            power += square_of(sum);
-        }
-        if (power > powers[threadIdx.x]) powers[threadIdx.x] = power, trials[threadIdx.x] = trial;
-    }
-}
-
-__device__ inline float best_trial(const float *powers, const int *trials) {
-    int best = 0;
-    for (int i = 1; i < THREADS && i < TRIALS; i++) best = powers[i] > powers[best] ? i : best;
-    const float delay = (float)trials[best] / TRIALS;
-    return delay - (delay > 0.5f);
-}
+#define TINY 1e-30f
+#define QUARTER_TURN ((float)PI / 2)
+#define FOR_EACH(item, count) for (int item = threadIdx.x; item < (count); item += THREADS)
 
 // One row's sum over pilots at a delay, and the first two derivatives of its power.
 struct Fit {
@@ -39,130 +12,186 @@ struct Fit {
     float slope, bend;
 };
 
-__device__ inline Fit fit_at(const float2 *products, const float *turns, float delay) {
+struct Work {
+    float2 *frame, *mean;
+    float2 *factors;       // (SYMBOLS, PILOTS): each symbol's products with the mean, and then what locks it
+    float2 *antenna_gains; // (SYMBOLS, ANTENNAS), over the common one
+    const float *turns;    // (PILOTS): 2 pi times each one's offset from their mean
+    const float2 *tests;   // (TRIALS, PILOTS): what undoes each trial delay
+};
+
+struct Shared {
+    float energies[SYMBOLS], powers[ANTENNAS], trial_powers[TRIALS], delay;
+    float2 gains[SYMBOLS], turns[ANTENNAS];
+    Fit fits[ANTENNAS];
+    int jumping[ANTENNAS], own[ANTENNAS];
+};
+
+template <class Number> __device__ inline Number sum_of(const Number *values, int count) {
+    Number sum = 0;
+    for (int i = 0; i < count; i++) sum += values[i];
+    return sum;
+}
+
+__device__ inline int index_of_most(const float *values, int count) {
+    int best = 0;
+    for (int i = 1; i < count; i++) best = values[i] > values[best] ? i : best;
+    return best;
+}
+
+__device__ inline float2 inner(const float2 *a, const float2 *b, int count) {
+    float2 sum = {0, 0};
+    for (int i = 0; i < count; i++) sum = multiply_add(conjugate(a[i]), b[i], sum);
+    return sum;
+}
+
+__device__ inline float angle_of(float2 a) { return atan2f(a.y, a.x); }
+__device__ inline float2 inverse_of(float2 a) { return times(conjugate(a), 1 / square_of(a)); }
+__device__ inline bool is_heard(float2 gain) { return square_of(gain) > LEAST_GAIN * LEAST_GAIN; }
+__device__ inline float trial_delay(int trial) { return (float)trial / TRIALS - (2 * trial >= TRIALS); }
+
+__device__ inline float trial_power(Work w, const float2 *products, int trial) {
+    float2 sum = {0, 0};
+    for (int k = 0; k < PILOTS; k++) sum = multiply_add(products[k], w.tests[trial * PILOTS + k], sum);
+    return square_of(sum);
+}
+
+__device__ inline Fit fit_at(Work w, const float2 *products, float delay) {
     float2 plain = {0, 0}, first = {0, 0}, second = {0, 0};
     for (int k = 0; k < PILOTS; k++) {
-        const float2 term = multiply(products[k], phasor(turns[k] * delay));
+        const float2 term = multiply(products[k], phasor(w.turns[k] * delay));
         plain = plus(plain, term);
-        first = plus(first, times(term, turns[k]));
-        second = plus(second, times(term, turns[k] * turns[k]));
+        first = plus(first, times(term, w.turns[k]));
+        second = plus(second, times(term, w.turns[k] * w.turns[k]));
     }
     return {plain, -multiply(conjugate(plain), first).y, multiply(conjugate(plain), second).x - square_of(first)};
 }
 
 __device__ inline float newton_step(const Fit *fits, int rows) {
     float slope = 0, bend = 0;
-    for (int row = 0; row < rows; row++) slope += fits[row].slope, bend += fits[row].bend;
-    return clamp(slope / fmaxf(bend, 1e-30f), -0.5f / TRIALS, 0.5f / TRIALS);
+    for (int row = 0; row < rows; row++) {
+        slope += fits[row].slope;
+        bend += fits[row].bend;
+    }
+    return clamp(slope / fmaxf(bend, TINY), -0.5f / TRIALS, 0.5f / TRIALS);
 }
 
-__device__ inline float sum_of(const float *values, int count) {
-    float sum = 0;
-    for (int i = 0; i < count; i++) sum += values[i];
-    return sum;
+// Locking.
+
+__device__ inline int first_heard(const Shared &s) {
+    int first = 0;
+    while (first < SYMBOLS && s.energies[first] == 0) first++;
+    return first % SYMBOLS;
 }
 
-// A block for each frame. Its first symbol, at unit RMS, is the first guess at the static response.
-extern "C" __global__ void start_lock(const float2 *frames, float2 *means, float *scales) {
-    __shared__ float parts[THREADS];
-    frames += (long long)blockIdx.x * SYMBOLS * ENTRIES;
-    parts[threadIdx.x] = 0;
-    for (int i = threadIdx.x; i < ENTRIES; i += THREADS) parts[threadIdx.x] += square_of(frames[i]);
-    __syncthreads();
-    const float power = sum_of(parts, THREADS) / ENTRIES;
-    const float scale = power > 1e-30f && power < 1e30f ? 1 / sqrtf(power) : 0;
-    if (threadIdx.x == 0) scales[blockIdx.x] = scale;
-    for (int i = threadIdx.x; i < ENTRIES; i += THREADS)
-        means[(long long)blockIdx.x * ENTRIES + i] = times(frames[i], scale);
+__device__ inline void measure_powers(Work w, Shared &s) {
+    FOR_EACH (m, ANTENNAS) s.powers[m] = inner(w.mean + m * PILOTS, w.mean + m * PILOTS, PILOTS).x;
 }
 
-// A block for each symbol of each frame. Writes its gain, and for each pilot the factor that undoes its gain and delay.
-extern "C" __global__ void lock_symbol(const float2 *frames, const float2 *means, const float *scales,
-                                       const float *shares, const float *turns, const float2 *tests, float2 *gains,
-                                       float2 *factors, int round) {
-    __shared__ float2 products[PILOTS], inverse;
-    __shared__ float energies[PILOTS], powers[THREADS], delay;
-    __shared__ int trials[THREADS];
-    const long long symbol = blockIdx.x, frame = symbol / SYMBOLS;
-    const bool wanted = symbol % SYMBOLS < symbols_in(round, shares[frame]);
-    for (int k = threadIdx.x; wanted && k < PILOTS; k += THREADS) {
+__device__ inline void correlate(Work w, int first, int count) {
+    FOR_EACH (i, count * PILOTS) {
+        const float2 *symbol = w.frame + (first + i / PILOTS) * ENTRIES;
         float2 product = {0, 0};
-        float energy = 0;
-        for (int i = k; i < ENTRIES; i += PILOTS) {
-            const float2 mean = means[frame * ENTRIES + i];
-            product = multiply_add(conjugate(mean), times(frames[symbol * ENTRIES + i], scales[frame]), product);
-            energy += square_of(mean);
+        for (int e = i % PILOTS; e < ENTRIES; e += PILOTS)
+            product = multiply_add(conjugate(w.mean[e]), symbol[e], product);
+        w.factors[i] = product;
+    }
+}
+
+__device__ inline void fit_symbols(Work w, Shared &s, int count, float power) {
+    FOR_EACH (n, count) {
+        float2 *row = w.factors + n * PILOTS;
+        float delay = 0, most = -1;
+        for (int trial = 0; trial < TRIALS; trial++) {
+            const float tried = trial_power(w, row, trial);
+            delay = tried > most ? trial_delay(trial) : delay;
+            most = fmaxf(most, tried);
         }
-        products[k] = product, energies[k] = energy;
-    }
-    __syncthreads();
-    if (wanted) try_delays(products, 1, tests, powers, trials);
-    __syncthreads();
-    if (wanted && threadIdx.x == 0) {
-        delay = best_trial(powers, trials);
-        Fit fit = fit_at(products, turns, delay);
-        for (int step = 0; step < NEWTON_STEPS; step++) fit = fit_at(products, turns, delay += newton_step(&fit, 1));
-        const float2 gain = gains[symbol] = times(fit.sum, 1 / sum_of(energies, PILOTS));
-        inverse = times(conjugate(gain), scales[frame] / square_of(gain));
-    }
-    __syncthreads();
-    for (int k = threadIdx.x; wanted && k < PILOTS; k += THREADS)
-        factors[symbol * PILOTS + k] = multiply(inverse, phasor(turns[k] * delay));
-}
-
-// A thread for each of (batch, entries): the mean of the locked symbols, and their variance about it.
-extern "C" __global__ void average(const float2 *frames, const float2 *factors, const float *shares, float2 *means,
-                                   float *variances, int round, int batch) {
-    const long long thread = thread_number(), frame = thread / ENTRIES;
-    const int count = frame < batch ? symbols_in(round, shares[frame]) : 0;
-    if (!count) return;
-    const float2 origin = means[thread];
-    float2 sum = {0, 0};
-    float square = 0;
-    for (long long n = frame * SYMBOLS; n < frame * SYMBOLS + count; n++) {
-        const float2 locked = multiply(frames[n * ENTRIES + thread % ENTRIES], factors[n * PILOTS + thread % PILOTS]);
-        sum = plus(sum, minus(locked, origin));
-        square += square_of(minus(locked, origin));
-    }
-    sum = times(sum, 1.0f / count);
-    means[thread] = plus(origin, sum);
-    variances[thread] = square / count - square_of(sum);
-}
-
-// A block for each frame: each antenna's static and varying energy, and the share of the whole that is static.
-extern "C" __global__ void measure_share(const float2 *means, const float *variances, float *steady, float *varying,
-                                         float *shares) {
-    const long long first = (long long)blockIdx.x * ANTENNAS;
-    for (long long m = first + threadIdx.x; m < first + ANTENNAS; m += THREADS) {
-        float energy = 0;
-        for (int k = 0; k < PILOTS; k++) energy += square_of(means[m * PILOTS + k]);
-        steady[m] = energy;
-        varying[m] = sum_of(variances + m * PILOTS, PILOTS);
-    }
-    __syncthreads();
-    if (threadIdx.x == 0) {
-        const float energy = sum_of(steady + first, ANTENNAS);
-        shares[blockIdx.x] = energy / (energy + sum_of(varying + first, ANTENNAS));
+        Fit fit = fit_at(w, row, delay);
+        for (int step = 0; step < NEWTON_STEPS; step++) fit = fit_at(w, row, delay += newton_step(&fit, 1));
+        s.gains[n] = times(fit.sum, 1 / power);
+        const float2 inverse = is_heard(s.gains[n]) ? inverse_of(s.gains[n]) : float2{0, 0};
+        for (int k = 0; k < PILOTS; k++) row[k] = multiply(inverse, phasor(w.turns[k] * delay));
     }
 }
 
-// Whether an antenna varies more than the quietest by more than a tag or chance could make it, or its gain is off in
-// one of a few symbols. `frame` and `mean` start at that antenna.
-__device__ inline bool may_jump(const float2 *frame, const float2 *factors, const float2 *mean, float power,
-                                float varying, float least) {
-    if (varying - least > JUMP * JUMP / 8 * power + 10 / sqrtf(SYMBOLS * PILOTS) * least) return true;
-    for (int n = 0; n < SYMBOLS; n += (SYMBOLS + 2) / 3) {
+__device__ inline void average(Work w, const Shared &s, int first, int count) {
+    FOR_EACH (e, ENTRIES) {
         float2 sum = {0, 0};
+        int heard = 0;
+        for (int n = 0; n < count; n++) {
+            sum = multiply_add(w.frame[(first + n) * ENTRIES + e], w.factors[n * PILOTS + e % PILOTS], sum);
+            heard += is_heard(s.gains[n]);
+        }
+        w.mean[e] = times(sum, 1 / fmaxf(heard, 1));
+    }
+}
+
+// A locked sample less the mean. A symbol that was lost is taken to be static.
+__device__ inline float2 residual(Work w, const Shared &s, int n, int e) {
+    const float2 locked = multiply(w.frame[n * ENTRIES + e], w.factors[n * PILOTS + e % PILOTS]);
+    return is_heard(s.gains[n]) ? minus(locked, w.mean[e]) : float2{0, 0};
+}
+
+// Antennas that jump.
+
+__device__ inline void measure_antenna_gains(Work w, const Shared &s, float *noises) {
+    FOR_EACH (i, SYMBOLS * ANTENNAS) {
+        const int m = i % ANTENNAS;
+        float2 along = {0, 0};
         float energy = 0;
-        for (int k = 0; k < PILOTS; k++) {
-            const float2 left = minus(multiply(frame[n * ENTRIES + k], factors[n * PILOTS + k]), mean[k]);
-            sum = multiply_add(conjugate(mean[k]), left, sum);
+        for (int e = m * PILOTS; e < (m + 1) * PILOTS; e++) {
+            const float2 left = residual(w, s, i / ANTENNAS, e);
+            along = multiply_add(conjugate(w.mean[e]), left, along);
             energy += square_of(left);
         }
-        const float along = square_of(sum) / power;
-        if (along > JUMP * JUMP / 4 * power && along > 20 * (energy - along) / PILOTS) return true;
+        along = times(along, 1 / fmaxf(s.powers[m], TINY));
+        w.antenna_gains[i] = plus(along, float2{1, 0});
+        noises[i] = energy - square_of(along) * s.powers[m];
     }
-    return false;
+}
+
+__device__ inline void find_jumps(Work w, Shared &s, const float *noises) {
+    FOR_EACH (m, ANTENNAS) {
+        float most = 0, noise = 0;
+        for (int i = m; i < SYMBOLS * ANTENNAS; i += ANTENNAS) {
+            most = fmaxf(most, square_of(minus(w.antenna_gains[i], float2{1, 0})) * s.powers[m]);
+            noise += noises[i] / (SYMBOLS * fmaxf(PILOTS - 1, 1));
+        }
+        s.jumping[m] = most > fmaxf(JUMP * JUMP * s.powers[m], JUMP_DEVIATIONS * JUMP_DEVIATIONS * noise);
+    }
+}
+
+// Leaves what undoes each in `antenna_gains`. The mean and the powers must be the first symbol's.
+__device__ inline void find_quarter_turns(Work w, const Shared &s) {
+    const int strongest = index_of_most(s.powers, ANTENNAS) * PILOTS;
+    FOR_EACH (i, SYMBOLS * ANTENNAS) {
+        const float2 *symbol = w.frame + i / ANTENNAS * ENTRIES;
+        float2 lead = {0, 0};
+        for (int k = 0, e = i % ANTENNAS * PILOTS; k < PILOTS; k++, e++) {
+            const float2 change = multiply(conjugate(symbol[strongest + k]), w.mean[strongest + k]);
+            lead = multiply_add(multiply(conjugate(w.mean[e]), symbol[e]), change, lead);
+        }
+        w.antenna_gains[i] = phasor(-QUARTER_TURN * rintf(angle_of(lead) / QUARTER_TURN));
+    }
+}
+
+__device__ inline void equalise(Work w, const Shared &s) {
+    FOR_EACH (i, SYMBOLS * ANTENNAS) {
+        const int n = i / ANTENNAS, m = i % ANTENNAS;
+        float2 shared = {0, 0};
+        float weight = 0;
+        for (int other = 0; other < ANTENNAS; other++) {
+            shared = plus(shared, times(w.antenna_gains[n * ANTENNAS + other], !s.own[other] * s.powers[other]));
+            weight += !s.own[other] * s.powers[other];
+        }
+        shared = weight > 0 ? times(shared, 1 / weight) : float2{1, 0};
+        for (int e = m * PILOTS; e < (m + 1) * PILOTS; e++) {
+            const float2 locked = plus(residual(w, s, n, e), w.mean[e]), gain = w.antenna_gains[i];
+            const float2 levelled = is_heard(gain) ? multiply(locked, inverse_of(gain)) : w.mean[e];
+            w.frame[n * ENTRIES + e] = s.own[m] ? multiply(levelled, shared) : locked;
+        }
+    }
 }
 
 // Gains that only reverse are a tag's, with no room behind it.
@@ -170,73 +199,134 @@ __device__ inline bool only_reverses(const float2 *gains) {
     float2 steps = {0, 0}, doubled = {0, 0};
     for (int n = 1; n < SYMBOLS; n++) {
         float2 step = multiply(gains[n], conjugate(gains[n - 1]));
-        step = times(step, 1 / sqrtf(square_of(step)));
+        step = times(step, 1 / fmaxf(sqrtf(square_of(step)), TINY));
         steps = plus(steps, step);
         doubled = multiply_add(step, step, doubled);
     }
-    return sqrtf(square_of(doubled)) > 0.7f * (SYMBOLS - 1) && sqrtf(square_of(steps)) < 0.85f * (SYMBOLS - 1);
+    const float agreement = REVERSAL_AGREEMENT * (SYMBOLS - 1);
+    return SYMBOLS >= REVERSAL_SYMBOLS && sqrtf(square_of(steps)) < agreement && sqrtf(square_of(doubled)) > agreement;
 }
 
-// A block for each frame. `anchor` is the known static response at unit RMS, and `known` its norm on each antenna.
-// Writes the factor for each pilot that restores timing and level, and the mismatch, which is -1 if it is not done.
-extern "C" __global__ void restore(const float2 *frames, const float2 *factors, const float2 *gains,
-                                   const float2 *means, const float *steady, const float *varying, const float *shares,
-                                   const float2 *anchor, const float *known, const float *turns, const float2 *tests,
-                                   float2 *products, float2 *restores, float *mismatches) {
-    __shared__ float powers[THREADS], delay, phase, level;
-    __shared__ int trials[THREADS], jumps[ANTENNAS];
-    __shared__ Fit fits[ANTENNAS];
-    const long long frame = blockIdx.x;
-    frames += frame * SYMBOLS * ENTRIES, factors += frame * SYMBOLS * PILOTS;
-    means += frame * ENTRIES, products += frame * ENTRIES;
-    steady += frame * ANTENNAS, varying += frame * ANTENNAS;
+// From the antennas' fits to the anchor, sets what lays each on it, level and all. Returns the mismatch.
+__device__ inline float lay_on_anchor(Shared &s, const float *norms, bool jumped, float share) {
+    float sizes[ANTENNAS], matched = 0;
+    for (int m = 0; m < ANTENNAS; m++) sizes[m] = sqrtf(square_of(s.fits[m].sum)) * norms[m];
+    const float2 strongest = s.fits[index_of_most(sizes, ANTENNAS)].sum;
+    float2 sum = {0, 0};
+    for (int m = 0; m < ANTENNAS; m++) {
+        const float lead = angle_of(multiply(s.fits[m].sum, conjugate(strongest)));
+        s.turns[m] = phasor(s.own[m] ? -lead : -QUARTER_TURN * jumped * rintf(lead / QUARTER_TURN));
+        sum = multiply_add(times(s.fits[m].sum, norms[m]), s.turns[m], sum);
+        matched += square_of(s.fits[m].sum);
+    }
+    const float2 gain = times(phasor(-angle_of(sum)), ANCHOR_RMS * ENTRIES / fmaxf(sum_of(sizes, ANTENNAS), TINY));
+    for (int m = 0; m < ANTENNAS; m++) s.turns[m] = multiply(s.turns[m], gain);
+    const float noise = (1 / share - 1) / SYMBOLS;
+    return 1 - fminf((MEASURED ? square_of(sum) / ENTRIES : matched) * (1 + noise) / sum_of(s.powers, ANTENNAS), 1);
+}
 
-    float least = varying[0];
-    for (int m = 1; m < ANTENNAS; m++) least = fminf(least, varying[m]);
-    for (int m = threadIdx.x; m < ANTENNAS; m += THREADS)
-        jumps[m] = may_jump(frames + m * PILOTS, factors, means + m * PILOTS, steady[m], varying[m], least);
-    for (int i = threadIdx.x; i < ENTRIES; i += THREADS)
-        products[i] = times(multiply(conjugate(anchor[i]), means[i]), 1 / known[i / PILOTS]);
+// `anchor` is the known static response at unit RMS, and `norms` its norm on each antenna. Each row of `outcomes` is
+// the mismatch, and how many antennas have a gain of their own. A frame that is refused has a mismatch of -1, and
+// becomes zeros. So does one whose level is beyond float32's squares, which the host can still take.
+extern "C" __global__ void suppress(float2 *frames, const float2 *anchor, const float *norms, const float *turns,
+                                    const float2 *tests, float2 *factors, float2 *antenna_gains, float *noises,
+                                    float2 *products, float2 *statics, float *outcomes) {
+    __shared__ Shared s;
+    const long long row = blockIdx.x;
+    const Work w = {frames + row * SYMBOLS * ENTRIES,
+                    statics + row * ENTRIES,
+                    factors + row * SYMBOLS * PILOTS,
+                    antenna_gains + row * SYMBOLS * ANTENNAS,
+                    turns,
+                    tests};
+    noises += row * SYMBOLS * ANTENNAS;
+    products += row * ENTRIES;
+    outcomes += 2 * row;
+    FOR_EACH (m, ANTENNAS) s.own[m] = 0;
+
+    // The first pass locks the frame as it is, the second without its quarter turns, and the third equalised.
+    int pass = 0;
+    float share = 0, energy = 0;
+    for (;; pass++) {
+        FOR_EACH (n, SYMBOLS) s.energies[n] = inner(w.frame + n * ENTRIES, w.frame + n * ENTRIES, ENTRIES).x;
+        __syncthreads();
+        const int first = first_heard(s);
+        energy = sum_of(s.energies, SYMBOLS);
+        const float scale = sqrtf(SYMBOLS * ENTRIES / energy);
+        if (!(energy > TINY && energy < 1 / TINY)) break;
+        FOR_EACH (e, ENTRIES) w.mean[e] = times(w.frame[first * ENTRIES + e], scale);
+        if (!pass)
+            FOR_EACH (e, ENTRIES) products[e] = w.mean[e];
+        __syncthreads();
+        FOR_EACH (i, SYMBOLS * ENTRIES) w.frame[i] = times(w.frame[i], scale);
+        share = 0;
+        for (int round = 0; round <= LOCK_ROUNDS; round++) {
+            const int start = round ? 0 : first, count = round ? SYMBOLS : (int)fminf(PRIMER, SYMBOLS - first);
+            __syncthreads();
+            measure_powers(w, s);
+            correlate(w, start, count);
+            __syncthreads();
+            const float power = fmaxf(sum_of(s.powers, ANTENNAS), TINY), before = share;
+            fit_symbols(w, s, count, power);
+            __syncthreads();
+            average(w, s, start, count);
+            if (!round) continue;
+            share = fminf(power * inner(s.gains, s.gains, SYMBOLS).x / (SYMBOLS * ENTRIES), 1);
+            if (fminf(1 - share, share - before) < SETTLED_SHARE) break;
+        }
+        __syncthreads();
+        measure_powers(w, s);
+        __syncthreads();
+        if (pass == 2) break;
+        measure_antenna_gains(w, s, noises);
+        __syncthreads();
+        find_jumps(w, s, noises);
+        __syncthreads();
+        if (!sum_of(s.jumping, ANTENNAS) || (pass && PILOTS < OWN_GAIN_PILOTS)) break;
+        if (pass) {
+            FOR_EACH (m, ANTENNAS) s.own[m] = s.jumping[m];
+            __syncthreads();
+            equalise(w, s);
+        } else {
+            FOR_EACH (e, ENTRIES) w.mean[e] = products[e];
+            __syncthreads();
+            measure_powers(w, s);
+            __syncthreads();
+            find_quarter_turns(w, s);
+            __syncthreads();
+            FOR_EACH (i, SYMBOLS * ENTRIES) w.frame[i] = multiply(w.frame[i], w.antenna_gains[i / PILOTS]);
+        }
+        __syncthreads();
+    }
+
+    FOR_EACH (e, ENTRIES) products[e] = times(multiply(conjugate(anchor[e]), w.mean[e]), 1 / norms[e / PILOTS]);
     __syncthreads();
-    try_delays(products, ANTENNAS, tests, powers, trials);
+    FOR_EACH (trial, TRIALS) {
+        s.trial_powers[trial] = 0;
+        for (int m = 0; m < ANTENNAS; m++) s.trial_powers[trial] += trial_power(w, products + m * PILOTS, trial);
+    }
     for (int step = 0; step <= NEWTON_STEPS; step++) {
         __syncthreads();
-        if (threadIdx.x == 0) delay = step ? delay + newton_step(fits, ANTENNAS) : best_trial(powers, trials);
+        if (threadIdx.x == 0)
+            s.delay =
+                step ? s.delay + newton_step(s.fits, ANTENNAS) : trial_delay(index_of_most(s.trial_powers, TRIALS));
         __syncthreads();
-        for (int m = threadIdx.x; m < ANTENNAS; m += THREADS) fits[m] = fit_at(products + m * PILOTS, turns, delay);
+        FOR_EACH (m, ANTENNAS) s.fits[m] = fit_at(w, products + m * PILOTS, s.delay);
     }
     __syncthreads();
     if (threadIdx.x == 0) {
-        float2 sum = {0, 0};
-        float magnitudes = 0, matched = 0;
-        bool done = shares[frame] > LEAST_SHARE && !only_reverses(gains + frame * SYMBOLS);
-        for (int m = 0; m < ANTENNAS; m++) {
-            sum = plus(sum, times(fits[m].sum, known[m]));
-            magnitudes += sqrtf(square_of(fits[m].sum)) * known[m];
-            matched += square_of(fits[m].sum);
-            done = done && !jumps[m];
-        }
-        const float not_noise = fmaxf(1 - (1 / shares[frame] - 1) / SYMBOLS, 0.1f);
-        const float fit = (MEASURED ? square_of(sum) / ENTRIES : matched) / sum_of(steady, ANTENNAS) / not_noise;
-        done = done && magnitudes > 0 && !(MEASURED && fit < SAME_ROOM);
-        mismatches[frame] = done ? 1 - fminf(fit, 1) : -1;
-        phase = -atan2f(sum.y, sum.x);
-        level = ANCHOR_RMS * ENTRIES / magnitudes;
+        const float mismatch = lay_on_anchor(s, norms, pass > 0, share);
+        const bool locks = pass ? share >= LEAST_JUMPED_SHARE : share >= LEAST_SHARE && !only_reverses(s.gains);
+        const bool in_range = energy > TINY && energy < 1 / TINY;
+        outcomes[0] = in_range && locks && !(MEASURED && 1 - mismatch < SAME_ROOM) ? mismatch : -1;
+        outcomes[1] = sum_of(s.own, ANTENNAS);
     }
     __syncthreads();
-    for (int k = threadIdx.x; k < PILOTS; k += THREADS)
-        restores[frame * PILOTS + k] = times(phasor(phase + turns[k] * delay), level);
-}
-
-// A thread for each sample. A frame that is not done becomes zeros.
-extern "C" __global__ void subtract(float2 *frames, const float2 *factors, const float2 *means, const float2 *restores,
-                                    const float *mismatches, float2 *statics, int batch) {
-    const long long thread = thread_number(), symbol = thread / ENTRIES, frame = symbol / SYMBOLS;
-    if (frame >= batch) return;
-    const bool done = mismatches[frame] >= 0;
-    const float2 mean = means[frame * ENTRIES + thread % ENTRIES], factor = restores[frame * PILOTS + thread % PILOTS];
-    const float2 left = minus(multiply(frames[thread], factors[symbol * PILOTS + thread % PILOTS]), mean);
-    frames[thread] = done ? multiply(left, factor) : float2{0, 0};
-    if (symbol % SYMBOLS == 0)
-        statics[frame * ENTRIES + thread % ENTRIES] = done ? multiply(mean, factor) : float2{0, 0};
+    const bool refused = outcomes[0] < 0;
+    FOR_EACH (e, ENTRIES) {
+        const float2 restore = multiply(s.turns[e / PILOTS], phasor(turns[e % PILOTS] * s.delay));
+        for (int n = 0; n < SYMBOLS; n++)
+            w.frame[n * ENTRIES + e] = refused ? float2{0, 0} : multiply(residual(w, s, n, e), restore);
+        w.mean[e] = refused ? float2{0, 0} : multiply(w.mean[e], restore);
+    }
 }

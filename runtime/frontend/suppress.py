@@ -1,34 +1,53 @@
 """Suppression in NumPy: from the frame that a radio measured to the tag and the noise alone.
 
 The symbols are locked to one another, their mean is taken away, and the frame's timing and level are restored from a
-response that is known: the direct path, or a calibration's static response. This is the reference for the C and CUDA
-forms, and it takes the frames that they pass over.
+response that is known: the direct path, or a calibration's static response. This is the reference for `suppress.h` and
+`suppress.cu`, which take the same steps.
 """
 
 import math
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, row_energies
 from runtime.common.blas import one_blas_thread
-from runtime.common.stages import Room
+from runtime.common.stages import StaticChannel
+from runtime.common.tuning import TUNING
 from runtime.frontend.checks import NOT_FINITE, FrameError
-from runtime.frontend.lock import Lock, Locked
+from runtime.frontend.lock import Locked, SymbolLock
 from runtime.frontend.reference import frame_level
 from runtime.scene import Scene
 from runtime.scene.response import Waves
 
-#: A frame's static response must match a calibration's by this share of its power.
-SAME_ROOM = 0.8
-#: The C and CUDA forms lock this many symbols to the first, and then the whole frame to their mean.
-PRIMER = 8
-#: If less than the first share of a frame is static they lock it once more, and below the second they pass it over.
-SETTLED_SHARE, LEAST_SHARE = 0.99, 0.7
+#: A frame must have this many times the share in common that noise has when it is locked to itself, or else this share.
+_OVER_NOISE, _ENOUGH_SHARE = 2.5, 0.7
 _NO_STATIC = (
     "has no static response to lock to: {}. Suppression needs the direct path or the room in the frame. If they have "
     "been taken out already, leave `suppress` off; if not, check the capture's axis order"
 )
+
+
+class Refusal(IntEnum):
+    """Why a frame cannot be suppressed. C numbers them alike, from 1."""
+
+    NOT_FINITE = 1
+    NOTHING_IN_COMMON = 2
+    ONLY_REVERSES = 3
+    ANOTHER_ROOM = 4
+
+    def error(self, frame: int, mismatch: float = 1.0) -> FrameError:
+        causes = {
+            Refusal.NOT_FINITE: NOT_FINITE,
+            Refusal.NOTHING_IN_COMMON: _NO_STATIC.format("its symbols have almost nothing in common"),
+            Refusal.ONLY_REVERSES: _NO_STATIC.format("its strongest part reverses as a tag does"),
+            Refusal.ANOTHER_ROOM: (
+                f"does not match the calibration, which explains only {1 - mismatch:.0%} of its static response. The "
+                "calibration is of another room, or the source or the array has moved: calibrate again"
+            ),
+        }
+        return FrameError(frame, causes[self])
 
 
 class Anchor(NamedTuple):
@@ -48,40 +67,47 @@ class Anchor(NamedTuple):
 
 
 class Suppressor(Protocol):
-    def __call__(self, frames: Array) -> tuple[Array, Room]:
+    def __call__(self, frames: Array) -> tuple[Array, StaticChannel]:
         """`frames` is complex64 (batch, symbols, antennas, pilots). Raises `FrameError` for one that cannot be used."""
 
     def close(self) -> None: ...
 
 
-def _is_a_tag(gains: Array) -> bool:
-    """Whether the symbols' fitted gains are nothing but reversals, on a carrier that may drift."""
+def least_shares(scene: Scene) -> tuple[float, float]:
+    """The least share of a frame that must be static: with one gain for all the antennas, and if they jumped."""
+    symbols, antennas, pilots = scene.frame_shape
+    common, jumped = (_OVER_NOISE * (entries**-0.5 + symbols**-0.5) ** 2 for entries in (antennas * pilots, pilots))
+    return min(common, _ENOUGH_SHARE), min(jumped, _ENOUGH_SHARE)
+
+
+def empty_outputs(frames: Array) -> tuple[Array, StaticChannel]:
+    count, _, antennas, pilots = frames.shape
+    static, own = np.empty((count, antennas, pilots), np.complex64), np.zeros((count, antennas), bool)
+    return np.empty_like(frames), StaticChannel(static, own, np.zeros(count, np.float32))
+
+
+def _only_reverses(gains: Array) -> bool:
+    """Whether the symbols' fitted gains are nothing but a tag's reversals, on a carrier that may drift."""
     steps = gains[1:] * gains[:-1].conj()
-    steps = steps / np.maximum(np.abs(steps), 1e-300)
-    square = np.mean(steps**2)
-    reversals = np.mean((steps * np.exp(-0.5j * np.angle(square))).real < 0)
-    return bool(len(steps) >= 12 and abs(square) > 0.8 and 0.1 < reversals < 0.9 and np.std(np.abs(gains)) < 0.2)
+    steps = steps / np.maximum(np.abs(steps), 1e-30)
+    reverses = abs(steps.mean()) < TUNING.reversal_agreement < abs(np.mean(steps**2))
+    return bool(len(gains) >= TUNING.reversal_symbols and reverses)
 
 
 class ReferenceSuppress:
     def __init__(self, scene: Scene, anchor: Anchor) -> None:
-        self._scene, self._anchor, self._lock = scene, anchor, Lock(scene)
+        self._scene, self._anchor, self._lock = scene, anchor, SymbolLock(scene)
 
-    def _least_share(self, locked: Locked) -> float:
-        """Well above what locking noise to itself finds in common, which is more where each antenna is fitted."""
-        symbols, antennas, pilots = self._scene.frame_shape
-        entries = pilots if locked.turned or locked.own_gains.any() else antennas * pilots
-        return min(2.5 * (1 / math.sqrt(entries) + 1 / math.sqrt(symbols)) ** 2, 0.7)
-
-    def empty(self, frames: Array) -> tuple[Array, Room]:
-        count, _, antennas, pilots = frames.shape
-        static, own = np.empty((count, antennas, pilots), np.complex64), np.zeros((count, antennas), bool)
-        return np.empty_like(frames), Room(static, own, np.zeros(count, np.float32))
-
-    def __call__(self, frames: Array) -> tuple[Array, Room]:
-        suppressed, room = self.empty(frames)
-        for index in range(len(frames)):
-            self.fill(frames, index, suppressed, room)
+    @one_blas_thread()
+    def __call__(self, frames: Array) -> tuple[Array, StaticChannel]:
+        suppressed, room = empty_outputs(frames)
+        for index, frame in enumerate(frames):
+            locked = self.lock(frame, index)[0]
+            factor, share = self._restore(locked)
+            if self._anchor.measured and share < TUNING.same_room:
+                raise Refusal.ANOTHER_ROOM.error(index, 1 - share)
+            suppressed[index], room.static[index] = (locked.symbols - locked.static) * factor, locked.static * factor
+            room.own_gains[index], room.mismatch[index] = locked.own_gains, 1 - share
         return suppressed, room
 
     def lock(self, frame: Array, index: int) -> tuple[Locked, float]:
@@ -89,49 +115,29 @@ class ReferenceSuppress:
         with np.errstate(invalid="ignore", over="ignore"):
             level = float(frame_level(frame))
         if not math.isfinite(level):
-            raise FrameError(index, NOT_FINITE)
+            raise Refusal.NOT_FINITE.error(index)
         locked = self._lock((frame.astype(complex) / max(level, 1e-300)).astype(np.complex64))
-        if locked.share < self._least_share(locked):
-            raise FrameError(index, _NO_STATIC.format("its symbols have almost nothing in common"))
-        if not locked.own_gains.any() and not locked.turned and _is_a_tag(locked.gains):
-            raise FrameError(index, _NO_STATIC.format("its strongest part reverses as a tag does"))
+        if not locked.jumped and _only_reverses(locked.gains):
+            raise Refusal.ONLY_REVERSES.error(index)
+        if locked.share < least_shares(self._scene)[locked.jumped]:
+            raise Refusal.NOTHING_IN_COMMON.error(index)
         return locked, level
-
-    @one_blas_thread()
-    def fill(self, frames: Array, index: int, suppressed: Array, room: Room) -> None:
-        """Suppress one frame, into its row of the outputs."""
-        locked = self.lock(frames[index], index)[0]
-        factor, share = self._restore(locked)
-        if self._anchor.measured and share < SAME_ROOM:
-            raise FrameError(
-                index,
-                f"does not match the calibration, which explains only {share:.0%} of its static response. The "
-                "calibration is of another room, or the source or the array has moved: calibrate again",
-            )
-        suppressed[index], room.static[index] = (locked.symbols - locked.static) * factor, locked.static * factor
-        room.own_gains[index] = locked.own_gains
-        room.mismatch[index] = 1 - share
 
     def _restore(self, locked: Locked) -> tuple[Array, float]:
         """The factor (antennas, pilots) that lays the static response on the anchor, and the share that matches."""
-        known, static = self._anchor.response, locked.static
-        products = static * known.conj()
-        known_power = np.sum(np.abs(known) ** 2, axis=1)
-        scale = np.maximum(np.sqrt(known_power), 1e-300)
-        advance = self._lock.advance(self._lock.delays((products / scale[:, None])[None])[0])
+        known, static = self._anchor.response / self._anchor.rms, locked.static
+        products, norms = static * known.conj(), np.maximum(np.sqrt(row_energies(known)), 1e-15)
+        advance = self._lock.advance(self._lock.delays((products / norms[:, None])[None])[0])
         sums = products @ advance
-        strongest = sums[np.abs(sums).argmax()]
-        turn = np.angle(sums * strongest.conj())
-        turn = np.where(locked.own_gains, turn, locked.turned * np.round(turn / (math.pi / 2)) * math.pi / 2)
-        turn = np.exp(-1j * turn)
-        level = known_power.sum() / max(np.abs(sums).sum(), 1e-300)
+        leads = np.angle(sums * sums[np.abs(sums).argmax()].conj())
+        quarters = locked.jumped * np.round(leads / (math.pi / 2)) * math.pi / 2
+        turns = np.exp(-1j * np.where(locked.own_gains, leads, quarters))
+        level = self._anchor.rms * known.size / max(np.abs(sums).sum(), 1e-30)
         # With no calibration the antennas' phases are unknown, so each antenna is matched on its own.
-        matched = (
-            abs(sums @ turn) ** 2 / known_power.sum() if self._anchor.measured else np.sum(np.abs(sums / scale) ** 2)
-        )
+        matched = abs(sums @ turns) ** 2 / known.size if self._anchor.measured else np.sum(np.abs(sums / norms) ** 2)
         noise = (1 / locked.share - 1) / self._scene.symbols
-        share = matched / np.sum(np.abs(static) ** 2) / max(1 - noise, 0.1)
-        return level * np.exp(-1j * np.angle(sums @ turn)) * np.outer(turn, advance), min(float(share), 1.0)
+        share = matched * (1 + noise) / row_energies(static).sum()
+        return level * np.exp(-1j * np.angle(sums @ turns)) * np.outer(turns, advance), min(float(share), 1.0)
 
     def close(self) -> None:
         """Nothing is held."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Room
+from runtime.common.stages import StaticChannel
 from runtime.estimators.paths import energy_of, without
 from runtime.frontend.checks import FrameError
 from runtime.frontend.suppress import Anchor, ReferenceSuppress
-from runtime.messages.run import Steadier
+from runtime.messages.run import RunSuppressor
 from runtime.scene import Scene
 
 #: An antenna is dead this far below the strongest, and clipped if this share of its values are at the limit.
@@ -52,15 +52,17 @@ def _suppressed(estimates: Array, scene: Scene) -> tuple[Array, Array, bool]:
     locked, level = ReferenceSuppress(scene, Anchor(first[0], measured=False)).lock(first, 0)
     suppress, rooms = ReferenceSuppress(scene, Anchor(locked.static * level, measured=False)), []
 
-    def kept(frames: Array) -> tuple[Array, Room]:
+    def kept(frames: Array) -> tuple[Array, StaticChannel]:
         frames, room = suppress(frames)
         rooms.append(room)
         return frames, room
 
-    steady = list(Steadier(scene, np.ones(scene.frame_shape[1:]), kept)(iter([(estimates, np.zeros(len(estimates)))])))
+    steady = list(
+        RunSuppressor(scene, np.ones(scene.frame_shape[1:]), kept)(iter([(estimates, np.zeros(len(estimates)))]))
+    )
     left = without(np.concatenate([each.estimates for each in steady]), steady[-1].nulls)
     static = rooms[0].static[0] / np.abs(rooms[0].static[0]).max()
-    return static, left - left.mean(axis=0), locked.turned or any(room.own_gains.any() for room in rooms)
+    return static, left - left.mean(axis=0), locked.jumped or any(room.own_gains.any() for room in rooms)
 
 
 def static_of(estimates: Array, scene: Scene) -> Static:

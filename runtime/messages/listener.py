@@ -16,13 +16,14 @@ from runtime.common.blas import one_blas_thread
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.estimators.paths import PathFitter, energy_of, without
+from runtime.estimators.reading import Reading
 from runtime.estimators.separate.acquire import likeness
-from runtime.estimators.separate.tags import Sighting, lone_peak
-from runtime.estimators.separate.whitening import orthonormal
+from runtime.estimators.separate.nulls import orthonormal
+from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.messages.decode import Decoded, Decoder, Stretch
 from runtime.messages.format import TagFormat
 from runtime.messages.preamble import Candidate, PreambleSearch
-from runtime.messages.run import Steadier, Steady, timed
+from runtime.messages.run import RunSuppressor, Steady, timed
 from runtime.messages.subspace import subspace
 from runtime.messages.window import Window, Windows
 from runtime.pipeline import Pipeline
@@ -103,10 +104,12 @@ class Listener:
         nulls = np.vstack([window.latest.nulls, decoded.interference[: entries // 4]])
         # The level is left out, since how deeply this tag switches is not known.
         peak = lone_peak(energy - entries, 0.0, np.full(pipeline.beams.waves.unknowns, np.nan))
-        errors = pipeline.separator.delay_error(window.latest.room), pipeline.conditioning.direction_error
-        nulls = orthonormal(nulls) if len(nulls) else nulls
-        sighting = Sighting(without(decoded.channel, nulls), nulls, peak, 1.0, 1.0, 1, *errors)
-        (fix,) = pipeline.locate([sighting])
+        nulls, room = orthonormal(nulls) if len(nulls) else nulls, window.latest.room
+        reading = Reading(
+            np.zeros(0), math.inf, TagChannel(without(decoded.channel, nulls), nulls, peak), is_message=True
+        )
+        reading.mismatch = float(room.mismatch.mean()) if room else 0.0
+        fix = pipeline.judge([reading])[0].fix
         return Message(*found, fix.position.astype(np.float32), fix.radius95, fix.fit, fix.outside)
 
     def _is_known(self, start: float, channel: Array) -> bool:
@@ -191,9 +194,11 @@ class Messages:
         scene, conditioning = run(lambda pipeline: (pipeline.scene, pipeline.conditioning))
         if conditioning.suppressed and scene.antennas * scene.pilots == 1:
             raise InputError("with one antenna and one pilot, suppress would take the tag too: leave it off")
-        steadier = Steadier(scene, conditioning.correction, lambda frames: run(lambda each: each.condition(frames)))
+        suppressor = RunSuppressor(
+            scene, conditioning.correction, lambda frames: run(lambda each: each.condition(frames))
+        )
         self._run, self._form, self._rate_hz, self._finished = run, form, rate_hz, False
-        self._items = self._listen(steadier(timed(estimates, scene, rate_hz, times_s)))
+        self._items = self._listen(suppressor(timed(estimates, scene, rate_hz, times_s)))
         #: Messages that were given, and messages that the end of the estimates cut off.
         self.received = self.cut_off = 0
 

@@ -9,18 +9,20 @@ import numpy as np
 
 from runtime.common.arguments import is_finite_number
 from runtime.common.arrays import Array, row_energies, unbuffered
-from runtime.common.stages import Numbered, Room, Run, RunSource
+from runtime.common.stages import Numbered, Run, RunSource, StaticChannel
+from runtime.common.tuning import TUNING
 from runtime.errors import GeoframeWarning, InputError
-from runtime.estimators.separate.separator import FEW_ANTENNAS
-from runtime.estimators.separate.whitening import fitted_away, orthonormal
+from runtime.estimators.separate.nulls import fitted_away, orthonormal
 from runtime.frontend.checks import FrameError, contiguous
-from runtime.frontend.lock import JUMP, Lock
+from runtime.frontend.lock import SymbolLock
 from runtime.scene import Scene
 
 #: An array is taken this many entries at a time.
 _CHUNK_ENTRIES = 1 << 19
 #: An antenna is given a gain of its own only with this many pilots, or that would take the tag too.
 _ENOUGH_PILOTS = 8
+#: An array with fewer antennas than this is a card's, whose antennas' gains wander apart from frame to frame.
+_FEW_ANTENNAS = 8
 
 
 def _checked(estimates: Any, scene: Scene) -> Array:
@@ -102,21 +104,23 @@ class Steady(NamedTuple):
     times_s: Array
     #: (count, entries): directions in which they say nothing.
     nulls: Array
-    room: Room | None
+    room: StaticChannel | None
 
 
-class Steadier:
+class RunSuppressor:
     """Suppression works a frame at a time, and takes the frame's mean, which for a slow tag is its signal.
 
     So the mean is put back, and each frame is laid on the first one's static response. `suppress` may do nothing.
     """
 
-    def __init__(self, scene: Scene, correction: Array, suppress: Callable[[Array], tuple[Array, Room | None]]) -> None:
-        self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, Lock(scene)
+    def __init__(
+        self, scene: Scene, correction: Array, suppress: Callable[[Array], tuple[Array, StaticChannel | None]]
+    ) -> None:
+        self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, SymbolLock(scene)
         self._static: Array | None = None
         self._warned = False
         self._nulls: dict[bool, Array] = {}
-        self._each_antenna = scene.antennas < FEW_ANTENNAS and scene.pilots >= _ENOUGH_PILOTS
+        self._each_antenna = scene.antennas < _FEW_ANTENNAS and scene.pilots >= _ENOUGH_PILOTS
 
     def _alignment(self, static: Array, first: Array) -> Array:
         """What lays each frame's static response on the first: (frames, antennas or 1, pilots)."""
@@ -124,7 +128,9 @@ class Steadier:
         advance = self._lock.advance(self._lock.delays(products))[:, None]
         sums, power = np.sum(products * advance, axis=2, keepdims=True), np.sum(np.abs(first) ** 2, axis=1)[:, None]
         each, common = sums / np.maximum(power, 1e-30), sums.sum(axis=1, keepdims=True) / power.sum()
-        self._each_antenna |= bool(np.average(np.abs(each / common - 1).max(axis=0) > JUMP, weights=power) > JUMP)
+        self._each_antenna |= bool(
+            np.average(np.abs(each / common - 1).max(axis=0) > TUNING.jump, weights=power) > TUNING.jump
+        )
         return advance / np.where(each == 0, 1, each) if self._each_antenna else advance / common
 
     def _fitted_away(self, first: Array) -> Array:

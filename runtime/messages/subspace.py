@@ -5,7 +5,7 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import without
-from runtime.estimators.separate.whitening import orthonormal
+from runtime.estimators.separate.nulls import orthonormal
 
 #: Beams are chosen from this many with most energy, and are no more alike than this.
 _BEAMS_TRIED, _ALIKE_BEAMS = 96, 0.7

@@ -1,31 +1,18 @@
 """`Beams` as `beams.h` takes them."""
 
 import math
-from ctypes import c_double, c_int, c_void_p
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import path_threshold
 from runtime.estimators.beams import Beams
-from runtime.estimators.separate.symbols import offset_grid
-from runtime.estimators.tuning import TUNING, path_threshold
-from runtime.native.structs import CTuning, Packer, pad_columns, struct
+from runtime.estimators.separate.symbols import cfo_grid
+from runtime.native.declarations import declared
+from runtime.native.structs import Packer, pad_columns, tuning
 
-MOST_UNKNOWNS = 5
-_SIZES = ("symbols", "antennas", "pilots", "entries", "width", "rank", "unknowns", "spherical", "fronts", "planes")
-_TABLES = ("by_delay", "wavenumbers", "squares", "places", "unit", "by_antenna", "to_antenna", "by_pilot", "to_pilot")
-
-CBeams = struct(
-    "Beams",
-    tuning=CTuning,
-    **dict.fromkeys((*_SIZES, "delays"), c_int),
-    **dict.fromkeys((*_TABLES, "front_paths"), c_void_p),
-    **dict.fromkeys(("cells", "steps"), c_double * MOST_UNKNOWNS),
-    **dict.fromkeys(("loss_exponent", "sharpest", "path_threshold"), c_double),
-)
-CSymbolFit = struct("SymbolFit", count=c_int, mean_removed=c_int, offset_tests=c_void_p)
+CBeams, CSymbolFit = declared("Beams"), declared("SymbolFit")
 
 
 def planar(matrix: Array) -> Array:
@@ -34,7 +21,7 @@ def planar(matrix: Array) -> Array:
 
 
 def symbol_fit(pack: Packer, symbols: int, mean_removed: bool) -> Any:
-    return CSymbolFit(symbols, mean_removed, pack.array(planar(offset_grid(symbols)[1])))
+    return CSymbolFit(symbols, mean_removed, pack.array(planar(cfo_grid(symbols)[1])))
 
 
 def packed_beams(pack: Packer, beams: Beams) -> Any:
@@ -42,7 +29,7 @@ def packed_beams(pack: Packer, beams: Beams) -> Any:
     entries, places = scene.antennas * scene.pilots, waves.places.repeat(scene.pilots, axis=0).T
     unit = pad_columns(np.full(entries, 1 / math.sqrt(entries)))
     return CBeams(
-        CTuning(*astuple(TUNING)),
+        tuning(),
         *scene.frame_shape,
         entries=entries,
         width=len(unit),
@@ -66,5 +53,5 @@ def packed_beams(pack: Packer, beams: Beams) -> Any:
         steps=tuple(beams.steps),
         loss_exponent=scene.path_loss_exponent,
         sharpest=1 / scene.keep_out_m,
-        path_threshold=path_threshold(scene),
+        path_threshold=path_threshold(scene.resolution_cells),
     )

@@ -1,6 +1,6 @@
 """Locating by geometry in C. `runtime.estimators.locate.geometry` is its reference."""
 
-from ctypes import byref, c_char, c_double, c_int, c_void_p
+from ctypes import byref
 from struct import Struct
 
 import numpy as np
@@ -10,29 +10,15 @@ from runtime.errors import BackendError
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix, anywhere
 from runtime.estimators.locate.geometry import middle_delay
-from runtime.estimators.separate.tags import Sighting
-from runtime.native.beams import CBeams, packed_beams
-from runtime.native.structs import Packer, Pair, Threads, address, struct
+from runtime.estimators.separate.tags import TagChannel
+from runtime.native.beams import packed_beams
+from runtime.native.declarations import declared
+from runtime.native.structs import Packer, Threads, address
 
-_Floor = struct(
-    "Floor",
-    low=Pair,
-    high=Pair,
-    source=c_double * 3,
-    axes=c_double * 9,
-    **dict.fromkeys(("tag_height", "height_range", "keep_out", "unambiguous_path", "reference_gain"), c_double),
-)
-_Locating = struct(
-    "Locating",
-    beams=CBeams,
-    floor=_Floor,
-    **dict.fromkeys(("lobes", "anywhere", "sites"), c_void_p),
-    **dict.fromkeys(("lobe_count", "anywhere_count", "site_count", "gain_known"), c_int),
-    middle_delay=c_double,
-)
-_Call = struct("Call", locator=c_void_p, sightings=c_void_p, count=c_int, fixes=c_void_p)
-#: Four addresses, two counts and five numbers. They are packed far faster than NumPy's records are.
-_SIGHTING = Struct("4P2i5d")
+_Floor, _Locating, _Channel, _Fix = map(declared, ("Floor", "Locating", "TagChannel", "Fix"))
+_Call = declared("Call", "locate.c")
+#: The same layout, which is packed far faster than a ctypes structure is filled.
+_PACKED_CHANNEL = Struct("".join(kind._type_ for _, kind in _Channel._fields_))
 
 
 class NativeLocator:
@@ -48,7 +34,7 @@ class NativeLocator:
             low=tuple(scene.corners[0] - scene.receiver),
             high=tuple(scene.corners[-1] - scene.receiver),
             source=tuple(scene.source_point - scene.receiver_point),
-            axes=tuple(beams.waves.axes.ravel()),
+            axes=tuple(map(tuple, beams.waves.axes)),
             tag_height=sum(scene.tag_heights) / 2 - scene.receiver_height_m,
             height_range=np.ptp(scene.tag_heights),
             keep_out=scene.keep_out_m,
@@ -67,12 +53,12 @@ class NativeLocator:
             gain_known=gain_known,
             middle_delay=middle_delay(scene),
         )
-        mirrors = _Locating, _Call, c_char * _SIGHTING.size, c_double * len(Fix._fields)
+        mirrors = _Locating, _Call, _Channel, _Fix
         self._handle = threads.prepare("locate", self._settings, mirrors)
 
-    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
+    def __call__(self, sightings: list[TagChannel]) -> list[Fix]:
         given, fixes, kept = (
-            np.empty((len(sightings), _SIGHTING.size // 8), np.uintp),
+            np.empty((len(sightings), _PACKED_CHANNEL.size // 8), np.uintp),
             np.empty((len(sightings), len(Fix._fields))),
             [],
         )
@@ -81,7 +67,9 @@ class NativeLocator:
             nulls = address(seen.nulls) if len(seen.nulls) else 0
             arrays = address(channel), nulls, address(seen.proposal) or 0, address(seen.peaks)
             numbers = seen.certainty, seen.noise_rms, seen.symbols, seen.delay_error, seen.direction_error
-            _SIGHTING.pack_into(given.data, row * _SIGHTING.size, *arrays, len(seen.nulls), len(seen.peaks), *numbers)
+            _PACKED_CHANNEL.pack_into(
+                given.data, row * _PACKED_CHANNEL.size, *arrays, len(seen.nulls), len(seen.peaks), *numbers
+            )
         if self._library.locate_run(byref(_Call(self._handle.pointer, address(given), len(given), address(fixes)))):
             raise BackendError("out of memory while locating a tag")
         return [

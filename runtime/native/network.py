@@ -1,7 +1,7 @@
 """The front end and the whole network in C, on the model's own weights."""
 
 import ctypes
-from ctypes import c_double, c_float, c_int, c_void_p
+from ctypes import c_double
 from typing import Any
 
 import numpy as np
@@ -11,54 +11,19 @@ from runtime.common.stages import Conditioning, Outputs, Proposal, Summary
 from runtime.frontend.reference import INTERVALS, Evidence, rms_limits
 from runtime.models.architecture import MAGNITUDE_FLOOR, STATISTICS, TEMPORAL_BLOCKS, VARIANCE_FLOOR
 from runtime.models.weights import Weights
+from runtime.native.declarations import constant, declared
 from runtime.native.structs import (
-    CDense,
-    CGeometry,
-    CNorm,
-    CProjector,
     Packer,
-    Pair,
     Threads,
     address,
     geometry,
-    struct,
 )
 from runtime.scene.lattice import SINE_LIMIT
 
 STAGES = ("scaling and projection", "statistics and axial blocks", "scores and position", "bit detector")
-_MLP_PARTS = 4
-
-# fmt: off
-_FrontEnd = struct(
-    "FrontEnd", projector=CProjector, encoder=CDense * 3, mean=Pair, deviation=Pair, rms_limits=Pair,
-    power_floor=c_double, variance_floor=c_float, self_normalising=c_int, gain_known=c_int, intervals=c_int,
-    valid_count=c_int, valid=c_void_p,
-)
-_Block = struct(
-    "Block", sine_taps=c_void_p, delay_taps=c_void_p, pointwise=CDense, norm=CNorm,
-    expand=CDense * _MLP_PARTS, contract=CDense * _MLP_PARTS,
-)
-_Trunk = struct(
-    "Trunk", channels=c_int, block_count=c_int, wraps=c_int, halo_count=c_int, site_geometry=c_void_p,
-    halo=c_void_p, encoder=CDense * 2, encoder_norm=CNorm, blocks=c_void_p,
-)
-_Detector = struct(
-    "Detector", transition=CDense * 2, convolution=CDense * TEMPORAL_BLOCKS, pointwise=CDense * TEMPORAL_BLOCKS,
-    candidate=CDense * 2, transition_norm=CNorm, temporal_norm=CNorm * TEMPORAL_BLOCKS, candidate_norm=CNorm,
-    by_candidate=CDense, geometry_term=c_void_p, head=CDense * 3, magnitude_floor=c_float,
-)
-_Heads = struct(
-    "Heads", context=CDense * 3, capacity=CDense * 3, score=CDense * 2, refinement=CDense * 2,
-    context_norm=CNorm, detector=_Detector, geometry=CGeometry, sines=c_void_p, delays=c_void_p, sine_reach=c_double,
-    delay_reach=c_double, sine_limit=c_double, delay_limits=Pair, candidates=c_int,
-)
-_Network = struct("Network", front=_FrontEnd, trunk=_Trunk, heads=_Heads)
-_Call = struct(
-    "Call", runner=c_void_p, frames=c_void_p, count=c_int, level=c_void_p, statistics=c_void_p,
-    projections=c_void_p, position=c_void_p, posterior=c_void_p, bit_logits=c_void_p, features=c_void_p,
-    scores=c_void_p, scans=c_void_p,
-)
-# fmt: on
+_MLP_PARTS = constant("MLP_PARTS")
+_FrontEnd, _Block, _Trunk, _Detector, _Heads = map(declared, ("FrontEnd", "Block", "Trunk", "Detector", "Heads"))
+_Network, _Call = declared("Network", "network.c"), declared("Call", "network.c")
 
 
 def _front_end(pack: Packer, weights: Weights, conditioning: Conditioning) -> Any:

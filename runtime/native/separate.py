@@ -1,54 +1,34 @@
 """The passes over a frame in C. `runtime.estimators.separate.acquire` is their reference."""
 
 import ctypes
-from ctypes import c_double, c_int, c_void_p
 from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import TUNING, doubt_threshold, energy_threshold, strength_threshold
 from runtime.errors import BackendError
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.symbols import Constellation, Symbols
 from runtime.estimators.separate.tags import PEAK_PATH, Acquired, Search, Tag
-from runtime.estimators.tuning import TUNING, energy_threshold, strength_threshold
-from runtime.native.beams import MOST_UNKNOWNS, CBeams, CSymbolFit, packed_beams, symbol_fit
-from runtime.native.structs import Packer, Threads, address, struct
+from runtime.estimators.separate.whitening import KNOWN_LOADING, Colour, measured_symbols, noise_dimensions
+from runtime.native.beams import packed_beams, symbol_fit
+from runtime.native.declarations import declared
+from runtime.native.structs import Packer, Threads, address
 from runtime.scene import Scene
 
-#: The numbers that head a row: those of a tag's `Symbols`, its noise_rms, scale and constellation; its path; and the
-#: frame's level, with its group's count of peaks, their evidence, and whether there is more.
-_FITTED = len(Symbols._fields) - 1
-_PATH = _FITTED + 3
-_SUMMARY = _PATH + MOST_UNKNOWNS
-_NUMBERS = _SUMMARY + 4
+_BeamList, _Separation, _TagNumbers = map(declared, ("BeamList", "Separation", "TagNumbers"))
+_Call, _Summary = declared("Call", "separate.c"), declared("Summary", "separate.c")
+#: A row starts with a `TagNumbers` and a `Summary`, which are all doubles. These are places among them.
+_DOUBLE = ctypes.sizeof(ctypes.c_double)
+_FITTED, _PATH = _TagNumbers.noise_rms.offset // _DOUBLE, _TagNumbers.path.offset // _DOUBLE
+_SUMMARY = ctypes.sizeof(_TagNumbers) // _DOUBLE
+_NUMBERS = _SUMMARY + ctypes.sizeof(_Summary) // _DOUBLE
+_EVIDENCE, _COLOUR = _Summary.log_evidence.offset // _DOUBLE, _Summary.colour.offset // _DOUBLE
 _MOST_PEAKS = TUNING.proposed_seeds + TUNING.scanned_seeds + 1
 _CONSTELLATIONS = tuple(Constellation)
-
-_BeamList = struct(
-    "BeamList",
-    **dict.fromkeys(("count", "columns", "widest"), c_int),
-    **dict.fromkeys(("fronts", "delays", "starts"), c_void_p),
-)
-_Separation = struct(
-    "Separation",
-    beams=CBeams,
-    symbol_fit=CSymbolFit,
-    region=_BeamList,
-    outside=_BeamList,
-    **dict.fromkeys(("row_fronts", "row_delays", "priors", "site_rows", "scan_sites"), c_void_p),
-    **dict.fromkeys(("sites", "scan_size"), c_int),
-    energy_threshold=c_double,
-    strength_threshold=c_double,
-)
-_Call = struct(
-    "Call",
-    **dict.fromkeys(("separator", "frames", "rows", "nulls"), c_void_p),
-    **dict.fromkeys(("count", "null_count", "group", "gated"), c_int),
-    **dict.fromkeys(("correction", "posteriors", "levels", "scans", "energies", "samples"), c_void_p),
-)
 
 
 def _beam_list(pack: Packer, fronts: Array, delays: Array) -> Any:
@@ -95,8 +75,12 @@ class NativeKernels:
             scan_size=sites.lattice.size if sites.lattice else 0,
             energy_threshold=energy_threshold(scene.symbols, region),
             strength_threshold=strength_threshold(scene.symbols, region),
+            doubt_threshold=doubt_threshold(scene.symbols, region),
+            colour_symbols=measured_symbols(scene) * suppressed,
+            noise_dimensions=noise_dimensions(scene),
+            known_loading=KNOWN_LOADING,
         )
-        self._handle = threads.prepare("separate", self._settings, (_Separation, _Call, c_double * _NUMBERS))
+        self._handle = threads.prepare("separate", self._settings, (_Separation, _Call, _TagNumbers, _Summary))
 
     def _run(
         self, entry: Any, frames: Array | None, rows: Array, nulls: Array | None, *more: int | None, **named: int | None
@@ -117,17 +101,18 @@ class NativeKernels:
         return Tag(symbols, path, channel, matched, noise_rms, scale, log_evidence, _CONSTELLATIONS[int(constellation)])
 
     def acquire(self, frames: Array, search: Search) -> list[Acquired]:
-        layout, rows, (correction, nulls, proposal, size, gated) = self._layout, self._rows(len(frames)), search
-        settings = nulls.shape[1], size, gated, address(correction), *map(address, proposal or ())
+        layout, rows, (correction, nulls, proposal, size, gate) = self._layout, self._rows(len(frames)), search
+        settings = nulls.shape[1], size, gate, address(correction), *map(address, proposal or ())
         self._run(self._library.acquire_run, frames, rows, nulls if nulls.size else None, *settings)
         doubles, found = rows.view(float), []
         summaries = doubles[:, _SUMMARY:_NUMBERS].tolist()
         for first in range(0, len(rows), size):
-            (_, count, evidence, more), group = summaries[first], range(first, first + size)
+            (_, count, evidence, more, in_doubt, *_), group = summaries[first], range(first, first + size)
             tags = [self._tag(rows[at], evidence / size) for at in group] if count else []
             peaks = doubles[first, _NUMBERS : _NUMBERS + int(count) * layout.peak_size].reshape(-1, layout.peak_size)
             logits, levels = rows[first : first + size, layout.bit_logits], [summaries[at][0] for at in group]
-            found.append(Acquired(tags, peaks, logits, evidence, bool(more), levels))
+            colours = [Colour(*summaries[at][_COLOUR:]) for at in group]
+            found.append(Acquired(tags, peaks, logits, evidence, bool(more), levels, bool(in_doubt), colours))
         return found
 
     def _pass(self, entry: Any, frame: Array, nulls: Array | None, tags: list[Tag], samples: Array | None) -> Array:
@@ -164,11 +149,11 @@ class NativeKernels:
         self._library.nulls_run(ctypes.byref(call))
         return nulls
 
-    def fit_symbols(self, matched: Array) -> Symbols:
+    def signs_in_colour(self, frame: Array, taken: Array) -> tuple[Array, float]:
         (row,) = rows = self._rows(1)
-        row[self._layout.matched].view(np.complex64)[:] = matched
-        self._run(self._library.symbols_run, None, rows, None)
-        return Symbols(row[self._layout.signs], *row.view(float)[:_FITTED].tolist())
+        frame, taken = np.ascontiguousarray(frame, np.complex64), np.ascontiguousarray(taken, float)
+        self._run(self._library.signs_run, frame, rows, None, len(taken), taken=address(taken))
+        return row[self._layout.signs], float(row.view(float)[_SUMMARY + _EVIDENCE])
 
     def energies(self, frames: Array, correction: Array) -> tuple[Array, Array]:
         rows, energies = self._rows(len(frames)), np.zeros((len(frames), self._region), np.float32)

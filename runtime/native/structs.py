@@ -2,43 +2,32 @@
 
 import ctypes
 import weakref
-from ctypes import Structure, c_double, c_float, c_int, c_void_p
-from dataclasses import fields
+from ctypes import Structure, c_void_p
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import TUNING
 from runtime.errors import BackendError
-from runtime.estimators.tuning import TUNING
 from runtime.models.architecture import NORM_EPSILON
 from runtime.models.weights import Dense, Norm
+from runtime.native.declarations import constant, declared
 from runtime.scene import Scene
 from runtime.scene.lattice import Lattice
 
-PAD = 16
-Pair = c_double * 2
+PAD = constant("PAD")
+CDense, CNorm, CProjector, CGeometry = map(declared, ("Dense", "Norm", "Projector", "Geometry"))
 
 
 def struct(name: str, **fields: Any) -> Any:
-    """A ctypes mirror of the C structure of this name. Fields go in the C order."""
+    """A ctypes structure with these fields, in order. The kernels' own are read from C, by `declared`."""
     return type(name, (Structure,), {"_fields_": list(fields.items()), "__slots__": ()})
 
 
-CDense = struct("Dense", weight=c_void_p, bias=c_void_p, inputs=c_int, outputs=c_int)
-CNorm = struct("Norm", scale=c_void_p, shift=c_void_p, epsilon=c_float)
-CProjector = struct(
-    "Projector",
-    **dict.fromkeys(("symbols", "antennas", "pilots", "rows", "columns", "whole"), c_int),
-    by_delay=c_void_p,
-    by_sine=c_void_p,
-    phases=c_void_p,
-    correction=c_void_p,
-)
-CTuning = struct("Tuning", **{field.name: c_int if field.type is int else c_double for field in fields(TUNING)})
-CGeometry = struct(
-    "Geometry", receiver=Pair, axis=Pair, broadside=Pair, source=Pair, baseline=c_double, unambiguous_path=c_double
-)
+def tuning() -> Any:
+    return declared("Tuning")(**asdict(TUNING))
 
 
 def address(array: Array | None) -> int | None:
@@ -136,7 +125,7 @@ class Threads(Handle):
         self.library.threads_copy(pool, c_void_p(address(target)), c_void_p(address(source)), size, len(source))
 
     def prepare(self, prefix: str, settings: Any, mirrors: tuple[Any, ...]) -> Handle:
-        """Scratch memory for these threads. `mirrors` are the structures that Python and C must agree on."""
+        """Scratch memory for these threads. `mirrors` are the structures that cross, whose size shows a stale build."""
         size = getattr(self.library, f"{prefix}_struct_size", None)
         if not size or size() != sum(map(ctypes.sizeof, mirrors)):
             raise BackendError("the compiled CPU kernels are from another version of geoframe: reinstall it")

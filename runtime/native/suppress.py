@@ -1,71 +1,53 @@
-"""Suppression in C. `runtime.frontend.suppress` is its reference, and takes the frames that it passes over."""
+"""Suppression in C. `runtime.frontend.suppress` is its reference."""
 
 import ctypes
-from ctypes import c_double, c_int, c_void_p
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Room
-from runtime.frontend.lock import JUMP, trial_delays
-from runtime.frontend.suppress import LEAST_SHARE, PRIMER, SAME_ROOM, SETTLED_SHARE, Anchor, ReferenceSuppress
-from runtime.native.structs import CDense, Packer, Threads, address, real_matrix, struct
+from runtime.common.stages import StaticChannel
+from runtime.frontend.lock import trial_delays
+from runtime.frontend.suppress import Anchor, Refusal, empty_outputs, least_shares
+from runtime.native.declarations import declared
+from runtime.native.structs import Packer, Threads, address, tuning
 from runtime.scene import Scene
+from runtime.scene.response import centred_pilots
 
-CSuppression = struct(
-    "Suppression",
-    **dict.fromkeys(("symbols", "antennas", "pilots", "trials", "measured", "primer"), c_int),
-    offsets=c_void_p,
-    tests=CDense,
-    turns=c_void_p,
-    anchor=c_void_p,
-    **dict.fromkeys(("anchor_rms", "same_room", "jump", "settled_share", "least_share"), c_double),
-)
-_Call = struct(
-    "Call",
-    suppressor=c_void_p,
-    frames=c_void_p,
-    count=c_int,
-    **dict.fromkeys(("suppressed", "statics", "mismatches", "done"), c_void_p),
-)
+CSuppression, _Call = declared("Suppression"), declared("Call", "suppress.c")
 
 
 def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> Any:
-    trials, rms = trial_delays(scene), anchor.rms
+    trials, turns = trial_delays(scene), 2 * np.pi * centred_pilots(scene)
     return CSuppression(
+        tuning(),
         *scene.frame_shape,
         trials=len(trials),
         measured=anchor.measured,
-        offsets=pack.array(scene.pilot_offsets, np.int32),
-        tests=pack.dense(real_matrix(scene.pilot_response(trials).conj().T)),
-        turns=pack.array(np.exp(2j * np.pi * trials), np.complex64),
-        anchor=pack.array(anchor.response / rms, np.complex64),
-        anchor_rms=rms,
-        same_room=SAME_ROOM,
-        jump=JUMP,
-        primer=min(PRIMER, scene.symbols),
-        settled_share=SETTLED_SHARE,
-        least_share=LEAST_SHARE,
+        turns=pack.array(turns),
+        trial_delays=pack.array(trials),
+        tests=pack.array(np.exp(1j * np.outer(trials, turns)), np.complex64),
+        anchor=pack.array(anchor.response / anchor.rms, np.complex64),
+        anchor_rms=anchor.rms,
+        least_shares=least_shares(scene),
     )
 
 
-class NativeSuppress(ReferenceSuppress):
+class NativeSuppress:
     """Frames must be C-contiguous complex64, and calls must not overlap."""
 
     def __init__(self, scene: Scene, anchor: Anchor, threads: Threads) -> None:
-        super().__init__(scene, anchor)
         self._library, self._threads, self._pack = threads.library, threads, Packer()
         self._settings = suppression(self._pack, scene, anchor)
         self._handle = threads.prepare("suppress", self._settings, (CSuppression, _Call))
 
-    def __call__(self, frames: Array) -> tuple[Array, Room]:
-        (suppressed, room), done = self.empty(frames), np.zeros(len(frames), np.int32)
-        outputs = map(address, (suppressed, room.static, room.mismatch, done))
+    def __call__(self, frames: Array) -> tuple[Array, StaticChannel]:
+        (suppressed, room), refusals = empty_outputs(frames), np.zeros(len(frames), np.intc)
+        outputs = map(address, (suppressed, *room, refusals))
         self._library.suppress_run(ctypes.byref(_Call(self._handle.pointer, address(frames), len(frames), *outputs)))
-        for index, finished in enumerate(done.tolist()):
-            if not finished:
-                self.fill(frames, index, suppressed, room)
+        for index, refusal in enumerate(refusals.tolist()):
+            if refusal:
+                raise Refusal(refusal).error(index, room.mismatch[index])
         return suppressed, room
 
     def close(self) -> None:

@@ -173,6 +173,11 @@ class Scene:
         return int(self.pilot_offsets[-1]) + 1
 
     @property
+    def resolution_cells(self) -> int:
+        """How many paths the antennas and the band can tell apart."""
+        return self.antennas * self.pilot_span
+
+    @property
     def frame_shape(self) -> tuple[int, int, int]:
         return (self.symbols, self.antennas, self.pilots)
 

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from runtime.common.stages import Numbered
-from runtime.estimators.tuning import TUNING
+from runtime.common.tuning import TUNING
+from runtime.estimators.reading import Reading
 from runtime.frontend.checks import FrameError, on_host
 from runtime.pipeline import Pipeline
-from runtime.report import Reading
 from runtime.result import rows
 from runtime.stream.backlog import Waiting
 from runtime.stream.batching import Outcome
 from runtime.stream.intake import runs
-from runtime.stream.lock import Lock
+from runtime.stream.tracked_tag import TrackedTag
 
 #: The most frames in one call that follows a tag, and in one that watches empty air.
 _MOST_FOLLOWED, _MOST_WATCHED = 128, 32
@@ -29,7 +29,7 @@ class Tracker:
     def __init__(self, run: Callable[[Callable[[Pipeline], Any]], Any], max_latency_s: float) -> None:
         self._run, self._misses, self._watched = run, 0, 1
         self._patience_s, self._source_is_fast = _WAITING_SHARE * max_latency_s, False
-        self._lock: Lock | None = None
+        self._tag: TrackedTag | None = None
         self._taken: list[Numbered] = []
 
     def __call__(self, backlog: Waiting) -> list[Outcome]:
@@ -37,7 +37,7 @@ class Tracker:
         if not self._taken:
             if self._source_is_fast:
                 backlog.linger(_WORTH_A_CALL, self._patience_s)
-            self._taken = backlog.take(_MOST_FOLLOWED if self._lock else self._watched)
+            self._taken = backlog.take(_MOST_FOLLOWED if self._tag else self._watched)
             self._source_is_fast = len(self._taken) > 1
         if not self._taken:
             return []
@@ -53,17 +53,18 @@ class Tracker:
         return [item.number for item in items], runs([item.frame for item in items])
 
     def _advance(self, pipeline: Pipeline) -> list[Outcome]:
-        if lock := self._lock:
-            if lock.frames_left <= 0:
-                lock.solve()
-            numbers, batches = self._next_frames(lock.frames_left)
-            followed = pipeline.follow(lock.track, [on_host(batch, aligned=False) for batch in batches])
-            if count := len(followed.measures):
-                self._misses = 0
-                return [*lock.results(followed, numbers[:count])]
-            self._misses += 1
-            self._lock = lock if self._misses < _MOST_MISSES else None
-        return self._watch(pipeline)
+        if not (tag := self._tag):
+            return self._watch(pipeline)
+        if tag.frames_left <= 0:  # following looks at nothing else in a frame, so this one is searched in full
+            tag.solve()
+            return self._watch(pipeline)
+        numbers, batches = self._next_frames(tag.frames_left)
+        followed = pipeline.follow(tag.track, [on_host(batch, aligned=False) for batch in batches])
+        count = tag.in_the_same_room(followed)
+        self._misses = 0 if count else self._misses + 1
+        if self._misses == _MOST_MISSES or count < len(followed.mismatch):
+            self._tag = None
+        return [*tag.results(followed, numbers[:count])] if count else self._watch(pipeline)
 
     def _watch(self, pipeline: Pipeline) -> list[Outcome]:
         """Results up to the first tag that can be followed. While there is none, each call takes twice the frames."""
@@ -73,13 +74,14 @@ class Tracker:
         except FrameError as error:
             self._watched = max(error.frame, 1)
             return self._watch(pipeline) if error.frame else [FrameError(numbers[0], error.cause)]
-        self._watched = 1 if self._lock else min(2 * self._watched, _MOST_WATCHED)
+        self._watched = 1 if self._tag else min(2 * self._watched, _MOST_WATCHED)
         for index, reading in enumerate(readings):
-            if not self._lock and pipeline.scene.locates and _can_be_followed(reading):
-                self._lock, self._misses, self._watched = Lock(pipeline, reading), 0, 1
+            if not self._tag and pipeline.scene.locates and _can_be_followed(reading):
+                stages = pipeline.beams, pipeline.sites, pipeline.conditioning.correction, pipeline.judge
+                self._tag, self._misses, self._watched = TrackedTag(reading, *stages), 0, 1
                 readings = readings[: index + 1]
         return [*rows(pipeline.report.polished(readings), numbers[: len(readings)])]
 
 
 def _can_be_followed(reading: Reading) -> bool:
-    return reading.found.log_evidence > TUNING.sure_evidence and not reading.found.coloured
+    return reading.log_evidence > TUNING.sure_evidence and not reading.coloured

@@ -11,8 +11,8 @@ from export.graphs import modules_of, to_graph
 from runtime import Scene
 from runtime.backends.onnx_session import open_session
 from runtime.common.stages import Conditioning
+from runtime.common.tuning import DETECTED
 from runtime.estimators.separate.symbols import SymbolFit as ReferenceFit
-from runtime.estimators.tuning import DETECTED
 from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.folder import PRECISIONS, Model, graph_name
 from runtime.models.survey import Survey

@@ -77,7 +77,7 @@ def test_each_copy_matches_its_reference(copy, scene):
 @pytest.mark.parametrize("copy", COPIES)
 def test_a_kernel_that_does_nothing_fails(copy):
     def idle(kernel):
-        may_fail = ("acquire", "refit", "cancel", "nearby", "symbols", "locate")
+        may_fail = ("acquire", "refit", "cancel", "nearby", "signs", "locate")
         kernel._library = mock.Mock(**{f"{name}_run.return_value": 0 for name in may_fail})
         return kernel
 

@@ -95,3 +95,36 @@ def test_frames_that_are_not_aligned_give_the_same_results(track, suppress):
         ours, theirs = (list(receiver.stream(list(each), track=track)) for each in (after_a_header, frames))
     np.testing.assert_array_equal([each.position for each in ours], [each.position for each in theirs])
     np.testing.assert_array_equal([each.bits for each in ours], truth.bits)
+
+
+@pytest.fixture(params=["auto", "numpy"])
+def searches(request, monkeypatch):
+    """A list with an item for each search, with the compiled kernels and with their reference."""
+    calls, watch = [], Pipeline.watch
+    monkeypatch.setenv("GEOFRAME_KERNELS", request.param)
+    monkeypatch.setattr(Pipeline, "watch", lambda *given: calls.append(1) or watch(*given))
+    return calls
+
+
+def test_a_track_survives_antennas_whose_phases_jump(searches):
+    truth = draw_frames(SCENE, rng := generator("test", 0, 7), walk(((7, 12), 20)))
+    frames = through_radio(SCENE, rng, truth.at(-15)) * 1j ** rng.integers(0, 4, (20, 64, 32, 1))
+    position, bits, _, _ = tracked(frames, suppress=True)
+    np.testing.assert_array_equal(bits, truth.bits)
+    assert np.abs(position - truth.position).max() < 0.15
+    assert len(searches) == 1
+
+
+def test_a_carrier_offset_that_drifts_is_followed(searches):
+    truth = draw_frames(SCENE, generator("test", 0, 8), walk(((7, 12), 45)))
+    offsets = np.linspace(0.1, 0.17, 45)[:, None] * np.arange(64)
+    bits = tracked(truth.at(-12) * np.exp(1j * offsets)[..., None, None])[1]
+    np.testing.assert_array_equal(bits, truth.bits)
+    assert len(searches) == 1
+
+
+def test_a_small_jump_is_searched_for_at_once(searches):
+    truth = draw_frames(SCENE, generator("test", 0, 10), walk(((7, 12), 20), ((7.2, 12.2), 4)))
+    error = np.linalg.norm(tracked(truth.at(-16))[0] - truth.position, axis=1)
+    assert error[20:].max() < 0.15
+    assert len(searches) == 3

@@ -16,6 +16,7 @@ from runtime.models.weights import Weights
 from runtime.simulate.radio import through_radio
 from tests.doubles import cupy
 from tests.support.common import draw
+from tests.support.copies import awkward
 
 
 def check(model, gain_known):
@@ -50,16 +51,27 @@ def check(model, gain_known):
 
 def check_suppression(scene):
     """Suppression and scaling against NumPy's, on a frame of each kind."""
-    frames = through_radio(scene, np.random.default_rng(0), draw(scene, 3).at(np.array([-5, 0, 0])))
-    frames[2, 1, 1, 1], anchor = np.nan, Anchor.direct_path(scene, 1)
-    kernels = CudaSuppress(cupy.CUPY, scene, anchor, on_device := cupy.asarray(frames))
-    kernels.enqueue(3)
-    expected = ReferenceSuppress(scene, anchor)(frames[:2])[0]
-    assert np.linalg.norm(on_device.get()[:2] - expected) < 0.05 * np.linalg.norm(expected)
-    assert (kernels.mismatch.get() < 0).ravel().tolist() == [False, False, True]
+    frames = awkward(through_radio(scene, np.random.default_rng(0), draw(scene, 6).at(np.array([-5, 0, 0, 5, 0, 0]))))
+    frames[4, 1, 1, 1], frames[5] = np.nan, draw(scene, 1).at(20)[0]
+    for measured in (True, False):
+        anchor = Anchor.direct_path(scene, 1)._replace(measured=measured)
+        kernels = CudaSuppress(cupy.CUPY, scene, anchor, on_device := cupy.asarray(frames))
+        kernels.enqueue(len(frames))
+        expected, room = ReferenceSuppress(scene, anchor)(frames[:4])
+        np.testing.assert_allclose(on_device.get()[:4], expected, atol=2e-5 * anchor.rms)
+        np.testing.assert_allclose(kernels.static.get()[:4], room.static, atol=2e-5 * anchor.rms)
+        mismatch, own_gains = kernels.outcomes.get().T
+        np.testing.assert_allclose(mismatch, [*room.mismatch, -1, -1], atol=1e-4)
+        assert own_gains[:4].tolist() == room.own_gains.sum(axis=1).tolist() == [0, 0, 1, 0]
+    elsewhere = CudaSuppress(
+        cupy.CUPY, scene, Anchor(anchor.response[::-1].copy() * np.resize([1, 1j], (32, 1)), True), cupy.asarray(frames)
+    )
+    elsewhere.enqueue(1)
+    assert elsewhere.outcomes.get()[0, 0] == -1
 
+    on_device, static = (cupy.asarray(each.get()[[0, 1, 4]]) for each in (on_device, kernels.static))
     correction = np.exp(1j * np.arange(expected[0, 0].size)).reshape(expected.shape[2:]) / 3
-    scale = CudaScale(cupy.CUPY, scene, correction, on_device, kernels.static)
+    scale = CudaScale(cupy.CUPY, scene, correction, on_device, static)
     scale.enqueue(3)
     suppressed, unit = on_device.get(), scale.unit_frames.get().view(np.complex64)[..., 0]
     np.testing.assert_allclose(unit * scale.level.get()[:, None, None, None], suppressed * correction, atol=1e-8)

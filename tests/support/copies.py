@@ -2,7 +2,6 @@
 
 from functools import cache
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from runtime.common.stages import Proposal
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.follow import STATE, Track
+from runtime.estimators.separate.nulls import fitted_away
 from runtime.estimators.separate.symbols import with_signs
-from runtime.estimators.separate.tags import Search, Sighting, Tag, lone_peak
-from runtime.estimators.separate.whitening import fitted_away
-from runtime.frontend.suppress import Anchor, ReferenceSuppress
+from runtime.estimators.separate.tags import Search, Tag, TagChannel, lone_peak
+from runtime.frontend.suppress import Anchor
 from runtime.native import kernels
 from runtime.simulate import draw_frames, generator, random_positions, tag_channel
 from runtime.simulate.radio import through_radio
@@ -63,7 +62,7 @@ def case(name):
 def _tag_values(tags):
     return {
         "signs": [tag.symbols.signs[1:] * tag.symbols.signs[:-1] for tag in tags],
-        "fit": [(tag.symbols.amplitude, tag.symbols.offset, tag.symbols.certainty) for tag in tags],
+        "fit": [(tag.symbols.amplitude, tag.symbols.cfo, tag.symbols.certainty) for tag in tags],
         "channel": [np.abs(tag.channel) / np.linalg.norm(tag.channel) for tag in tags],
         "log scale": [np.log([tag.scale, tag.noise_rms]) for tag in tags],
         "constellation": [tag.constellation for tag in tags],
@@ -81,7 +80,8 @@ def acquire(case, threads, through, suppressed=False, group=1):
         "bits": [np.tanh(each.bit_logits) for each in found],
         "evidence": [np.arcsinh(each.log_evidence) for each in found],
         "path": [each.peaks[0, 2:4] / case.beams.waves.cells[:2] for each in found],
-        "more": [each.more for each in found],
+        "more": [(each.more, each.in_doubt) for each in found],
+        "colour": [each.colours for each in found],
         "log level": [np.log(each.levels) for each in found],
     }
 
@@ -116,12 +116,17 @@ def nulls(case, threads, through):
     return {"nulls": through(case.frame_kernels(threads, True)).nulls(statics)}
 
 
-def fit_symbols(case, threads, through):
-    rng, count, fitter = generator("test", 0, 78), case.scene.symbols, through(case.frame_kernels(threads, True))
-    payloads = [rng.choice([-1, 1], count), np.where(np.arange(count) < 3, -1, 1)]
-    noise = rng.normal(size=(count, 2)) @ [0.7, 0.7j]
-    fits = [fitter.fit_symbols(4j * (signs - signs.mean()) + noise) for signs in payloads]
-    return {"fit": [(fit.amplitude, abs(fit.lost_mean), np.arcsinh(fit.log_evidence)) for fit in fits]}
+def signs_in_colour(case, threads, through):
+    rng, (count, antennas, pilots) = generator("test", 0, 78), case.scene.frame_shape
+    noise = rng.normal(size=(count, 3, 2)) @ [3, 3j] @ rng.normal(size=(3, antennas * pilots))
+    noise += rng.normal(size=(*noise.shape, 2)) @ [1, 1j] * np.repeat(np.linspace(0.5, 2, antennas), pilots)
+    noise[5] *= 4
+    tags = rng.permuted(np.resize([1.0, -1.0], (2, count)), axis=1)
+    frame = noise + tags.T @ (rng.normal(size=(2, antennas * pilots, 2)) @ [2, 2j])
+    taken = np.linalg.qr(np.vstack([np.ones(count), tags[1]]).T)[0].T
+    search = through(case.frame_kernels(threads, True)).signs_in_colour
+    signs, evidence = search((frame - taken.T @ taken @ frame).astype(np.complex64), taken)
+    return {"signs": signs[1:] * signs[:-1], "evidence": np.arcsinh(evidence)}
 
 
 def energies(case, threads, through):
@@ -132,7 +137,7 @@ def energies(case, threads, through):
 def locate(case, threads, through):
     search = Search(case.correction * 0 + 1, case.nulls[:, :0])
     sightings = [
-        Sighting(
+        TagChannel(
             tag.channel, case.nulls[0, : index % 2], each.peaks, tag.symbols.certainty, tag.noise_rms, 64, 1e-4, 1e-3
         )
         for index, each in enumerate(case.frame_kernels(None, False).acquire(case.frames, search))
@@ -147,13 +152,22 @@ def locate(case, threads, through):
     }
 
 
+def awkward(frames):
+    """The second frame gets quarter turns, the third gains that step too, and the last lost symbols."""
+    frames, rng = frames.copy(), generator("test", 0, 80)
+    frames[1:3] *= 1j ** rng.integers(0, 4, (2, *frames.shape[1:3], 1))
+    frames[2, 5:9, -1] *= 1.5 * np.exp(0.3j)
+    frames[2, 11, -1] = frames[3, [0, 7]] = 0
+    return frames
+
+
 def suppress(case, threads, through, measured=False):
     suppressor = through(kernels.open_suppressor(case.scene, case.anchor._replace(measured=measured), threads))
-    # The kernel hands a frame that it cannot take to the reference. Here that would hide a kernel that does nothing.
-    with mock.patch.object(ReferenceSuppress, "fill", None if threads else ReferenceSuppress.fill):
-        frames, room = suppressor(case.from_radio)
-    unit = np.abs(case.still).mean() / 30
-    return {"frames": frames / (3 * unit), "static": room.static / case.anchor.rms, "mismatch": room.mismatch}
+    frames, room = suppressor(awkward(case.from_radio))
+    return room._asdict() | {
+        "frames": frames / case.anchor.rms,
+        "static": room.static / case.anchor.rms,
+    }
 
 
 def follow(case, threads, through, suppressed=False):
@@ -163,9 +177,11 @@ def follow(case, threads, through, suppressed=False):
     state = np.array((np.sqrt(300), 0, 1, 1e-4, (0, 0), 5), STATE)
     track = Track(state, channel.copy(), channel.copy(), channel.copy(), rng.normal(size=(2, len(channel))))
     follower = through(kernels.open_follower(scene, case.anchor if suppressed else None, threads))
-    followed = follower(track, [case.from_radio] if suppressed else [case.still[:1], case.still[1:]])
+    followed = follower(
+        track, [awkward(case.from_radio)[:2], case.from_radio[2:]] if suppressed else [case.still[:1], case.still[1:]]
+    )
     assert len(followed.measures) == len(case.still)
-    return followed._asdict() | {"channel": track.channel, "filter": track.filter}
+    return followed._asdict() | {"points": followed.points**2 / 300, "channel": track.channel, "filter": track.filter}
 
 
 class Copy(NamedTuple):
@@ -188,13 +204,13 @@ COPIES = {
     "cancel": Copy(cancel, 1e-3),
     "nearby": Copy(nearby, 5e-3),
     "nulls": Copy(nulls, 1e-4),
-    "fit_symbols": Copy(fit_symbols, 1e-3),
+    "signs in colour": Copy(signs_in_colour, 1e-3),
     "energies": Copy(energies, 1e-3),
     "locate": Copy(locate, 1e-2),
-    "suppress": Copy(suppress, 4e-2),
-    "suppress, calibrated": Copy(suppress, 4e-2, (True,)),
+    "suppress": Copy(suppress, 2e-5),
+    "suppress, calibrated": Copy(suppress, 2e-5, (True,)),
     "follow": Copy(follow, 1e-3),
-    "follow, suppressed": Copy(follow, 1e-2, (True,)),
+    "follow, suppressed": Copy(follow, 2e-3, (True,)),
 }
 
 

@@ -15,7 +15,7 @@ DECLARE(suppress);
 DECLARE(track);
 void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
 int acquire_run(void *), refit_run(void *), cancel_run(void *), nearby_run(void *), nulls_run(void *);
-int symbols_run(void *), locate_run(void *);
+int signs_run(void *), locate_run(void *);
 
 /* An entry point either cannot fail, or returns whether it did. */
 static const struct {
@@ -31,7 +31,7 @@ static const struct {
     {"cancel", separate_create, separate_destroy, .attempt = cancel_run},
     {"nearby", separate_create, separate_destroy, .attempt = nearby_run},
     {"nulls", separate_create, separate_destroy, .attempt = nulls_run},
-    {"symbols", separate_create, separate_destroy, .attempt = symbols_run},
+    {"signs", separate_create, separate_destroy, .attempt = signs_run},
     {"locate", locate_create, locate_destroy, .attempt = locate_run},
 };
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from runtime.estimators.tuning import TUNING
+from runtime.common.tuning import TUNING
 from train.deployed.complex import TINY, Complex
 from train.deployed.symbols import Symbols
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from runtime.common.stages import DEVICE_PEAKS
+from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
-from runtime.estimators.tuning import TUNING
 from runtime.scene.response import phasor
 from train.deployed.complex import TINY, Complex, Filters
 from train.deployed.frame import Frame

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from runtime.common.arrays import Array
-from runtime.estimators.tuning import TUNING
+from runtime.common.tuning import TUNING
 from runtime.models import fingerprint
 from runtime.models.fingerprint import LEVELS, Fingerprints, Site
 from runtime.models.folder import SITE_OUTPUTS

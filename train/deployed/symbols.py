@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.estimators.separate.symbols import offset_grid
-from runtime.estimators.tuning import TUNING
+from runtime.common.tuning import TUNING
+from runtime.estimators.separate.symbols import cfo_grid
 from runtime.scene.response import centred
 from train.deployed.complex import Complex, ComplexConstant
 from train.deployed.layers import constant, pick
@@ -63,17 +63,17 @@ class SymbolFit(nn.Module):
 
     def __init__(self, symbols: int) -> None:
         super().__init__()
-        offsets, tests = offset_grid(symbols)
+        offsets, tests = cfo_grid(symbols)
         self.count, self.time = symbols, constant(centred(symbols))
         self.time_variance, self.most_mean = (symbols**2 - 1) / 12, 1 - 2 / symbols
-        self.offsets, self.offset_tests = constant(offsets), ComplexConstant(tests)
+        self.offsets, self.cfo_tests = constant(offsets), ComplexConstant(tests)
         self.drifts, self.lopsided = constant([[0], [1], [0]]), constant([[0], [0], [1]])
-        self.log_odds = constant([[0], [math.log(TUNING.offset_odds)], [math.log(TUNING.lopsided_odds)]])
+        self.log_odds = constant([[0], [math.log(TUNING.cfo_odds)], [math.log(TUNING.lopsided_odds)]])
 
     def _start(self, matched: Complex, mean_removed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The phases, the amplitude and the lost mean, from the moments of `matched`."""
         squares = matched * matched
-        likeliest = self.offsets[(squares @ self.offset_tests.value).power().argmax(dim=2, keepdim=True)]
+        likeliest = self.offsets[(squares @ self.cfo_tests.value).power().argmax(dim=2, keepdim=True)]
         turns = likeliest * self.drifts * self.time
         phases = (squares * Complex.phasor(-2 * turns)).sum(2).half_angle() + turns
         real = (matched * Complex.phasor(-phases)).re
@@ -88,7 +88,7 @@ class SymbolFit(nn.Module):
         phase_width = torch.sqrt(math.pi / self.count / (power * certainty * (1 - mean * mean)))
         log_slope = 2 * power / torch.sqrt(1 + 4 * power)
         amplitude_share = math.sqrt(math.pi / self.count) / TUNING.log_amplitude_span / log_slope
-        offset_share = phase_width / (math.sqrt(self.time_variance) * 2 * TUNING.offset_limit)
+        offset_share = phase_width / (math.sqrt(self.time_variance) * 2 * TUNING.cfo_limit)
         shares = (phase_width / math.pi).clamp_max(1) * amplitude_share.clamp_max(1)
         return self.log_odds + shares.log() + self.drifts * offset_share.clamp_max(1).log()
 

@@ -58,7 +58,7 @@ class GpuSeparator:
 
             #: What goes to the host with no polish, and with it.
             self._plain = network.outputs | {"measures": found["measures"], "frame_level": scale.level}
-            self._plain |= {"mismatch": suppress.mismatch} if suppress else {}
+            self._plain |= {"suppression": suppress.outcomes} if suppress else {}
             self._polished = self._plain | {"tag_logits": found["bit_logits"], "peaks": found["peaks"]}
             if not self._of_site:
                 self._polished |= {name: found[name] for name in ("channel", "nulls")[: 1 + bool(suppress)]}
@@ -72,8 +72,11 @@ class GpuSeparator:
 
     def _first_pass(self, out: dict[str, Array]) -> FirstPass:
         evidence, noise_rms, certainty, more = out["measures"].T
-        level, mismatch, tags = out["frame_level"], out.get("mismatch"), None
+        level, mismatch, tags = out["frame_level"], None, None
         plain = (more == 0) & (level > LEAST_LEVEL) & (level < 1 / LEAST_LEVEL)  # what is not suppressed is zeros
+        if "suppression" in out:  # the graph has no null for an antenna with a gain of its own
+            mismatch, own_gains = out["suppression"].T
+            plain &= own_gains == 0
         if "tag_logits" in out:
             nothing = np.zeros((len(level), 0, 0), np.complex64)
             channel = _complex(out["channel"]) if "channel" in out else nothing
@@ -83,8 +86,8 @@ class GpuSeparator:
             )
         if self._of_site:
             columns = np.hstack([out[name] for name in ("position", "radius", "fit", "energy")])
-            return FirstPass(plain, mismatch, tags, None, list(map(Placed._make, columns.tolist())))
-        return FirstPass(plain, mismatch, tags, Outputs(*(out[name] for name in Outputs._fields)), None)
+            return FirstPass(plain, level, mismatch, tags, None, list(map(Placed._make, columns.tolist())))
+        return FirstPass(plain, level, mismatch, tags, Outputs(*(out[name] for name in Outputs._fields)), None)
 
     def channels(self, count: int) -> Array:
         """Those of the last batch, which a site's model does not otherwise send to the host."""

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.estimators.separate.tags import Sighting
-from runtime.estimators.tuning import TUNING
+from runtime.common.tuning import TUNING
+from runtime.estimators.separate.tags import TagChannel
 from runtime.scene import Scene
 
 #: A tag that could be anywhere is spread over this many points each way.
@@ -42,7 +42,7 @@ class Locator(Protocol):
     #: Whether a position comes from the direct path, so that it moves as that path does.
     geometric: bool
 
-    def __call__(self, sightings: list[Sighting]) -> list[Fix]: ...
+    def __call__(self, sightings: list[TagChannel]) -> list[Fix]: ...
 
     def close(self) -> None: ...
 

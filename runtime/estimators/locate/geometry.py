@@ -14,12 +14,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
+from runtime.common.tuning import TUNING, path_threshold
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix, anywhere, covering_radius
 from runtime.estimators.locate.posterior import Cells, Gaussian, Level, Posterior
 from runtime.estimators.paths import PathFitter, Paths, energy_of, without
-from runtime.estimators.separate.tags import PEAK_AMPLITUDE, PEAK_EVIDENCE, PEAK_PATH, Sighting
-from runtime.estimators.tuning import TUNING, path_threshold
+from runtime.estimators.separate.tags import PEAK_AMPLITUDE, PEAK_EVIDENCE, PEAK_PATH, TagChannel
 from runtime.scene import Scene
 
 
@@ -45,11 +45,11 @@ class ReferenceLocator:
         self._paths, self._posterior, self._lobes = PathFitter(beams), Posterior(beams.waves), beams.side_lobes()
         self._anywhere, self._site_positions = anywhere(beams.scene), site_positions
 
-    def _level(self, seen: Sighting, peak: Array, fit: float) -> Level | None:
+    def _level(self, seen: TagChannel, peak: Array, fit: float) -> Level | None:
         trusted = self._gain_known and fit > TUNING.clean_fit and peak[PEAK_AMPLITUDE] > 0
         return Level(peak[PEAK_AMPLITUDE], seen.noise_rms, seen.symbols) if trusted else None
 
-    def _extra_variances(self, seen: Sighting, fit: float) -> Array:
+    def _extra_variances(self, seen: TagChannel, fit: float) -> Array:
         """From the radio's own errors, and from paths that are too close to be told from this one."""
         shifts = np.full(self._waves.unknowns, TUNING.direction_shift)
         shifts[0] = TUNING.delay_shift
@@ -58,7 +58,7 @@ class ReferenceLocator:
         extra[self._waves.cosines] += seen.direction_error**2
         return extra
 
-    def _place(self, seen: Sighting, paths: Paths, index: int, left: Array, fit: float) -> Cells:
+    def _place(self, seen: TagChannel, paths: Paths, index: int, left: Array, fit: float) -> Cells:
         """Where one path may come from, by the array's main lobe or a side lobe."""
         cosines, energy, own = self._waves.cosines, paths.energies[index], left + paths.parts[index]
         extra, level = self._extra_variances(seen, fit), self._level(seen, seen.peaks[0], fit)
@@ -86,10 +86,12 @@ class ReferenceLocator:
             return 1.0
         credible = 1 / (1 + (TUNING.credible_share * energies.max() / max(energies[index], 1e-30)) ** 2)
         if len(energies) == 2:
-            credible /= 1 + math.exp(min(path_threshold(self._scene) + TUNING.lone_margin - energies[index], 50))
+            credible /= 1 + math.exp(
+                min(path_threshold(self._scene.resolution_cells) + TUNING.lone_margin - energies[index], 50)
+            )
         return credible
 
-    def _candidates(self, seen: Sighting, paths: Paths, left: Array, fits: Array) -> list[tuple[float, float, Cells]]:
+    def _candidates(self, seen: TagChannel, paths: Paths, left: Array, fits: Array) -> list[tuple[float, float, Cells]]:
         """Each path in turn, earliest first, takes its chance of being the direct one from what the others leave."""
         delays = paths.values[:, 0] - middle_delay(self._scene)
         candidates: list[tuple[float, float, Cells]] = []
@@ -105,7 +107,7 @@ class ReferenceLocator:
                 unclaimed -= chance
         return candidates
 
-    def _locate(self, seen: Sighting) -> Fix:
+    def _locate(self, seen: TagChannel) -> Fix:
         unknowns, entries = self._waves.unknowns, len(seen.channel)
         channel, start = without(seen.channel.astype(complex), seen.nulls), seen.peaks[0, PEAK_PATH:][:unknowns]
         paths = self._paths.resolve(
@@ -147,13 +149,15 @@ class ReferenceLocator:
         points, mass = map(np.concatenate, zip(*doubts, *rivals, strict=True))
         radius = covering_radius(points, mass, position)
 
-        multipath = diffuse > TUNING.deviations or resolved * (1 - fit) > 2 * path_threshold(self._scene)
+        multipath = diffuse > TUNING.deviations or resolved * (1 - fit) > 2 * path_threshold(
+            self._scene.resolution_cells
+        )
         one_path = len(paths.values) == 1 and not multipath and unclaimed < 0.5
         poor = bool(fit < TUNING.poor_fit and multipath)
         return Fix(position[0], position[1], radius, fit, poor, one_path, bool(outside), evidence)
 
     @one_blas_thread()
-    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
+    def __call__(self, sightings: list[TagChannel]) -> list[Fix]:
         return [self._locate(seen) for seen in sightings]
 
     def close(self) -> None:

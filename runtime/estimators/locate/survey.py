@@ -7,9 +7,9 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.stages import Placed
+from runtime.common.tuning import TUNING
 from runtime.estimators.locate.fix import Fix, nowhere
-from runtime.estimators.separate.tags import PEAK_EVIDENCE, Sighting
-from runtime.estimators.tuning import TUNING
+from runtime.estimators.separate.tags import PEAK_EVIDENCE, TagChannel
 from runtime.models.fingerprint import ExpectedSpectra, Fingerprints, own_radius
 from runtime.models.folder import SITE_OUTPUTS, Model
 
@@ -33,7 +33,7 @@ class SurveyLocator:
         self._expected = ExpectedSpectra(model.site, model.scene, model.tensors()["expected"])
         self._nowhere = nowhere(model.scene)
 
-    def _fix(self, seen: Sighting, placed: Placed) -> Fix:
+    def _fix(self, seen: TagChannel, placed: Placed) -> Fix:
         site, scene, (x, y, radius, fit, energy) = self._site, self._scene, placed
         x, y = min(max(x, scene.region_x[0]), scene.region_x[1]), min(max(y, scene.region_y[0]), scene.region_y[1])
         across_m = seen.direction_error * math.dist((x, y), scene.receiver)
@@ -55,7 +55,7 @@ class SurveyLocator:
         columns = out["position"], own_radius(*(out[name] for name in SITE_OUTPUTS)), fits, prints.energies(spectra)
         return list(map(Placed._make, np.column_stack(columns).tolist()))
 
-    def __call__(self, sightings: list[Sighting]) -> list[Fix]:
+    def __call__(self, sightings: list[TagChannel]) -> list[Fix]:
         channels = [seen.channel for seen in sightings if not seen.placed]
         placed = iter(self.place(np.array(channels)) if channels else ())
         return [self._fix(seen, seen.placed or next(placed)) for seen in sightings]

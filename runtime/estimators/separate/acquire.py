@@ -1,6 +1,6 @@
 """The strongest tag of a frame, in any number of paths. This is the reference for `acquire.h`.
 
-A scan of the beams gives seeds. Each climbs to a peak of the likelihood of one path: the filter gives the symbols, the
+A scan of the beams gives seeds. Each moves to a peak of the likelihood of one path: the filter gives the symbols, the
 symbols give the channel, and the channel moves the path. The best peak is then matched to its whole channel, if that
 holds more than the one path. In free space it does not, and nothing more is done.
 """
@@ -12,12 +12,13 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
+from runtime.common.tuning import TUNING, doubt_threshold, energy_threshold, strength_threshold
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import PathFitter, energy_of, without
-from runtime.estimators.separate.symbols import SymbolFit, Symbols, agreement, bit_logits
-from runtime.estimators.separate.tags import Acquired, Search, Tag
-from runtime.estimators.separate.whitening import fitted_away
-from runtime.estimators.tuning import TUNING, energy_threshold, strength_threshold
+from runtime.estimators.separate.nulls import fitted_away
+from runtime.estimators.separate.symbols import SymbolFit, agreement, bit_logits
+from runtime.estimators.separate.tags import Acquired, Gate, Search, Tag
+from runtime.estimators.separate.whitening import Colour, colour_of, signs_in_colour
 from runtime.frontend.reference import frame_level
 
 
@@ -73,8 +74,14 @@ class ReferenceKernels:
         self._paths, self._fit = PathFitter(beams), SymbolFit(beams.scene.symbols, suppressed)
         self._region, self._outside = slice(beams.region), slice(beams.region, None)
 
-    def fit_symbols(self, matched: Array) -> Symbols:
-        return self._fit(matched.astype(complex))
+    @one_blas_thread()
+    def signs_in_colour(self, frame: Array, taken: Array) -> tuple[Array, float]:
+        return signs_in_colour(frame, self._beams.scene.antennas, taken)
+
+    def _colour(self, frame: Array, tag: Tag) -> Colour:
+        waveform = tag.symbols.waveform
+        residual = frame - np.outer(waveform, tag.channel * tag.scale)
+        return colour_of(self._beams.scene, residual, waveform[None]) if self._suppressed else Colour()
 
     def _at_unit_level(self, frames: Array, correction: Array) -> tuple[Array, Array]:
         """Corrected frames (count, symbols, entries), and their levels. One that is not finite becomes zeros."""
@@ -109,8 +116,8 @@ class ReferenceKernels:
             if not np.any(np.all(np.abs(apart[:, : len(beams.steps)]) < 1.5 * beams.steps, axis=1)):
                 seeds.append(int(row))
 
-    def _sow(self, seeds: list[int], energies: Array, symbols: int) -> list[_Peak]:
-        """A peak for each seed, but those whose energy shows that the first climb would give them up."""
+    def _seed_peaks(self, seeds: list[int], energies: Array, symbols: int) -> list[_Peak]:
+        """A peak for each seed, but those whose energy shows that the first step would give them up."""
         best = energies.max() - TUNING.most_overhead * symbols
         least = TUNING.prune_ratio * best - 2 * TUNING.prune_margin + TUNING.least_overhead * symbols
         rows = [row for row, energy in zip(seeds, energies, strict=True) if best < symbols or energy >= least]
@@ -128,7 +135,7 @@ class ReferenceKernels:
         channel = symbols.waveform.conj() @ frame / (norm * math.sqrt(noise))
         return Tag(symbols, path, channel, matched, math.sqrt(noise), math.sqrt(noise) / norm)
 
-    def _climb(self, frames: Array, nulls: Array, peak: _Peak) -> None:
+    def _gauss_newton(self, frames: Array, nulls: Array, peak: _Peak) -> None:
         """Fit each frame's symbols at the peak's path, then take one step towards the channel that they give."""
         response = self._paths.responses(peak.path[None])[0, 0]
         match = without(response, nulls[:1])  # a delay is real, so along its null one phase of the tag is left
@@ -146,12 +153,12 @@ class ReferenceKernels:
         peak.log_evidence = sum(tag.symbols.log_evidence for tag in peak.tags)
         peak.amplitude = float(np.mean([tag.symbols.amplitude for tag in peak.tags])) / math.sqrt(kept)
 
-    def _climb_all(self, frames: Array, nulls: Array, peaks: list[_Peak]) -> list[_Peak]:
+    def _refine_peaks(self, frames: Array, nulls: Array, peaks: list[_Peak]) -> list[_Peak]:
         """The distinct peaks that matter, best first."""
         for _ in range(TUNING.geometry_steps):
             for peak in peaks:
                 if not peak.settled:
-                    self._climb(frames, nulls, peak)
+                    self._gauss_newton(frames, nulls, peak)
             best, *others = sorted(peaks, key=lambda peak: -peak.log_evidence)
             least, peaks = TUNING.prune_ratio * max(best.log_evidence, 0) - TUNING.prune_margin, [best]
             for peak in others:
@@ -231,23 +238,25 @@ class ReferenceKernels:
         allowed = energy_threshold(len(tag.matched), beams.region) + 10 * TUNING.least_noise * own.max()
         return bool(np.max(energies / tag.noise_rms**2 - own) > allowed)
 
-    def _acquire(self, frames: Array, levels: Array, nulls: Array, proposal: Array | None, gated: bool) -> Acquired:
+    def _acquire(self, frames: Array, levels: Array, nulls: Array, proposal: Array | None, gate: Gate) -> Acquired:
         beams, (count, symbols, _) = self._beams, frames.shape
         energies, strength = self._scan(frames, self._region)
-        quiet = gated and strength.max() < count * strength_threshold(symbols, beams.region)
-        if quiet or not np.isfinite(levels).all():
-            return Acquired([], np.zeros((0, 0)), np.zeros((count, symbols - 1)), -math.inf, False, levels.tolist())
+        in_doubt = bool(strength.max() < count * doubt_threshold(symbols, beams.region))
+        quiet = strength.max() < count * strength_threshold(symbols, beams.region)
+        if {Gate.ABOVE_NOISE: quiet, Gate.BEYOND_DOUBT: in_doubt}.get(gate) or not np.isfinite(levels).all():
+            logits = np.zeros((count, symbols - 1))
+            return Acquired([], np.zeros((0, 0)), logits, -math.inf, False, levels.tolist(), in_doubt, [])
 
         seeds: list[int] = []
-        if proposal is not None:
+        if proposal is not None and in_doubt:
             self._add_seeds(seeds, self._site_rows, proposal, TUNING.proposed_seeds)
         self._add_seeds(seeds, np.arange(beams.region), strength, TUNING.scanned_seeds)
-        peaks = self._climb_all(frames, nulls, self._sow(seeds, energies.sum(axis=0)[seeds], count * symbols))
+        peaks = self._refine_peaks(frames, nulls, self._seed_peaks(seeds, energies.sum(axis=0)[seeds], count * symbols))
         if peaks[0].log_evidence < TUNING.sure_evidence and beams.region < len(beams.scanned):
             outside = self._scan(frames, self._outside)[1]  # a tag whose direct path is blocked may show only there
             if outside.max() > strength.max():
-                seed = self._sow([beams.region + int(outside.argmax())], np.zeros(1), count * symbols)
-                peaks = self._climb_all(frames, nulls, peaks + seed)
+                seed = self._seed_peaks([beams.region + int(outside.argmax())], np.zeros(1), count * symbols)
+                peaks = self._refine_peaks(frames, nulls, peaks + seed)
         self._widen(frames, nulls, peaks[0])
 
         # Each peak's path is integrated out: its width in beams, times its beam's prior.
@@ -258,11 +267,12 @@ class ReferenceKernels:
         shares = np.exp(logs - np.logaddexp(evidence, math.log(TUNING.unseen_evidence)))
         same = np.tensordot(shares, [agreement(peak.signs) for peak in peaks], axes=1).clip(-1, 1)
         more = any(map(self._holds_more, peaks[0].tags, energies))
+        colours = list(map(self._colour, frames, peaks[0].tags))
         for tag, level in zip(peaks[0].tags, levels, strict=True):
             tag.log_evidence, tag.constellation = evidence / count, tag.symbols.constellation(tag.matched)
             tag.noise_rms, tag.scale = tag.noise_rms * level, tag.scale * level
         rows = np.array([[peak.log_evidence, peak.amplitude, *peak.path, *peak.variances] for peak in peaks])
-        return Acquired(peaks[0].tags, rows, bit_logits(same), evidence, more, levels.tolist())
+        return Acquired(peaks[0].tags, rows, bit_logits(same), evidence, more, levels.tolist(), in_doubt, colours)
 
     @one_blas_thread()
     def acquire(self, frames: Array, search: Search) -> list[Acquired]:
@@ -270,7 +280,7 @@ class ReferenceKernels:
         for index, first in enumerate(range(0, len(frames), search.group)):
             group, levels = self._at_unit_level(frames[first : first + search.group], search.correction)
             proposal = search.proposal.posterior[index] if search.proposal else None
-            found.append(self._acquire(group, levels, search.nulls[first], proposal, search.gated))
+            found.append(self._acquire(group, levels, search.nulls[first], proposal, search.gate))
         return found
 
     def close(self) -> None:

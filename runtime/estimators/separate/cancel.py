@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import without
 from runtime.estimators.separate import ica
 from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.in_step import is_out_of_step
 from runtime.estimators.separate.symbols import Constellation, with_signs
-from runtime.estimators.separate.tags import FrameKernels, Search, Tag
-from runtime.estimators.tuning import TUNING
+from runtime.estimators.separate.tags import FrameKernels, Gate, Search, Tag
 
 #: The search gives up after this many things that are not tags, and starts again at most this many times.
 _MOST_FAILURES, _MOST_PASSES = 3, 4
@@ -49,7 +49,7 @@ class Findings:
     others: list[Tag] = field(default_factory=list)
 
     @property
-    def ruled_by_room(self) -> bool:
+    def static_dominates(self) -> bool:
         """Whether something that never reverses is stronger than any tag, or something irregular far stronger."""
         strongest = self.tags[0].power if self.tags else 0.0
         steady = any(each.power > strongest for each in self.others if each.constellation == Constellation.STEADY)
@@ -57,7 +57,7 @@ class Findings:
 
     @property
     def out_of_step(self) -> bool:
-        return self.ruled_by_room and is_out_of_step(self.others[0])
+        return self.static_dominates and is_out_of_step(self.others[0])
 
 
 class Cancellation:
@@ -69,7 +69,7 @@ class Cancellation:
 
     def _next(self, residual: Array, nulls: Array) -> Tag | None:
         frames = residual.reshape(1, *self._beams.scene.frame_shape)
-        (found,) = self._kernels.acquire(frames, Search(self._neutral, nulls[None], gated=True))
+        (found,) = self._kernels.acquire(frames, Search(self._neutral, nulls[None], gate=Gate.ABOVE_NOISE))
         return found.tags[0] if found.log_evidence > TUNING.further_evidence else None
 
     def _nearby(self, frame: Array, nulls: Array, tags: list[Tag]) -> Array:
@@ -91,7 +91,7 @@ class Cancellation:
             return []
         alone, samples = tag.constellation == Constellation.TWO_POINTS, self._nearby(residual, nulls, [tag])
         on_one_line = ica.strong_directions(samples).shape[1] < 2
-        if alone and (tag.symbols.offset or on_one_line):
+        if alone and (tag.symbols.cfo or on_one_line):
             return [tag]
         if on_one_line and is_out_of_step(tag):
             return []
@@ -117,7 +117,7 @@ class Cancellation:
                 found.others.append(tag)
                 direction = (tag.matched.conj() @ residual).astype(np.complex64)
                 set_aside = np.vstack([set_aside, direction / max(float(np.linalg.norm(direction)), 1e-30)])
-                if self._suppressed and not found.tags:  # the noise is not white, and is left to `interference`
+                if self._suppressed and not found.tags:  # the noise is not white, and is left to `whitening`
                     return
             tag = None
 
@@ -153,7 +153,7 @@ class Cancellation:
             linked = linked @ linked
         for members in linked[np.unique(linked.argmax(axis=1))]:
             group = [tag for tag, member in zip(tags, members, strict=True) if member]
-            if len(group) > 1 and not any(tag.symbols.offset for tag in group):
+            if len(group) > 1 and not any(tag.symbols.cfo for tag in group):
                 waveforms = np.array([tag.symbols.waveform * tag.scale for tag in group], np.complex64)
                 own = self._kernels.cancel(frame, tags) + waveforms.T @ [tag.channel for tag in group]
                 split = ica.split(samples := self._nearby(own, nulls, group), self._suppressed)
@@ -176,4 +176,6 @@ class Cancellation:
             found.residual = self._kernels.cancel(frame, found.tags)
         if len(found.tags) > 1 and all(tag.constellation == Constellation.IRREGULAR for tag in found.tags):
             return Findings([], frame, [first])  # enough sets of signs can imitate anything, such as unlocked clocks
+        found.others += [tag for tag in found.tags if tag.constellation == Constellation.STEADY]  # as a split may give
+        found.tags = [tag for tag in found.tags if tag.constellation != Constellation.STEADY]
         return found

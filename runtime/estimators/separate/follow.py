@@ -12,36 +12,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import DETECTED, TUNING
 from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.symbols import Constellation, SymbolFit, Symbols, agreement, stabilised
-from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import FrameError
 from runtime.frontend.suppress import Suppressor
 from runtime.scene import Scene
 
-
-class Patience(NamedTuple):
-    """When a track is given up, and how long it averages."""
-
-    #: The tag is lost if its amplitude changes by this many standard deviations plus this share.
-    amplitude_deviations: float = 4.5
-    amplitude_share: float = 0.3
-    #: It has jumped if its squared shift, in standard deviations, passes the first. It lags if the trend's passes
-    #: the second.
-    surprise: float = 40.0
-    lag: float = 1.6
-    #: The frames over which its amplitude, its carrier offset and that trend are averaged.
-    inertia: float = 8.0
-    #: The channel is averaged until each entry is this far above its noise, for at most this many frames.
-    target_snr: float = 20.0
-    longest: float = 128.0
-
-
-PATIENCE = Patience()
 #: The tag's usual amplitude and carrier offset; how many frames the running channel averages; the noise power in each
 #: of its entries; how far it has been lagging along each slope; and how many times as long the filter averages.
 STATE = np.dtype(
-    [("amplitude", "f8"), ("offset", "f8"), ("memory", "f8"), ("variance", "f8"), ("lag", "2f8"), ("slowness", "f8")]
+    [("amplitude", "f8"), ("cfo", "f8"), ("memory", "f8"), ("variance", "f8"), ("lag", "2f8"), ("slowness", "f8")]
 )
 
 
@@ -69,8 +50,12 @@ class Followed(NamedTuple):
 
     #: The posterior mean of each product of neighbouring signs.
     agreement: Array
+    #: As `Symbols.points`.
+    points: Array
     #: The amplitude, the running channel's variance, and its shift from the template along each slope.
     measures: Array
+    #: As `StaticChannel.mismatch`, or zeros.
+    mismatch: Array
 
 
 class Follower(Protocol):
@@ -93,18 +78,18 @@ def _update(track: Track, fresh: Array, fit: Symbols, variance: float) -> bool:
     state = track.state
     shift, information = shifts(track.slopes, track.filter, fresh)
     score = shift * np.sqrt(information / (energy_of(track.filter) * (variance + state["variance"])))
-    longest = min(max(PATIENCE.target_snr * variance * len(fresh), 1), PATIENCE.longest)
-    if score @ score > PATIENCE.surprise and longest > 2:
+    longest = min(max(TUNING.track_snr * variance * len(fresh), 1), TUNING.track_frames)
+    if score @ score > TUNING.track_surprise and longest > 2:
         return False
-    state["lag"] += (score - state["lag"]) / PATIENCE.inertia
-    lagging = state["lag"] @ state["lag"] > PATIENCE.lag
+    state["lag"] += (score - state["lag"]) / TUNING.track_inertia
+    lagging = state["lag"] @ state["lag"] > TUNING.track_lag
     state["memory"] = memory = max(state["memory"] / 2, 1) if lagging else min(state["memory"] + 1, longest)
     fresh = fresh * math.copysign(1, np.vdot(track.channel, fresh).real)  # the signs are known only up to one
     track.channel += (fresh - track.channel) / memory
     track.filter += (fresh - track.filter) / (state["slowness"] * min(memory + 4, longest))
     state["variance"] = (1 - 1 / memory) ** 2 * state["variance"] + variance / memory**2
-    state["amplitude"] += (fit.amplitude - state["amplitude"]) / PATIENCE.inertia
-    state["offset"] += (fit.offset - state["offset"]) / PATIENCE.inertia
+    state["amplitude"] += (fit.amplitude - state["amplitude"]) / TUNING.track_inertia
+    state["cfo"] += (fit.cfo - state["cfo"]) / TUNING.track_inertia
     return True
 
 
@@ -116,15 +101,15 @@ class ReferenceFollow:
         rows = []
         for frame in (frame for batch in frames for frame in batch):
             try:
-                row = self._follow(track, self._suppress(frame[None])[0][0] if self._suppress else frame)
+                (frame,), room = self._suppress(frame[None]) if self._suppress else ((frame,), None)
             except FrameError:
                 break
-            if row is None:
+            if not (row := self._follow(track, frame)):
                 break
-            rows.append(row)
-        return Followed(*(np.array([row[column] for row in rows], np.float32) for column in range(2)))
+            rows.append((*row, room.mismatch[0] if room else 0.0))
+        return Followed(*(np.array([row[column] for row in rows]) for column in range(len(Followed._fields))))
 
-    def _follow(self, track: Track, frame: Array) -> tuple[Array, Array] | None:
+    def _follow(self, track: Track, frame: Array) -> tuple[Array, Array, Array] | None:
         frame = frame.reshape(len(frame), -1).astype(complex)
         (count, entries), energy = frame.shape, energy_of(frame)
         if not 1e-25 < energy < 1e30:
@@ -132,8 +117,8 @@ class ReferenceFollow:
         matched = frame @ track.filter.conj() / np.linalg.norm(track.filter)
         left = max(energy - energy_of(matched), TUNING.least_noise * energy)
         matched /= (noise_rms := math.sqrt(left / ((count - bool(self._suppress)) * (entries - 1))))
-        fit, usual = self._fit.from_offset(matched, float(track.state["offset"])), stabilised(track.state["amplitude"])
-        allowed = PATIENCE.amplitude_deviations / math.sqrt(2 * count) + PATIENCE.amplitude_share * usual
+        fit, usual = self._fit.from_cfo(matched, float(track.state["cfo"])), stabilised(track.state["amplitude"])
+        allowed = TUNING.deviations / math.sqrt(2 * count) + TUNING.amplitude_share * usual
         if fit.log_evidence < DETECTED or abs(stabilised(fit.amplitude) - usual) > allowed:
             return None
         if fit.constellation(matched) != Constellation.TWO_POINTS:
@@ -143,7 +128,8 @@ class ReferenceFollow:
         fresh = fit.waveform.conj() @ frame / (weight * fit.amplitude * noise_rms)
         if not _update(track, fresh, fit, 1 / (weight * fit.amplitude**2)):
             return None
-        return agreement(fit.signs), np.array([fit.amplitude, track.state["variance"], *track.shift()])
+        measures = np.array([fit.amplitude, track.state["variance"], *track.shift()])
+        return agreement(fit.signs), fit.points(matched), measures
 
     def close(self) -> None:
         """Nothing is held."""

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.tuning import TUNING
 from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.symbols import Constellation
 from runtime.estimators.separate.tags import Tag
-from runtime.estimators.tuning import TUNING
 
 #: In one frame, a tag that is out of step leaves neighbouring symbols correlated by more than this.
 _SMEARED = 0.2
@@ -23,30 +23,28 @@ _ACROSS = 0.01
 #: Two channels may be one if this share of one's energy is along the other.
 _SAME_CHANNEL = 0.3
 #: So many frames are all looked at, and then one in so many. Earlier ones fade by this factor with each.
-_FIRST_FRAMES, _EVERY, _FADING = 32, 16, 0.97
+FIRST_FRAMES, _EVERY, _FADING = 32, 16, 0.97
 
 
-def _aligned(tag: Tag) -> Array:
-    """Its symbols, with the tag on the real axis and its mean put back."""
-    return tag.matched * tag.symbols.carrier.conj() + tag.symbols.amplitude * tag.symbols.lost_mean
-
-
-def _is_on_a_line(tag: Tag) -> bool:
-    chance = TUNING.deviations / math.sqrt(2 * len(tag.matched))
-    return bool(np.mean(_aligned(tag).imag ** 2) < 0.5 + chance + _ACROSS * tag.symbols.amplitude**2)
+def _is_on_a_line(points: Array, amplitude: float) -> bool:
+    chance = TUNING.deviations / math.sqrt(2 * len(points))
+    return bool(energy_of(points.imag) / len(points) < 0.5 + chance + _ACROSS * amplitude**2)
 
 
 def is_out_of_step(tag: Tag) -> bool:
     """From one frame: its symbols are on a line but not at two points of it, and each is partly its neighbour."""
     along = (tag.matched * tag.symbols.carrier.conj()).real
     smeared = along[1:] @ along[:-1] > _SMEARED * (energy_of(along) - len(along) / 2)
-    return bool(tag.constellation == Constellation.IRREGULAR and smeared and _is_on_a_line(tag))
+    return bool(
+        tag.constellation == Constellation.IRREGULAR and smeared and _is_on_a_line(tag.points, tag.symbols.amplitude)
+    )
 
 
 def may_be_part_of(part: Tag, whole: Tag) -> bool:
     """Whether a second tag may only be `whole` out of step, which is just like two tags with one channel and phase."""
     shared = abs(np.vdot(whole.channel, part.channel)) ** 2 / energy_of(whole.channel)
-    return bool(shared > _SAME_CHANNEL * (energy_of(part.channel) - len(part.channel))) and _is_on_a_line(whole)
+    is_alike = shared > _SAME_CHANNEL * (energy_of(part.channel) - len(part.channel))
+    return bool(is_alike) and _is_on_a_line(whole.points, whole.symbols.amplitude)
 
 
 class StepWatch:
@@ -55,18 +53,20 @@ class StepWatch:
     def __init__(self) -> None:
         self._frames, self._sums = 0, np.zeros(5)
 
-    def __call__(self, tag: Tag) -> bool:
-        """Whether the frames so far are of a tag that is out of step. `tag` is the strongest of the latest one."""
+    def is_due(self) -> bool:
+        """Counts one more frame, and says whether it is to be looked at."""
         self._frames += 1
-        due = self._frames <= _FIRST_FRAMES or not self._frames % _EVERY
-        if not due or len(tag.matched) < 3 or not _is_on_a_line(tag):
+        return self._frames <= FIRST_FRAMES or not self._frames % _EVERY
+
+    def __call__(self, points: Array, amplitude: float) -> bool:
+        """Whether the frames so far are of a tag that is out of step, given the latest one's `Symbols.points`."""
+        if len(points) < 3 or not _is_on_a_line(points, amplitude):
             return False
-        aligned, amplitude = _aligned(tag), tag.symbols.amplitude
-        signs = np.sign(aligned.real)
+        signs = np.sign(points.real)
         like_neighbours = signs[1:-1] * (signs[2:] + signs[:-2]) / 2
         like_neighbours -= like_neighbours.mean()
-        size = np.abs(aligned.real[1:-1]) / amplitude
-        across = np.mean(aligned.imag**2) / amplitude**2
+        size = np.abs(points.real[1:-1]) / amplitude
+        across = np.mean(points.imag**2) / amplitude**2
         # In units of the tag's amplitude, so that one strong frame does not outweigh the rest.
         news = like_neighbours @ size, energy_of(like_neighbours), size.var() * energy_of(like_neighbours)
         self._sums = _FADING * self._sums + (*news, size.var() - across, 4 * across**2 / len(size))

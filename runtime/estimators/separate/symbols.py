@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.estimators.tuning import TUNING
+from runtime.common.tuning import TUNING
 from runtime.scene.response import centred
 
 
@@ -36,22 +36,26 @@ class Symbols(NamedTuple):
     amplitude: float
     #: At the middle of the frame, and its change from one symbol to the next, in radians.
     phase: float = 0.0
-    offset: float = 0.0
+    cfo: float = 0.0
     #: The mean of the signs, where suppression took it away, and otherwise 0.
     lost_mean: float = 0.0
     #: The mean square of the signs: 1 when they are all sure.
     certainty: float = 1.0
-    #: Over noise alone, with the phase, the offset and the amplitude integrated out.
+    #: Over noise alone, with the phase, the cfo and the amplitude integrated out.
     log_evidence: float = 0.0
 
     @property
     def carrier(self) -> Array:
-        return np.exp(1j * (self.phase + self.offset * centred(len(self.signs))))
+        return np.exp(1j * (self.phase + self.cfo * centred(len(self.signs))))
 
     @property
     def waveform(self) -> Array:
         """What multiplies the tag's channel in each symbol of the frame."""
         return (self.signs - self.lost_mean) * self.carrier
+
+    def points(self, matched: Array) -> Array:
+        """The constellation: `matched` with the tag on the real axis, and its mean put back."""
+        return matched * self.carrier.conj() + self.amplitude * self.lost_mean
 
     def errors(self, matched: Array) -> Array:
         """What the nearest constellation points leave of `matched`, with the tag on the real axis."""
@@ -70,10 +74,10 @@ class Symbols(NamedTuple):
         return Constellation.TWO_POINTS if near else Constellation.IRREGULAR
 
 
-def offset_grid(symbols: int) -> tuple[Array, Array]:
+def cfo_grid(symbols: int) -> tuple[Array, Array]:
     """Trial carrier offsets, and the (symbols, trials) matrix that tests squared symbols against them."""
-    offsets = np.linspace(-TUNING.offset_limit, TUNING.offset_limit, 2 * symbols)
-    return offsets, np.exp(-2j * np.outer(centred(symbols), offsets))
+    cfos = np.linspace(-TUNING.cfo_limit, TUNING.cfo_limit, 2 * symbols)
+    return cfos, np.exp(-2j * np.outer(centred(symbols), cfos))
 
 
 def stabilised(amplitude: Array | float) -> Array:
@@ -109,27 +113,27 @@ class SymbolFit:
 
     def __init__(self, symbols: int, mean_removed: bool) -> None:
         self._time, self._mean_removed = centred(symbols), mean_removed
-        self._offsets, self._offset_tests = offset_grid(symbols)
+        self._cfos, self._cfo_tests = cfo_grid(symbols)
 
     def __call__(self, matched: Array) -> Symbols:
-        likeliest = self._offsets[np.abs(matched**2 @ self._offset_tests).argmax()]  # squaring removes the signs
-        fits = [self.from_offset(matched, 0.0), self.from_offset(matched, likeliest)]
+        likeliest = self._cfos[np.abs(matched**2 @ self._cfo_tests).argmax()]  # squaring removes the signs
+        fits = [self.from_cfo(matched, 0.0), self.from_cfo(matched, likeliest)]
         if self._mean_removed:
-            fits.append(self.from_offset(matched, 0.0, lopsided=True))
+            fits.append(self.from_cfo(matched, 0.0, lopsided=True))
         return max(fits, key=lambda fit: fit.log_evidence)
 
-    def from_offset(self, matched: Array, offset: float, lopsided: bool = False) -> Symbols:
+    def from_cfo(self, matched: Array, cfo: float, lopsided: bool = False) -> Symbols:
         """With the carrier offset known closely, or known to be 0."""
-        time, count, drifts = self._time, len(matched), offset != 0
+        time, count, drifts = self._time, len(matched), cfo != 0
         time_variance, most_mean = (count**2 - 1) / 12, 1 - 2 / count
-        phase = float(np.angle(np.sum(matched**2 * np.exp(-2j * offset * time)))) / 2
-        real = (matched * np.exp(-1j * (phase + offset * time))).real
+        phase = float(np.angle(np.sum(matched**2 * np.exp(-2j * cfo * time)))) / 2
+        real = (matched * np.exp(-1j * (phase + cfo * time))).real
         variance = max(np.mean(real**2) - 0.5, TUNING.least_amplitude**2)
         skewness = lopsided * np.mean(real**3) / variance**1.5
         mean = float(np.clip(-skewness / math.sqrt(4 + skewness**2), -most_mean, most_mean))
         amplitude = math.sqrt(variance / (1 - mean**2))
         for step in range(TUNING.symbol_steps + 1):
-            aligned, lean = matched * np.exp(-1j * (phase + offset * time)), lopsided * math.atanh(mean)
+            aligned, lean = matched * np.exp(-1j * (phase + cfo * time)), lopsided * math.atanh(mean)
             argument = 2 * amplitude * aligned.real + 2 * amplitude**2 * mean + lean
             signs = np.tanh(argument)
             certainty = max(float(np.mean(signs**2)), TUNING.least_certainty)
@@ -139,7 +143,7 @@ class SymbolFit:
             amplitude = max(signs @ aligned.real / (count * (1 - mean**2)), TUNING.least_amplitude)
             curvature, turns = count * amplitude * certainty * (1 - mean**2), signs * aligned.imag
             phase += turns.sum() / curvature
-            offset += drifts * (turns @ time) / (curvature * time_variance)
+            cfo += drifts * (turns @ time) / (curvature * time_variance)
 
         evidence = np.logaddexp(argument, -argument).sum()
         evidence -= count * (math.log(2 * math.cosh(lean)) + amplitude**2 * (1 + mean**2))
@@ -148,5 +152,5 @@ class SymbolFit:
         share = min(phase_width / math.pi, 1) * (TUNING.lopsided_odds if lopsided else 1)
         share *= min(math.sqrt(math.pi / count) / (log_slope(amplitude) * TUNING.log_amplitude_span), 1)
         if drifts:
-            share *= TUNING.offset_odds * min(phase_width / (math.sqrt(time_variance) * 2 * TUNING.offset_limit), 1)
-        return Symbols(signs.astype(np.float32), amplitude, phase, offset, mean, certainty, evidence + math.log(share))
+            share *= TUNING.cfo_odds * min(phase_width / (math.sqrt(time_variance) * 2 * TUNING.cfo_limit), 1)
+        return Symbols(signs.astype(np.float32), amplitude, phase, cfo, mean, certainty, evidence + math.log(share))

@@ -4,14 +4,16 @@ After suppression a frame is a sum over tags of waveform[n] times channel, plus 
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.stages import Placed, Proposal
+from runtime.common.tuning import TUNING
 from runtime.estimators.separate.symbols import Constellation, Symbols
-from runtime.estimators.tuning import TUNING
+from runtime.estimators.separate.whitening import Colour
 
 
 @dataclass
@@ -41,6 +43,10 @@ class Tag:
         return replace(self, noise_rms=self.noise_rms * factor, scale=self.scale * factor)
 
     @property
+    def points(self) -> Array:
+        return self.symbols.points(self.matched)
+
+    @property
     def power(self) -> float:
         """Its energy in one symbol, in the corrected frame's units."""
         return (self.symbols.amplitude * self.noise_rms) ** 2
@@ -65,9 +71,13 @@ class Acquired(NamedTuple):
     more: bool
     #: Each frame's RMS after correction. It is not finite if the frame is not, and then the rest means nothing.
     levels: list[float]
+    #: Whether the scan alone may have missed the tag.
+    in_doubt: bool
+    #: After suppression, that of each frame's noise.
+    colours: list[Colour]
 
 
-class Sighting(NamedTuple):
+class TagChannel(NamedTuple):
     """What is handed to a locator: one tag's channel, from a frame, a group of frames or a message."""
 
     #: (entries,) with unit noise.
@@ -115,6 +125,14 @@ def combined(channels: list[Array]) -> Array:
     return (vectors[:, -1] @ stacked / np.sqrt(1 + missing)).astype(np.complex64)
 
 
+class Gate(IntEnum):
+    """Which frames are searched. The others cost only the scan, and give no tag."""
+
+    EVERY_FRAME = 0
+    ABOVE_NOISE = 1
+    BEYOND_DOUBT = 2
+
+
 class Search(NamedTuple):
     """What a search is told, beside the frames."""
 
@@ -122,12 +140,11 @@ class Search(NamedTuple):
     correction: Array
     #: (frames, count, entries) complex64: the orthonormal directions that suppression took out of each frame.
     nulls: Array
-    #: A network's, with a posterior for each group, whose peaks seed the search.
+    #: A network's, with a posterior for each group, whose peaks seed the search where the scan leaves doubt.
     proposal: Proposal | None = None
     #: How many consecutive frames share a tag.
     group: int = 1
-    #: Whether to call a group empty, at no more cost than the scan, when no beam stands above the noise.
-    gated: bool = False
+    gate: Gate = Gate.EVERY_FRAME
 
 
 class FrameKernels(Protocol):
@@ -148,7 +165,8 @@ class FrameKernels(Protocol):
     def nulls(self, statics: Array) -> Array:
         """`fitted_away`, for corrected static responses (count, antennas, pilots)."""
 
-    def fit_symbols(self, matched: Array) -> Symbols: ...
+    def signs_in_colour(self, frame: Array, taken: Array) -> tuple[Array, float]:
+        """`whitening.signs_in_colour`, for a corrected frame."""
 
     def energies(self, frames: Array, correction: Array) -> tuple[Array, Array]:
         """The scan alone: each frame's level, and its energy at unit RMS on the region's beams (frames, beams)."""

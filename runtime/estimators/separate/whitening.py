@@ -1,148 +1,135 @@
-"""Whitening: a linear map of each symbol that makes its noise white, and drops what suppression has taken out.
+"""Noise that is not white, as a real radio leaves it after suppression. This is the reference for `whitening.h`.
 
-A frame has far fewer symbols than a symbol has entries, so the noise's covariance cannot be estimated freely. It is
-built in stages: a level for each antenna and pilot; a covariance over antennas times one over pilots; and a few strong
-directions. In each, only eigenvalues that chance cannot explain are used.
+A frame has fewer symbols than a symbol has entries, so the noise's covariance cannot be estimated freely. It is
+integrated out instead, with a prior that is white. What remains depends only on G, the real inner products of the
+symbols with one another. With K = (G + loading)^-1, signs s have the likelihood |K|^(1/2) (s' K s / N)^(-N/2) over
+signs that have nothing to do with the frame: the angular central Gaussian. Gaussian noise of any colour gives that a
+mean of 1, so it passes a Bayes factor B in at most one frame of B, on any array.
 """
 
 import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from runtime.common.arrays import Array, middle_of, row_energies
+from runtime.common.tuning import TUNING
 from runtime.scene import Scene
-from runtime.scene.response import centred_pilots
 
+#: Noise counts as white while its moments are within this share of white noise's, as antennas of unequal gain leave it.
+_WHITE_ENOUGH = 0.1
+#: What is added to G along a waveform that has been taken out, so that it costs the signs nothing.
+KNOWN_LOADING = 1e4
 #: An eigenvalue counts when it is this far above the Marchenko-Pastur edge.
 _MARGIN = 1.2
-#: A symbol with more than this times the usual energy, and what chance adds, shows that the noise is not white.
-_UNEVEN = 1.1
-#: The most strong directions that are looked for in a large covariance.
-_MOST_SPIKES = 48
-#: Directions of unit energy span a dimension only if they have this much energy along it.
-_LEAST_SPAN = 1e-6
 
 
-def fitted_away(scene: Scene, static: Array) -> Array:
-    """What suppression takes out, for static responses (..., antennas, pilots): orthonormal (..., 2, entries).
+class Colour(NamedTuple):
+    """Two moments of a frame's noise, each 1 if it is white. Gaussian noise of any colour makes them equal."""
 
-    It fits a gain and a delay to each symbol, so these are the response itself, and its slope over the pilots.
+    #: The mean square of the inner product of two symbols, and the variance of one's energy.
+    likeness: float = 1.0
+    unevenness: float = 1.0
+
+    def is_white(self, scene: Scene) -> bool:
+        count, tails = measured_symbols(scene), 1 + 3 / noise_dimensions(scene)
+        spreads = math.sqrt(2 * tails / (count * (count - 1))), math.sqrt(2 * tails / count)
+        return all(
+            moment < 1 + _WHITE_ENOUGH + TUNING.deviations * spread
+            for moment, spread in zip(self, spreads, strict=True)
+        )
+
+    @property
+    def may_be_tags(self) -> bool:
+        """Further tags make the symbols alike too, but each has the same energy in every symbol."""
+        return self.unevenness - 1 < (self.likeness - 1) / 2
+
+
+def measured_symbols(scene: Scene) -> int:
+    """How many of a frame's first symbols its colour is measured on."""
+    return min(max(math.isqrt(2 * TUNING.colour_work // (scene.antennas * scene.pilots)), 2), scene.symbols)
+
+
+def noise_dimensions(scene: Scene) -> float:
+    """Of one symbol, less the gain and the delay that suppression fitted."""
+    return max(scene.antennas * scene.pilots - 1 - (scene.pilots > 1) / 2, 1)
+
+
+def colour_of(scene: Scene, residual: Array, waveforms: Array) -> Colour:
+    """Of a suppressed frame (symbols, entries), less its tags, whose `waveforms` are (tags, symbols)."""
+    count = measured_symbols(scene)
+    units = (waveforms / np.sqrt(np.maximum(row_energies(waveforms), 1e-30))[:, None])[:, :count]
+    removed, gram = 1 / scene.symbols + units.T @ units.conj(), residual[:count] @ residual[:count].conj().T
+    power = max(np.trace(gram).real, 1e-30) / max(count - np.trace(removed).real, 1)
+    squares = np.abs(gram / power - np.eye(count) + removed) ** 2 * noise_dimensions(scene)
+    return Colour((squares.sum() - np.trace(squares)) / (count * (count - 1)), np.trace(squares) / count)
+
+
+def _gram(frame: Array, antennas: int) -> Array:
+    """G, with each antenna's noise brought to one level, and with a usual symbol's energy as the unit."""
+    energies = row_energies(frame.reshape(len(frame), antennas, -1)).astype(float)
+    totals = energies.sum(axis=1)
+    levels = 1 / np.maximum(totals, middle_of(totals) + 1e-30) @ energies  # a stray packet counts as a usual one
+    factors = np.maximum(levels, 1e-3 * levels.mean() + 1e-30) ** -0.5
+    parts = (frame.reshape(len(frame), antennas, -1) * factors[:, None]).reshape(len(frame), -1).view(float)
+    gram = parts @ parts.T
+    return gram / max(middle_of(gram.diagonal()), 1e-30)
+
+
+def _proposed_signs(gram: Array, known: Array) -> Array:
+    """A set of signs (symbols, starts) from each symbol, by predicting each sign from the others again and again."""
+    weights = np.maximum(gram.diagonal(), 1) ** -0.5
+    loaded = gram * weights * weights[:, None] + TUNING.search_loading * np.eye(len(gram)) + KNOWN_LOADING * known
+    signs = predictor = -TUNING.search_loading * np.linalg.inv(loaded) - known
+    np.fill_diagonal(predictor, 0)
+    for _ in range(TUNING.sign_steps):
+        predicted = predictor @ signs
+        signs = np.clip(TUNING.sign_gain * predicted / np.sqrt(np.mean(predicted**2, axis=0) + 1e-30), -1, 1)
+    return np.where(signs < 0, -1.0, 1.0)
+
+
+def signs_in_colour(frame: Array, antennas: int, taken: Array) -> tuple[Array, float]:
+    """The posterior means of the likeliest signs in a frame (symbols, entries), and their log Bayes factor.
+
+    `taken` (count, symbols) are orthonormal real waveforms that the frame lacks: its mean, and the tags found so far.
     """
-    static = static / np.maximum(np.abs(static).max(axis=(-2, -1), keepdims=True), 1e-37)
-    power, pilots = np.sum(np.abs(static) ** 2, axis=-2, keepdims=True), centred_pilots(scene).astype(np.float32)
-    middle = (power @ pilots)[..., None] / np.maximum(power.sum(axis=-1, keepdims=True), 1e-30)
-    directions = np.stack([static, 1j * static * (pilots - middle)], axis=-3).reshape(*static.shape[:-2], 2, -1)
-    return directions / np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-30)
-
-
-def orthonormal(directions: Array) -> Array:
-    """A basis for the span of (count, entries)."""
-    directions = directions.astype(complex)
-    directions *= np.maximum(row_energies(directions), 1e-74)[:, None] ** -0.5
-    energies, mixes = np.linalg.eigh(directions @ directions.conj().T)
-    kept = np.flatnonzero(energies > _LEAST_SPAN)[::-1]
-    return ((mixes[:, kept] / np.sqrt(energies[kept])).conj().T @ directions).astype(np.complex64)
-
-
-def _leading_eigenvectors(gram: Array) -> tuple[Array, Array]:
-    """All the eigenvalues, least first, and the vectors of the greatest. A large matrix's rest are made equal."""
-    if len(gram) <= 2 * _MOST_SPIKES:
-        return np.linalg.eigh(gram)
-    basis = np.linalg.qr(gram @ gram[:, np.linspace(0, len(gram) - 1, _MOST_SPIKES).astype(int)])[0]
-    values, vectors = np.linalg.eigh(basis.conj().T @ gram @ basis)
-    rest = (np.trace(gram).real - values.sum()) / (len(gram) - _MOST_SPIKES)
-    return np.concatenate([np.full(len(gram) - _MOST_SPIKES, rest), values]), basis @ vectors
+    count, gram, known = len(frame), _gram(frame, antennas), taken.T @ taken
+    precision = np.linalg.inv(gram + TUNING.noise_loading * np.eye(count) + KNOWN_LOADING * known)
+    signs, starts = _proposed_signs(gram, known), np.arange(count)
+    for flip in range(TUNING.sign_flips + 1):
+        savings = signs * (precision @ signs) - precision.diagonal()[:, None]  # a quarter of what each flip would save
+        best = savings.argmax(axis=0)
+        signs[best, starts] *= np.where((savings[best, starts] > 0) & (flip < TUNING.sign_flips), -1, 1)
+    costs, overlaps = savings.sum(axis=0) + np.trace(precision), np.sum((taken @ signs) ** 2, axis=0) / count
+    believed = overlaps <= TUNING.most_lopsided**2
+    believed &= np.mean(signs[1:] != signs[:-1], axis=0) >= TUNING.fewest_reversals
+    if not believed.any():
+        return np.zeros(count), -math.inf
+    quotients, freedom = np.where(believed, costs / (count * (1 - overlaps * believed)), np.inf), count - len(taken)
+    best = int(quotients.argmin())
+    log_determinant = np.linalg.slogdet(precision)[1] + len(taken) * math.log(KNOWN_LOADING)
+    evidence = (log_determinant - freedom * math.log(quotients[best])) / 2 - (count - 1) * math.log(2)
+    logits = freedom / 2 * np.log(np.maximum(1 - 4 * savings[:, best] / costs[best], 1))
+    return signs[:, best] * np.tanh(logits / 2), float(evidence)
 
 
 def spikes(samples: Array) -> tuple[Array, Array]:
     """The directions (count, size) in which the rows of `samples` are stronger than white, and by what factor."""
     count, size = samples.shape
-    gram = samples @ samples.conj().T if count < size else samples.T @ samples.conj()
-    values, vectors = _leading_eigenvectors(gram)
+    values, vectors = np.linalg.eigh(samples @ samples.conj().T if count < size else samples.T @ samples.conj())
     edge = _MARGIN * (math.sqrt(count) + math.sqrt(size)) ** 2
-    strong = np.zeros(len(values), bool)
-    candidates = np.arange(len(values)) >= max(len(values) // 3, len(values) - vectors.shape[1])
+    strong, candidates = np.zeros(len(values), bool), np.arange(len(values)) >= len(values) // 3
     for _ in range(6):  # the floor is the mean power of what is not strong
         spent = int(strong.sum())
         floor = max(values[~strong].sum() / ((count - spent) * (size - spent)), 1e-6 * values[-1] / edge, 1e-30)
         strong = (values > edge * floor) & candidates
-    directions = vectors[:, strong[-vectors.shape[1] :]].T
+    directions = vectors[:, strong].T
     if count < size:
         directions = directions.conj() @ samples / np.sqrt(values[strong])[:, None]
     return directions.astype(np.complex64), values[strong] / (count * floor)
 
 
-def _shrink(vectors: Array, directions: Array, losses: Array) -> Array:
-    """Take the share `losses` off each vector's part along orthonormal `directions`."""
-    if not len(directions):
-        return vectors
-    shrunk = (vectors @ directions.conj().T * -losses) @ directions
-    shrunk += vectors
-    return shrunk
-
-
-@dataclass(frozen=True)
-class Whitener:
-    """Applies to vectors (..., entries). With no stages it is the identity."""
-
-    shape: tuple[int, int]
-    #: (axis, directions, losses), in order. The axis is "entry", "antenna" or "pilot"; "level" has only factors.
-    stages: tuple[tuple[str, Array, Array], ...] = ()
-    #: How many directions were found in the noise. A search for signs can exploit each.
-    fitted: int = 0
-
-    @classmethod
-    def dropping(cls, shape: tuple[int, int], nulls: Array) -> "Whitener":
-        """One that only takes out the orthonormal `nulls` (count, entries)."""
-        return cls(shape, (("entry", nulls, np.ones(len(nulls), np.float32)),))
-
-    def __call__(self, vectors: Array) -> Array:
-        shape = vectors.shape
-        for axis, directions, losses in self.stages:
-            if axis == "level":
-                vectors = vectors * losses
-            elif axis == "antenna":
-                mix = _shrink(np.eye(self.shape[0], dtype=np.complex64), directions, losses).T
-                vectors = (mix @ vectors.reshape(-1, *self.shape)).reshape(shape)
-            elif len(directions):
-                vectors = _shrink(vectors.reshape(-1, directions.shape[1]), directions, losses).reshape(shape)
-        return vectors
-
-    def adjoint(self, vectors: Array) -> Array:
-        return replace(self, stages=self.stages[::-1])(vectors)
-
-    def levelled(self, noise: Array) -> "Whitener":
-        """This whitener, followed by a level for each antenna and pilot of `noise` (symbols, entries)."""
-        power = np.abs(self(noise).reshape(-1, *self.shape)) ** 2
-        power = middle_of(power) + 1e-30
-        by_antenna = power.mean(axis=1, keepdims=True)
-        by_pilot = (power / by_antenna).mean(axis=0)
-        chance = 2.1 / (len(noise) * self.shape[0])  # the variance of each pilot's level, if they are all alike
-        by_pilot = 1 + (by_pilot - 1) * max(1 - chance / max(by_pilot.var(), 1e-12), 0)
-        level = np.maximum(by_antenna * by_pilot, 1e-3 * power.mean())
-        factors = np.sqrt(level.mean() / level).astype(np.float32).ravel()
-        return replace(self, stages=(*self.stages, ("level", factors, factors)))
-
-    def against(self, noise: Array, axes: tuple[str, ...]) -> "Whitener":
-        """This whitener, and then a stage along each of `axes`, from what it leaves of `noise` (symbols, entries)."""
-        whitener = latest = self
-        for axis in axes:
-            noise = latest(noise)
-            directions, factors = spikes(self._samples(noise, axis))
-            stage = (axis, directions, (1 - factors**-0.5).astype(np.float32))
-            whitener = replace(whitener, stages=(*whitener.stages, stage), fitted=whitener.fitted + len(factors))
-            latest = Whitener(self.shape, (stage,))
-        return whitener
-
-    def _samples(self, noise: Array, axis: str) -> Array:
-        grid = noise.reshape(-1, *self.shape)
-        grid = {"antenna": grid.swapaxes(1, 2), "pilot": grid, "entry": noise}[axis]
-        return grid.reshape(-1, grid.shape[-1])
-
-    def is_white(self, noise: Array) -> bool:
-        """Whether `noise` (symbols, entries) is alike in every symbol, antenna, pilot and direction."""
-        energies = row_energies(noise)
-        if energies.max() > middle_of(energies) * (_UNEVEN + 5 / math.sqrt(noise.shape[1])):
-            return False
-        return not any(len(spikes(self._samples(noise, axis))[1]) for axis in ("antenna", "entry", "pilot"))
+def whitened(noise: Array) -> Array:
+    """Noise (symbols, entries), with its strong directions brought down to the level of the rest."""
+    directions, factors = spikes(noise)
+    return noise - (noise @ directions.conj().T * (1 - factors**-0.5).astype(np.float32)) @ directions

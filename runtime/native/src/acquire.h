@@ -1,7 +1,7 @@
 /* The strongest tag of a group of frames. runtime/estimators/separate/acquire.py is the reference. */
 #pragma once
 
-#include "refit.h"
+#include "whitening.h"
 
 typedef struct {
     Beams beams;
@@ -12,8 +12,8 @@ typedef struct {
     const double *priors;
     const int *site_rows;  /* for each site of a network's posterior */
     const int *scan_sites; /* for each of the region's beams, its site in a network's scan; or NULL */
-    int sites, scan_size;
-    double energy_threshold, strength_threshold;
+    int sites, scan_size, colour_symbols;
+    double energy_threshold, strength_threshold, doubt_threshold, noise_dimensions, known_loading;
 } Separation;
 
 typedef struct {
@@ -24,7 +24,7 @@ typedef struct {
 
 /* The state of the work on one group. */
 typedef struct {
-    int count, peak_count;
+    int count, peak_count, in_doubt;
     Frame *frames;
     Nulls nulls;
     float *largest;         /* (threads) */
@@ -40,7 +40,7 @@ typedef struct {
     Fitter fitter;
     Round round;
     Tag whole;
-    float *scan, *filter;
+    float *scan, *filter, *residual;
 } Scratch;
 
 INLINE int most_peaks(const Separation *s) {
@@ -70,6 +70,7 @@ static void scratch_allocate(Scratch *w, const Separation *s, Arena *arena) {
     tag_allocate(&w->whole, &s->beams, arena);
     TAKE(arena, w->scan, scan_floats(&s->beams, widest));
     TAKE(arena, w->filter, 2 * s->beams.width);
+    TAKE(arena, w->residual, (size_t)s->colour_symbols * 2 * s->beams.width);
 }
 
 /* A team's pass over one frame of a group. */
@@ -139,16 +140,19 @@ static void scan_group(const Separation *s, Group *g, int outside, Scratch *w) {
     }
 }
 
-/* In place of `scale_frames` and the region's scan, for one finite frame that a network has scanned. */
-static void take_scan(const Separation *s, Group *g, double level, const float *scan) {
+/* In place of `scale_frames` and the region's scan, for one finite frame that a network has scanned. Returns 0, and
+ * does not serve, if that leaves no doubt: such a frame's result must not depend on whether the network ran. */
+static int take_scan(const Separation *s, Group *g, double level, const float *scan) {
+    for (int beam = 0; beam < s->region.count; beam++) {
+        g->energies[beam] = scan[2 * s->scan_sites[beam]];
+        g->strength[beam] = g->energies[beam] + scan[2 * s->scan_sites[beam] + 1];
+        if (g->strength[beam] >= s->doubt_threshold) return 0;
+    }
     Frame *frame = g->frames;
     frame->scale = scale_for(level / frame->unit);
     frame->unit /= frame->scale;
     frame->energy = pow(level / frame->unit, 2) * s->beams.symbols * s->beams.entries;
-    for (int beam = 0; beam < s->region.count; beam++) {
-        g->energies[beam] = scan[2 * s->scan_sites[beam]];
-        g->strength[beam] = g->energies[beam] + scan[2 * s->scan_sites[beam] + 1];
-    }
+    return 1;
 }
 
 INLINE int index_of_most(const float *values, int count) {
@@ -188,8 +192,8 @@ static void add_peak(const Separation *s, Group *g, int row) {
     beam_path(&s->beams, s->row_fronts[row], s->row_delays[row], peak->path);
 }
 
-/* A peak for each seed, but those whose energy shows that the first climb would give them up. */
-static void sow(const Separation *s, Group *g, const float *proposal) {
+/* A peak for each seed, but those whose energy shows that the first step would give them up. */
+static void seed_peaks(const Separation *s, Group *g, const float *proposal) {
     const Tuning *t = &s->beams.tuning;
     const double symbols = (double)g->count * s->beams.symbols;
     int seeds[most_peaks(s)];
@@ -232,7 +236,7 @@ static void matched_tag(const Separation *s, const Frame *frame, const float *fi
 }
 
 /* Fits each frame's symbols at the peak's path, then takes one step towards the channel that they give. */
-static void climb(const Separation *s, const Group *g, Scratch *w, Peak *peak) {
+static void gauss_newton(const Separation *s, const Group *g, Scratch *w, Peak *peak) {
     const Beams *b = &s->beams;
     Round *r = &w->round;
     respond(b, peak->path, 0, w->filter);
@@ -283,12 +287,12 @@ static int is_same_tag(const Beams *b, const Peak *peak, const Peak *other) {
 }
 
 /* Leaves the distinct peaks that matter, best first. */
-static void climb_all(const Separation *s, Group *g, Scratch *w) {
+static void refine_peaks(const Separation *s, Group *g, Scratch *w) {
     const Tuning *t = &s->beams.tuning;
     Peak *peaks = g->peaks;
     for (int step = 0; step < t->geometry_steps; step++) {
         for (int p = 0; p < g->peak_count; p++) {
-            if (!peaks[p].settled) climb(s, g, w, &peaks[p]);
+            if (!peaks[p].settled) gauss_newton(s, g, w, &peaks[p]);
             for (int q = p; q > 0 && peaks[q].log_evidence > peaks[q - 1].log_evidence; q--)
                 swap_peaks(&peaks[q], &peaks[q - 1]);
         }
@@ -362,18 +366,22 @@ static int holds_more(const Separation *s, const Group *g, size_t index, Fitter 
     return most_left > s->energy_threshold + 10 * b->tuning.least_noise * most_own;
 }
 
-/* From the region's scan, finds the group's peaks, which are none if it is gated and empty. */
-static void find_peaks(const Separation *s, Group *g, const float *proposal, int gated, Scratch *w) {
+typedef enum { EVERY_FRAME, ABOVE_NOISE, BEYOND_DOUBT } Gate;
+
+/* From the region's scan, finds the group's peaks, which are none if it does not pass the gate. */
+static void find_peaks(const Separation *s, Group *g, const float *proposal, Gate gate, Scratch *w) {
     const float strongest = g->strength[index_of_most(g->strength, s->region.count)];
-    if (gated && strongest < g->count * s->strength_threshold) return;
-    sow(s, g, proposal);
-    climb_all(s, g, w);
+    g->in_doubt = strongest < g->count * s->doubt_threshold;
+    if (gate == ABOVE_NOISE ? strongest < g->count * s->strength_threshold : gate == BEYOND_DOUBT && g->in_doubt)
+        return;
+    seed_peaks(s, g, g->in_doubt ? proposal : NULL);
+    refine_peaks(s, g, w);
     if (s->outside.count && g->peaks->log_evidence < s->beams.tuning.sure_evidence) {
         scan_group(s, g, 1, w);
         const int row = s->region.count + index_of_most(g->strength + s->region.count, s->outside.count);
         if (g->strength[row] > strongest) {
             add_peak(s, g, row);
-            climb_all(s, g, w);
+            refine_peaks(s, g, w);
         }
     }
     for (int i = 0; i < g->count; i++) widen(s, g, i, w, g->peaks);

@@ -16,22 +16,6 @@ typedef struct {
 /* A panel is PAD symbols. Sums over each are kept apart, so that any number of threads adds alike. */
 INLINE int panel_count(const Beams *b) { return padded(b->symbols) / PAD; }
 
-/* The largest magnitude among some floats, which is not finite if one of them is not. */
-static float largest_of(const float *values, size_t count) {
-    typedef int32_t bits __attribute__((may_alias));
-    int32_t most = 0;
-    for (size_t i = 0; i < count; i++) {
-        const int32_t magnitude = ((const bits *)values)[i] & INT32_MAX;
-        most = magnitude > most ? magnitude : most;
-    }
-    float largest;
-    memcpy(&largest, &most, sizeof largest);
-    return largest;
-}
-
-/* Keeps every product and square within float32. */
-INLINE float scale_for(double largest) { return clamp(1.0 / largest, 1e-30, 1e30); }
-
 /* Up to LANES floats from `start` of each of the LANES symbols from `first`, with zeros beyond the frame's edges. */
 INLINE void load_square(const Beams *b, const Frame *frame, int first, int start, vec square[LANES]) {
     const size_t floats = 2 * b->entries;

@@ -30,7 +30,7 @@ Locator *locate_create(const Locating *locating, Pool *pool) {
 
 typedef struct {
     const Locator *locator;
-    const Sighting *sightings;
+    const TagChannel *sightings;
     int count;
     Fix *fixes;
 } Call;
@@ -43,7 +43,7 @@ typedef struct {
 
 static void locate_row(const Task *task, int row, int thread) {
     const Locating *l = task->call.locator->locating;
-    const Sighting *seen = &task->call.sightings[row];
+    const TagChannel *seen = &task->call.sightings[row];
     Surveyor *w = &task->call.locator->surveyors[thread];
     w->nulls = nulls_from(seen->nulls, seen->null_count, l->beams.entries, task->nulls + thread * task->null_floats);
     task->call.fixes[row] = locate_tag(l, seen, w);
@@ -76,4 +76,4 @@ int locate_run(const Call *call) {
     return 0;
 }
 
-int locate_struct_size(void) { return sizeof(Locating) + sizeof(Call) + sizeof(Sighting) + sizeof(Fix); }
+int locate_struct_size(void) { return sizeof(Locating) + sizeof(Call) + sizeof(TagChannel) + sizeof(Fix); }

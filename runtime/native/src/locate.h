@@ -13,13 +13,13 @@ typedef struct {
     double middle_delay;
 } Locating;
 
-/* As `Sighting` and `Fix` in runtime/estimators/locate/fix.py. */
+/* As `TagChannel` and `Fix` in runtime/estimators/locate/fix.py. */
 typedef struct {
     const float *channel, *nulls, *proposal;
     const double *peaks;
     int null_count, peak_count;
     double certainty, noise_rms, symbols, delay_error, direction_error;
-} Sighting;
+} TagChannel;
 
 typedef struct {
     double position[2], radius95, fit, poor, one_path, outside, log_evidence;
@@ -68,7 +68,7 @@ static Cells add_places(const float *places, const float *masses, int count, Poi
 }
 
 /* `variances` are the path's own, from noise. `fit` is its share of the tag. */
-static Cells add_path(const Locating *l, const Sighting *seen, const double *peak, const double *path,
+static Cells add_path(const Locating *l, const TagChannel *seen, const double *peak, const double *path,
                       const double *variances, const double *couplings, double fit, Points *points) {
     const Beams *b = &l->beams;
     const Tuning *t = &b->tuning;
@@ -97,7 +97,7 @@ static int start_lobe(const Beams *b, const double *path, const double *lobe, Su
 }
 
 /* Where one path may come from, by the array's main lobe or a side lobe. */
-static Cells place_path(const Locating *l, const Sighting *seen, int index, double fit, Surveyor *w) {
+static Cells place_path(const Locating *l, const TagChannel *seen, int index, double fit, Surveyor *w) {
     const Beams *b = &l->beams;
     const double energy = w->paths.energies[index], sure = seen->certainty * seen->certainty;
     const double sharpness = sure / (1 + (1 - fit + b->tuning.model_error) * energy * b->tuning.direction_shift);
@@ -137,7 +137,7 @@ static double credibility(const Beams *b, const Paths *paths, int index) {
 }
 
 /* Each path in turn, earliest first, takes its chance of being the direct one from what the others leave. */
-static int find_candidates(const Locating *l, const Sighting *seen, const double *fits, Surveyor *w, Candidate *out) {
+static int find_candidates(const Locating *l, const TagChannel *seen, const double *fits, Surveyor *w, Candidate *out) {
     const Tuning *t = &l->beams.tuning;
     float earliness[PATH_ROOM];
     int order[PATH_ROOM], count = 0;
@@ -160,7 +160,7 @@ static int find_candidates(const Locating *l, const Sighting *seen, const double
 }
 
 /* Appends the rival peaks and "too weak to see", each with its share of the posterior. Returns the tag's own share. */
-static double add_rivals(const Locating *l, const Sighting *seen, double own_log_mass, Points *points, Fix *fix) {
+static double add_rivals(const Locating *l, const TagChannel *seen, double own_log_mass, Points *points, Fix *fix) {
     const int count = seen->peak_count, unknowns = l->beams.unknowns;
     const double own = seen->peaks[PEAK_EVIDENCE] + own_log_mass;
     Cells rivals[count];
@@ -203,7 +203,7 @@ static void add_sums(const Floor *f, const Points *points, Cells cells, double w
     sums->outside += weight * vsum(outside);
 }
 
-static Fix locate_tag(const Locating *l, const Sighting *seen, Surveyor *w) {
+static Fix locate_tag(const Locating *l, const TagChannel *seen, Surveyor *w) {
     const Beams *b = &l->beams;
     const Tuning *t = &b->tuning;
     Points *points = &w->points;

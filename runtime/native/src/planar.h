@@ -99,6 +99,27 @@ static inline void to_interleaved(const float *restrict planar, int count, float
     }
 }
 
+/* The largest magnitude among some floats, which is not finite if one of them is not. */
+static inline float largest_of(const float *values, size_t count) {
+    typedef int32_t bits __attribute__((may_alias));
+    int32_t most = 0;
+    for (size_t i = 0; i < count; i++) {
+        const int32_t magnitude = ((const bits *)values)[i] & INT32_MAX;
+        most = magnitude > most ? magnitude : most;
+    }
+    float largest;
+    memcpy(&largest, &most, sizeof largest);
+    return largest;
+}
+
+/* Keeps every product and square within float32. */
+INLINE float scale_for(double largest) { return clamp(1.0 / largest, 1e-30, 1e30); }
+
+INLINE double energy_of(const float *interleaved, int floats) {
+    return creal(inner(interleaved, interleaved, floats, NULL));
+}
+INLINE double complex planar_at(const float *vector, int width, int i) { return CMPLX(vector[i], vector[width + i]); }
+
 /* Orthonormal directions that have been taken out of a channel. */
 typedef struct {
     const float *vectors;
@@ -183,11 +204,12 @@ INLINE void multiply(Matrix a, int rows, int inner, const float *b, int width, f
     for (; first < rows; first++) multiply_tile(a, first, 1, inner, b, width, out, out_row);
 }
 
-/* Inverts a positive definite matrix in place, by Gauss-Jordan elimination. */
-static inline void invert(double *matrix, int size) {
+/* Inverts a positive definite matrix in place, by Gauss-Jordan elimination. The product of the `pivots` is its
+ * determinant. */
+static inline void invert_with_pivots(double *matrix, int size, double *pivots) {
     for (ptrdiff_t k = 0; k < size; k++) {
         double *restrict pivot = matrix + k * size;
-        const double inverse = 1 / fmax(pivot[k], 1e-300);
+        const double inverse = 1 / (pivots[k] = fmax(pivot[k], 1e-300));
         pivot[k] = 1;
         for (int j = 0; j < size; j++) pivot[j] *= inverse;
         for (ptrdiff_t i = 0; i < size; i++) {
@@ -198,6 +220,11 @@ static inline void invert(double *matrix, int size) {
             for (int j = 0; j < size; j++) row[j] -= factor * pivot[j];
         }
     }
+}
+
+static inline void invert(double *matrix, int size) {
+    double pivots[size];
+    invert_with_pivots(matrix, size, pivots);
 }
 
 /* A Hermitian matrix is inverted as the real one of twice its size. These write and read its (i, j)th value. */

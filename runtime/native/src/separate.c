@@ -10,9 +10,10 @@ typedef struct {
     float *correction;
 } Separator;
 
-/* The last three are of the frame's group, in the row of its first frame. */
+/* All but the level and the colour are of the frame's group, in the row of its first frame. */
 typedef struct {
-    double level, peaks, log_evidence, more;
+    double level, peaks, log_evidence, more, in_doubt;
+    Colour colour;
 } Summary;
 
 /* The parts of one row of `Call.rows`, in their order. */
@@ -31,11 +32,12 @@ typedef struct {
     const float *frames;
     char *rows;
     const float *nulls;
-    int count, null_count, group, gated;
+    int count, null_count, group, gate;
     const float *correction, *posteriors;
     const double *levels;
     const float *scans;
     float *energies, *samples;
+    const double *taken;
 } Call;
 
 static Row row_of(const Call *call, size_t index) {
@@ -105,7 +107,7 @@ static void write_group(const Call *call, size_t first, Group *g, Scratch *w) {
     const Separation *s = call->separator->separation;
     const Beams *b = &s->beams;
     double shares[most_peaks(s)];
-    Summary summary = {0, g->peak_count, weigh_peaks(s, g, shares), 0};
+    Summary summary = {0, g->peak_count, weigh_peaks(s, g, shares), 0, g->in_doubt, {1, 1}};
     for (int p = 0; p < g->peak_count; p++) {
         double *peak = row_of(call, first).peaks + p * (2 + 2 * b->unknowns);
         peak[0] = g->peaks[p].log_evidence;
@@ -121,6 +123,8 @@ static void write_group(const Call *call, size_t first, Group *g, Scratch *w) {
             summary.more = summary.more || holds_more(s, g, i, &w->fitter);
             tag->numbers.constellation =
                 constellation_of(&b->tuning, &tag->numbers.symbols, tag->matched, tag->signs, b->symbols);
+            if (s->symbol_fit.mean_removed)
+                summary.colour = colour_of(b, &g->frames[i], tag, s->colour_symbols, s->noise_dimensions, w->residual);
             write_tag(b, tag, g->frames[i].unit, row);
         }
         summary.level = g->frames[i].unit * sqrt(g->frames[i].energy / ((double)b->symbols * b->entries));
@@ -147,12 +151,13 @@ static void acquire_group(const Task *task, size_t index, Group *g, int thread, 
     }
     float *room = task->nulls + (size_t)thread * call->null_count * 2 * b->width;
     g->nulls = nulls_from(call->nulls + first * call->null_count * floats, call->null_count, b->entries, room);
-    g->peak_count = 0;
-    const int given = call->scans && s->scan_sites, finite = given || scale_frames(b, g);
-    if (given) take_scan(s, g, call->levels[index], call->scans + index * s->scan_size * 2);
+    g->peak_count = g->in_doubt = 0;
+    const int given =
+        call->scans && s->scan_sites && take_scan(s, g, call->levels[index], call->scans + index * s->scan_size * 2);
+    const int finite = given || scale_frames(b, g);
     if (finite && !given) scan_group(s, g, 0, w);
     if (finite && !call->energies)
-        find_peaks(s, g, call->posteriors ? call->posteriors + index * s->sites : NULL, call->gated, w);
+        find_peaks(s, g, call->posteriors ? call->posteriors + index * s->sites : NULL, call->gate, w);
     write_group(call, first, g, w);
     if (finite && call->energies)
         memcpy(call->energies + index * s->region.count, g->energies, s->region.count * sizeof(float));
@@ -302,15 +307,19 @@ int nulls_run(const Call *call) {
     return 0;
 }
 
-/* Fits the symbols of the first row, from its matched filter's output. */
-int symbols_run(const Call *call) {
+/* `frames` is one corrected frame, and `taken` (null_count, symbols) the waveforms that it lacks. Writes the signs and
+ * the evidence of the first row. Returns 0, or 1 when out of memory. */
+int signs_run(const Call *call) {
     const Separation *s = call->separator->separation;
-    Tag *tag = &call->separator->scratches->whole;
+    const uint64_t mode = flush_denormals();
     const Row row = row_of(call, 0);
-    to_planar(row.matched, s->beams.symbols, tag->matched);
-    row.numbers->symbols = fit_symbols(&s->beams.tuning, &s->symbol_fit, tag->matched, tag->signs);
-    memcpy(row.signs, tag->signs, s->beams.symbols * sizeof(float));
-    return 0;
+    Arena arena = {0};
+    SignSearch search = {.taken_count = call->null_count, .taken = call->taken, .known_loading = s->known_loading};
+    sign_search_allocate(&search, &s->beams, &arena);
+    if (!arena.failed) row.summary->log_evidence = signs_in_colour(&search, &s->beams, call->frames, row.signs);
+    restore_float_mode(mode);
+    arena_free(&arena);
+    return arena.failed;
 }
 
 int separate_struct_size(void) { return sizeof(Separation) + sizeof(Call) + sizeof(TagNumbers) + sizeof(Summary); }

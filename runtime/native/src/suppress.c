@@ -10,13 +10,15 @@ typedef struct {
     Locking *workspaces;
 } Suppressor;
 
-/* Outputs have a row a frame. `done` is 0 for a frame that was passed over. */
+/* Outputs have a row a frame. */
 typedef struct {
     Suppressor *suppressor;
     const float *frames;
     int count;
-    float *suppressed, *statics, *mismatches;
-    int *done;
+    float *suppressed, *statics;
+    char *own_gains;
+    float *mismatches;
+    int *refusals;
 } Call;
 
 void suppress_destroy(Suppressor *suppressor) {
@@ -40,8 +42,9 @@ Suppressor *suppress_create(const Suppression *suppression, Pool *pool) {
 static void suppress_row(const Call *call, size_t i, int rank) {
     const Suppression *s = call->suppressor->suppression;
     const size_t symbol = 2 * s->antennas * s->pilots, frame = s->symbols * symbol;
-    call->done[i] = suppress_frame(s, &call->suppressor->workspaces[rank], call->frames + i * frame, call->suppressed + i * frame,
-                                   call->statics + i * symbol, call->mismatches + i);
+    const Suppressed out = {call->suppressed + i * frame, call->statics + i * symbol, call->own_gains + i * s->antennas,
+                            call->mismatches + i};
+    call->refusals[i] = suppress_frame(s, &call->suppressor->workspaces[rank], call->frames + i * frame, out);
 }
 
 static void suppress_job(void *argument, Team team) {

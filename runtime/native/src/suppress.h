@@ -1,307 +1,204 @@
-/* Suppression of a frame whose antennas share one clock. runtime/frontend/suppress.py is the reference, and takes the
- * frames that this passes over: those with jumps, a weak or unexpected static response, or samples that are not finite. */
+/* Suppression of one frame. runtime/frontend/suppress.py is the reference, with lock.py for antennas that jump. */
 #pragma once
 
-#include "arena.h"
-#include "layers.h"
-#include "rows.h"
+#include "lock.h"
 
+typedef enum { SUPPRESSED, NOT_FINITE, NOTHING_IN_COMMON, ONLY_REVERSES, ANOTHER_ROOM } Refusal;
+
+/* Where the results go: a frame, its static response, a truth for each antenna, and one number. */
 typedef struct {
-    int symbols, antennas, pilots, trials, measured, primer;
-    const int *offsets;  /* each pilot's, from the first */
-    Dense tests;         /* (pilots, 2) to (2, padded trials): the sums over pilots at each trial delay */
-    const float *turns;  /* (trials, 2): what undoes each trial delay between neighbouring offsets */
-    const float *anchor; /* (antennas, pilots, 2): the known static response, at unit RMS */
-    double anchor_rms, same_room, jump, settled_share, least_share;
-} Suppression;
+    float *residual, *response;
+    char *own_gains;
+    float *mismatch;
+} Suppressed;
 
-typedef struct {
-    float *products, *factors, *kept; /* (rows, pilots, 2), for symbols or antennas */
-    float *spectra;            /* (rows, 2, padded trials) */
-    float *gains;              /* (rows, 2) */
-    float *reference, *mean, *squares, *scaled; /* each one symbol */
-} Locking;
-
-static inline void locking_allocate(Locking *w, const Suppression *s, Arena *arena) {
-    const size_t rows = padded(s->symbols > s->antennas ? s->symbols : s->antennas), floats = 2 * s->antennas * s->pilots;
-    TAKE(arena, w->products, rows * 2 * s->pilots);
-    TAKE(arena, w->factors, rows * 2 * s->pilots);
-    TAKE(arena, w->kept, rows * 2 * s->pilots);
-    TAKE(arena, w->spectra, rows * s->tests.outputs);
-    TAKE(arena, w->gains, rows * 2);
-    TAKE(arena, w->reference, floats);
-    TAKE(arena, w->mean, floats);
-    TAKE(arena, w->squares, floats);
-    TAKE(arena, w->scaled, floats);
-}
-
-/* out[k] = the sum over antennas of conj(reference) symbol. */
-INLINE void correlate(const Suppression *s, const float *reference, const float *symbol, float *out) {
-    const int row = 2 * s->pilots, end = s->antennas * row;
-    int i = 0;
-    for (; i + 4 * LANES <= row; i += 4 * LANES) {
-        vec plain[4] = {{0}}, crossed[4] = {{0}};
-        for (int m = i; m < end; m += row)
-            UNROLL for (int v = 0; v < 4; v++) {
-                const vec r = load(reference + m + v * LANES), x = load(symbol + m + v * LANES);
-                plain[v] += r * x, crossed[v] += r * swapped(x);
-            }
-        UNROLL for (int v = 0; v < 4; v++) {
-            const vec re = plain[v] + swapped(plain[v]), im = swapped(crossed[v]) - crossed[v];
-            store(out + i + v * LANES, (re * (1 + alternating()) + im * (1 - alternating())) * 0.5f);
-        }
-    }
-    for (; i + LANES <= row; i += LANES) {
-        vec plain = {0}, crossed = {0};
-        for (int m = i; m < end; m += row) plain += load(reference + m) * load(symbol + m), crossed += load(reference + m) * swapped(load(symbol + m));
-        store(out + i, ((plain + swapped(plain)) * (1 + alternating()) + (swapped(crossed) - crossed) * (1 - alternating())) * 0.5f);
-    }
-    for (; i < row; i += 2) {
-        double complex sum = 0;
-        for (int m = i; m < end; m += row) sum += times(conj(sample_at(reference + m, 0)), sample_at(symbol + m, 0));
-        set_sample(out + i, 0, sum);
-    }
-}
-
-/* Complex values for LANES rows at once. */
-typedef struct {
-    vec re, im;
-} Lanes;
-
-INLINE Lanes product_of(Lanes a, Lanes b) { return (Lanes){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re}; }
-
-/* exp(j angle), for |angle| up to about 0.4. */
-INLINE Lanes small_turn(vec angle) {
-    const vec x = angle * angle;
-    return (Lanes){1 - x * (0.5f - x * (1 / 24.0f - x * (1 / 720.0f))), angle * (1 - x * (1 / 6.0f - x * (1 / 120.0f - x * (1 / 5040.0f))))};
-}
-
-INLINE int best_trial(const Suppression *s, const float *power) {
-    int best = 0;
-    for (int t = 1; t < s->trials; t++) best = power[t] > power[best] ? t : best;
-    return best;
-}
-
-/* For each row of `products`, finds the delay that gives its sum over pilots most power. With `together`, one delay
- * serves every row. Writes the sum to `gains`, and what undoes the delay to `factors`. */
-static void fit_delays(const Suppression *s, Locking *w, int rows, int together) {
-    const int pilots = s->pilots, half = s->tests.outputs / 2, blocks = (rows + LANES - 1) / LANES;
-    const float middle = s->offsets[pilots - 1] / 2.0f, limit = M_PI / s->trials;
-    Lanes turn[blocks];
-    dense(&s->tests, w->products, 2 * pilots, w->spectra, rows, PLAIN);
-    for (int r = rows - 1; r >= 0; r--)
-        for (int t = 0; t < half; t += LANES) {
-            float *re = w->spectra + 2 * r * half + t;
-            const vec later = together && r < rows - 1 ? load(re + 2 * half) : splat(0);
-            store(re, load(re) * load(re) + load(re + half) * load(re + half) + later);
-        }
-    for (int r = 0, best = 0; r < blocks * LANES; r++) {
-        if (r < (together ? 1 : rows)) best = best_trial(s, w->spectra + 2 * r * half);
-        turn[r / LANES].re[r % LANES] = s->turns[2 * best], turn[r / LANES].im[r % LANES] = s->turns[2 * best + 1];
-    }
-    Lanes *columns = (Lanes *)w->factors; /* (blocks, pilots), until the factors take its place */
-    for (int r = 0; r < blocks * LANES; r++)
-        for (int k = 0; k < pilots; k++) {
-            Lanes *z = &columns[r / LANES * pilots + k];
-            z->re[r % LANES] = r < rows ? w->products[2 * (r * pilots + k)] : 0;
-            z->im[r % LANES] = r < rows ? w->products[2 * (r * pilots + k) + 1] : 0;
-        }
-    for (int step = 0; step < 4; step++) {
-        vec slopes[blocks], bends[blocks], slope = {0}, bend = {0};
-        for (int b = 0; b < blocks; b++) {
-            Lanes power = {splat(1), splat(0)}, sums[3] = {{{0}}};
-            for (int k = 0, offset = 0; k < pilots; k++) {
-                for (; offset < s->offsets[k]; offset++) power = product_of(power, turn[b]);
-                const Lanes term = product_of(columns[b * pilots + k], power);
-                const float index = offset - middle, weights[] = {1, index, index * index};
-                UNROLL for (int i = 0; i < 3; i++) sums[i].re += weights[i] * term.re, sums[i].im += weights[i] * term.im;
-            }
-            slope += slopes[b] = sums[0].im * sums[1].re - sums[0].re * sums[1].im;
-            bend += bends[b] = sums[0].re * sums[2].re + sums[0].im * sums[2].im - sums[1].re * sums[1].re - sums[1].im * sums[1].im;
-        }
-        for (int b = 0; b < blocks; b++) {
-            const vec move = together ? splat(vsum(slope) / fmaxf(vsum(bend), 1e-30f)) : slopes[b] / vmax(bends[b], splat(1e-30f));
-            const Lanes moved = product_of(turn[b], small_turn(vmax(vmin(move, splat(limit)), splat(-limit))));
-            const vec unit = 1.5f - 0.5f * (moved.re * moved.re + moved.im * moved.im);
-            turn[b] = (Lanes){moved.re * unit, moved.im * unit};
-        }
-    }
-    for (int b = 0; b < blocks; b++) {
-        Lanes power = {splat(1), splat(0)}, sum = {{0}}, powers[pilots];
-        for (int k = 0, offset = 0; k < pilots; k++) {
-            for (; offset < s->offsets[k]; offset++) power = product_of(power, turn[b]);
-            const Lanes term = product_of(columns[b * pilots + k], powers[k] = power);
-            sum.re += term.re, sum.im += term.im;
-        }
-        for (int lane = 0, r = b * LANES; lane < LANES; lane++, r++) {
-            w->gains[2 * r] = sum.re[lane], w->gains[2 * r + 1] = sum.im[lane];
-            for (int k = 0; k < pilots; k++) w->factors[2 * (r * pilots + k)] = powers[k].re[lane], w->factors[2 * (r * pilots + k) + 1] = powers[k].im[lane];
-        }
-    }
-}
-
-/* A factor for each pilot, as the two vectors that multiply a row and its swapped self. */
-INLINE void split_factor(const float *factor, vec *plain, vec *crossed) {
-    const vec f = load(factor), g = swapped(f), odd = (1 - alternating()) * 0.5f, even = 1 - odd;
-    *plain = f * even + g * odd, *crossed = f * odd - g * even;
-}
-
-/* Locks the first `count` symbols to w->reference, which has unit RMS. Leaves their mean, on the same scale, in w->mean,
- * and the mean of their squares in w->squares. `scale` brings the frame to about unit RMS. */
-static void lock_symbols(const Suppression *s, Locking *w, const float *frame, int count, float scale) {
-    const int row = 2 * s->pilots, floats = s->antennas * row;
-    for (int i = 0; i < floats; i++) w->scaled[i] = w->reference[i] * scale;
-    for (int n = 0; n < count; n++) correlate(s, w->scaled, frame + (size_t)n * floats, w->products + n * row);
-    fit_delays(s, w, count, 0);
-    for (int n = 0; n < count; n++) {
-        const double complex gain = sample_at(w->gains, n), inverse = conj(gain) * (scale * (floats / 2) / square_of(gain));
-        const float re = creal(inverse), im = cimag(inverse);
-        for (float *f = w->factors + n * row; f < w->factors + (n + 1) * row; f += 2) {
-            const float a = f[0], b = f[1];
-            f[0] = a * re - b * im, f[1] = a * im + b * re;
-        }
-    }
-    memset(w->mean, 0, floats * sizeof(float)), memset(w->squares, 0, floats * sizeof(float));
-    for (int n = 0; n < count; n += 4) {
-        const int rows = lesser(4, count - n);
-        int i = 0;
-        for (; rows == 4 && i + LANES <= row; i += LANES) {
-            vec plain[4], crossed[4];
-            UNROLL for (int r = 0; r < 4; r++) split_factor(w->factors + (n + r) * row + i, &plain[r], &crossed[r]);
-            for (int m = i; m < floats; m += row) {
-                vec sum = load(w->mean + m), squares = load(w->squares + m);
-                UNROLL for (int r = 0; r < 4; r++) {
-                    const vec x = load(frame + (size_t)(n + r) * floats + m), y = x * plain[r] + swapped(x) * crossed[r];
-                    sum += y, squares += y * y;
-                }
-                store(w->mean + m, sum), store(w->squares + m, squares);
-            }
-        }
-        for (; i < row; i += 2)
-            for (int r = n; r < n + rows; r++)
-                for (int m = i; m < floats; m += row) {
-                    const double complex y = times(sample_at(frame + (size_t)r * floats + m, 0), sample_at(w->factors + r * row + i, 0));
-                    w->mean[m] += creal(y), w->mean[m + 1] += cimag(y), w->squares[m] += square_of(y);
-                }
-    }
-    for (int i = 0; i < floats; i++) w->mean[i] *= 1.0f / count, w->squares[i] *= 1.0f / count;
-}
-
-INLINE double energy_of(const float *row, int floats) { return creal(inner(row, row, floats, NULL)); }
-
-INLINE double sum_of(const float *values, int count) {
-    vec sums = {0};
-    int i = 0;
-    for (; i + LANES <= count; i += LANES) sums += load(values + i);
-    double sum = vsum(sums);
-    for (; i < count; i++) sum += values[i];
-    return sum;
-}
-
-/* Whether some antenna varies more than the quietest, by more than a tag or chance could make it. */
-static int may_jump(const Suppression *s, const Locking *w) {
-    const int row = 2 * s->pilots;
-    double power[s->antennas], variance[s->antennas], least = INFINITY;
+/* Fits the delay that lays w->mean on the anchor. Sets each antenna's sum along the anchor, and returns their energy as
+ * if each antenna were matched on its own. */
+static double match_anchor(const Suppression *s, Locking *w, double complex *sums) {
+    const int floats = 2 * s->pilots, width = padded(s->antennas);
+    double norms[s->antennas];
+    memset(w->products, 0, (size_t)floats * width * sizeof(float));
     for (int m = 0; m < s->antennas; m++) {
-        power[m] = energy_of(w->mean + m * row, row);
-        least = fmin(least, variance[m] = sum_of(w->squares + m * row, row) - power[m]);
+        const float *known = s->anchor + m * floats, *mean = w->mean + m * floats;
+        norms[m] = sqrt(fmax(energy_of(known, floats), 1e-30));
+        for (int k = 0; k < s->pilots; k++)
+            set_product(w, width, k, m, times(conj(sample_at(known, k)), sample_at(mean, k)) * (1 / norms[m]));
     }
-    for (int m = 0; m < s->antennas; m++)
-        if (variance[m] - least > s->jump * s->jump / 8 * power[m] + 10 / sqrt(s->symbols * s->pilots) * least) return 1;
-    return 0;
+    fit_delays(s, w, width, 1);
+    for (int m = 0; m < s->antennas; m++) sums[m] = planar_at(w->sums, width, m) * norms[m];
+    return norm_squared(w->sums, width);
 }
 
-/* Whether one suppressed symbol shows an antenna's gain to be off. This finds jumps that all the antennas make alike. */
-static int gain_is_off(const Suppression *s, const float *residual, const float *response) {
-    const int row = 2 * s->pilots;
+/* What undoes each antenna's lead over the strongest: wholly if it has a gain of its own, or else by quarter turns. */
+static void undo_leads(const Suppression *s, const double complex *sums, const char *own, double complex *turns) {
+    int strongest = 0;
+    for (int m = 1; m < s->antennas; m++) strongest = square_of(sums[m]) > square_of(sums[strongest]) ? m : strongest;
     for (int m = 0; m < s->antennas; m++) {
-        double energy = 0;
-        const double power = energy_of(response + m * row, row), along = square_of(inner(response + m * row, residual + m * row, row, &energy)) / power;
-        if (along > s->jump * s->jump / 4 * power && along > 20 * (energy - along) / s->pilots) return 1;
+        const double lead = carg(times(sums[m], conj(sums[strongest])));
+        turns[m] = cexp(CMPLX(0, own[m] ? -lead : -M_PI_2 * rint(lead / M_PI_2)));
     }
-    return 0;
 }
 
-/* Writes the suppressed frame, its static response and that response's mismatch, and returns 1; or passes, with 0. */
-static int suppress_frame(const Suppression *s, Locking *w, const float *frame, float *out, float *response, float *mismatch) {
-    const int row = 2 * s->pilots, floats = s->antennas * row, entries = floats / 2;
-    const double level = sqrt(energy_of(frame, floats) / entries);
-    if (!(level > 1e-15 && level < 1e15)) return 0;
-    for (int i = 0; i < floats; i++) w->mean[i] = frame[i] * (float)(1 / level);
-    double share = 0;
-    /* A noisy reference leaves a trace along the static response, which one more round removes. */
-    for (int round = 0; round < 3 && (round < 2 || share < s->settled_share); round++) {
-        const float unit = sqrt(entries / energy_of(w->mean, floats));
-        for (int i = 0; i < floats; i++) w->reference[i] = w->mean[i] * unit;
-        lock_symbols(s, w, frame, round ? s->symbols : s->primer, 1 / level);
-        share = energy_of(w->mean, floats) / sum_of(w->squares, floats);
-    }
-    if (!(share > s->least_share) || may_jump(s, w)) return 0;
+INLINE void scale_row(float *row, int pilots, double complex factor) {
+    for (int k = 0; k < pilots; k++) set_sample(row, k, times(sample_at(row, k), factor));
+}
 
-    /* Gains that only reverse are a tag's, with no room behind it. */
-    double complex steps = 0, doubled = 0;
-    for (int n = 1; n < s->symbols; n++) {
-        double complex step = times(sample_at(w->gains, n), conj(sample_at(w->gains, n - 1)));
-        step /= sqrt(square_of(step));
-        steps += step, doubled += times(step, step);
-    }
-    if (cabs(doubled) > 0.7 * (s->symbols - 1) && cabs(steps) < 0.85 * (s->symbols - 1)) return 0;
-
-    float *factors = memcpy(w->kept, w->factors, s->symbols * row * sizeof(float)), restore[row];
-    double known[s->antennas], magnitudes = 0, matched = 0;
-    for (int m = 0; m < s->antennas; m++) {
-        known[m] = sqrt(fmax(energy_of(s->anchor + m * row, row), 1e-30));
-        const float scale = 1 / known[m], *a = s->anchor + m * row, *b = w->mean + m * row;
-        for (int i = 0; i < row; i += 2) {
-            w->products[m * row + i] = (a[i] * b[i] + a[i + 1] * b[i + 1]) * scale;
-            w->products[m * row + i + 1] = (a[i] * b[i + 1] - a[i + 1] * b[i]) * scale;
+/* Writes the locked frame less its mean, and that mean, with a factor for each pilot that restores timing and level.
+ * w->peaks becomes the greatest square of each float over the symbols, with the anchor's RMS as the unit. */
+static void subtract_mean(const Suppression *s, Locking *w, const float *frame, const float *restore, Suppressed out) {
+    const size_t floats = symbol_floats(s);
+    const float unit = 1 / s->anchor_rms;
+    float factor[2 * s->pilots], *restrict peaks = memset(w->peaks, 0, floats * sizeof(float));
+    add_locked(s, peaks, w->mean, restore, out.response);
+    for (size_t i = 0; i < floats; i++) w->reference[i] = -out.response[i];
+    for (size_t n = 0; n < (size_t)s->symbols; n++) {
+        const float *locks = w->factors + 2 * n * s->pilots;
+        float *restrict residual = out.residual + n * floats;
+        for (int i = 0; i < 2 * s->pilots; i += 2) {
+            factor[i] = locks[i] * restore[i] - locks[i + 1] * restore[i + 1];
+            factor[i + 1] = locks[i] * restore[i + 1] + locks[i + 1] * restore[i];
+        }
+        if (locks[0] || locks[1])
+            add_locked(s, w->reference, frame + n * floats, factor, residual);
+        else
+            memset(residual, 0, floats * sizeof(float));
+        for (size_t i = 0; i < floats; i++) {
+            const float size = fabsf(residual[i]) * unit;
+            peaks[i] = size > peaks[i] ? size : peaks[i];
         }
     }
-    fit_delays(s, w, s->antennas, 1);
-    double complex sum = 0;
+}
+
+/* Locks a frame, lays it on the anchor and takes its mean away. Returns the share that is static, as `lock_in_common`
+ * does. With `jumped`, the antennas are laid on the anchor one by one. */
+static double lock_and_subtract(const Suppression *s, Locking *w, const float *frame, int jumped, Suppressed out) {
+    const double share = lock_in_common(s, w, frame), entries = s->antennas * s->pilots;
+    if (!(share > 0)) return share;
+    double complex sums[s->antennas], turns[s->antennas], sum = 0;
+    double matched = match_anchor(s, w, sums), magnitudes = 0;
+    if (jumped) undo_leads(s, sums, out.own_gains, turns);
     for (int m = 0; m < s->antennas; m++) {
-        const double complex gain = sample_at(w->gains, m);
-        sum += gain * known[m], magnitudes += sqrt(square_of(gain)) * known[m], matched += square_of(gain);
+        sum += jumped ? times(sums[m], turns[m]) : sums[m];
+        magnitudes += sqrt(square_of(sums[m]));
     }
     if (s->measured) matched = square_of(sum) / entries;
-    const double fit = fmin(matched / energy_of(w->mean, floats) / fmax(1 - (1 / share - 1) / s->symbols, 0.1), 1);
-    if (!(magnitudes > 0) || (s->measured && fit < s->same_room)) return 0;
-    *mismatch = 1 - fit;
-    const double complex gain = cexp(CMPLX(0, -carg(sum))) * (s->anchor_rms * entries / magnitudes);
-    for (int k = 0; k < s->pilots; k++) set_sample(restore, k, times(gain, sample_at(w->factors, k)));
+    const double noise = (1 / share - 1) / s->symbols;
+    *out.mismatch = 1 - fmin(matched * (1 + noise) / energy_of(w->mean, symbol_floats(s)), 1);
 
-    for (int m = 0; m < floats; m += row)
-        for (int i = 0; i < row; i += 2) {
-            response[m + i] = w->mean[m + i] * restore[i] - w->mean[m + i + 1] * restore[i + 1];
-            response[m + i + 1] = w->mean[m + i] * restore[i + 1] + w->mean[m + i + 1] * restore[i];
-        }
-    for (int n = 0; n < s->symbols; n++) {
-        const float *symbol = frame + (size_t)n * floats;
-        float *factor = factors + n * row, *to = out + (size_t)n * floats;
-        for (int i = 0; i < row; i += 2) {
-            const float a = factor[i], b = factor[i + 1];
-            factor[i] = a * restore[i] - b * restore[i + 1], factor[i + 1] = a * restore[i + 1] + b * restore[i];
-        }
-        int i = 0;
-        for (; i + 4 * LANES <= row; i += 4 * LANES) {
-            vec plain[4], crossed[4];
-            UNROLL for (int v = 0; v < 4; v++) split_factor(factor + i + v * LANES, &plain[v], &crossed[v]);
-            for (int m = i; m < floats; m += row)
-                UNROLL for (int v = 0; v < 4; v++) {
-                    const vec x = load(symbol + m + v * LANES);
-                    store(to + m + v * LANES, x * plain[v] - load(response + m + v * LANES) + swapped(x) * crossed[v]);
-                }
-        }
-        for (; i + LANES <= row; i += LANES) {
-            vec plain, crossed;
-            split_factor(factor + i, &plain, &crossed);
-            for (int m = i; m < floats; m += row) store(to + m, load(symbol + m) * plain - load(response + m) + swapped(load(symbol + m)) * crossed);
-        }
-        for (; i < row; i += 2)
-            for (int m = i; m < floats; m += row)
-                set_sample(to + m, 0, times(sample_at(symbol + m, 0), sample_at(factor + i, 0)) - sample_at(response + m, 0));
+    const double complex gain = cexp(CMPLX(0, -carg(sum))) * (s->anchor_rms * entries / fmax(magnitudes, 1e-30));
+    const int width = padded(s->antennas);
+    float restore[2 * s->pilots];
+    for (int k = 0; k < s->pilots; k++)
+        set_sample(restore, k, times(gain, planar_at(w->advances + 2 * k * width, width, 0)));
+    subtract_mean(s, w, frame, restore, out);
+    for (size_t m = 0; jumped && m < (size_t)s->antennas; m++) {
+        scale_row(out.response + 2 * m * s->pilots, s->pilots, turns[m]);
+        for (size_t n = 0; n < (size_t)s->symbols; n++)
+            scale_row(out.residual + 2 * (n * s->antennas + m) * s->pilots, s->pilots, turns[m]);
     }
-    for (int n = 0; n < s->symbols; n += (s->symbols + 2) / 3)
-        if (gain_is_off(s, out + (size_t)n * floats, response)) return 0;
-    return 1;
+    return share;
+}
+
+/* One antenna's gain in one symbol, over the common one, less 1. `power` is that antenna's static energy. */
+INLINE double complex gain_error(const Suppression *s, Suppressed out, size_t n, size_t m, double power,
+                                 double *energy) {
+    const size_t floats = 2 * s->pilots;
+    return inner(out.response + m * floats, out.residual + (n * s->antennas + m) * floats, floats, energy) / power;
+}
+
+INLINE double antenna_power(const Suppression *s, Suppressed out, size_t m) {
+    return fmax(energy_of(out.response + 2 * m * s->pilots, 2 * s->pilots), 1e-30 * pow(s->anchor_rms, 2));
+}
+
+/* Whether an antenna's gain leaves the others'. Its peaks bound that, and mostly spare the pass over its symbols. */
+static int is_jumping(const Suppression *s, const Locking *w, Suppressed out, size_t m) {
+    const double power = antenna_power(s, out, m), least = pow(s->tuning.jump, 2) * power;
+    if (energy_of(w->peaks + 2 * m * s->pilots, 2 * s->pilots) * pow(s->anchor_rms, 2) <= least) return 0;
+    double most = 0, noise = 0;
+    for (int n = 0; n < s->symbols; n++) {
+        const double along = square_of(gain_error(s, out, n, m, power, &noise)) * power;
+        most = fmax(most, along);
+        noise -= along;
+    }
+    noise /= s->symbols * fmax(s->pilots - 1, 1);
+    return most > fmax(least, pow(s->tuning.jump_deviations, 2) * noise);
+}
+
+/* Copies the frame to w->copy, with each antenna's quarter turns against the strongest one undone. */
+static void undo_quarter_turns(const Suppression *s, Locking *w, const float *frame) {
+    const size_t floats = 2 * s->pilots, symbol = symbol_floats(s);
+    const float *first = frame + first_heard(s, frame) * symbol, scale = scale_for(largest_of(first, symbol));
+    for (size_t i = 0; i < s->symbols * symbol; i++) w->copy[i] = frame[i] * scale;
+    first = memcpy(w->reference, w->copy + (first - frame), symbol * sizeof(float));
+    size_t strongest = 0;
+    for (size_t m = floats; m < symbol; m += floats)
+        strongest = energy_of(first + m, floats) > energy_of(first + strongest, floats) ? m : strongest;
+    for (float *now = w->copy; now < w->copy + s->symbols * symbol; now += symbol) {
+        float change[floats];
+        for (int k = 0; k < s->pilots; k++)
+            set_sample(change, k, times(conj(sample_at(now + strongest, k)), sample_at(first + strongest, k)));
+        add_locked(s, memset(w->mean, 0, symbol * sizeof(float)), now, change, w->mean);
+        for (size_t m = 0; m < symbol; m += floats) {
+            const double complex lead = inner(first + m, w->mean + m, floats, NULL);
+            const int is_real = fabs(creal(lead)) >= fabs(cimag(lead));
+            scale_row(now + m, s->pilots, is_real ? (creal(lead) < 0 ? -1 : 1) : CMPLX(0, cimag(lead) < 0 ? 1 : -1));
+        }
+    }
+}
+
+/* Writes the locked symbols to w->copy, with each antenna that has a gain of its own brought to the others'. */
+static void equalise(const Suppression *s, Locking *w, Suppressed out) {
+    const size_t floats = 2 * s->pilots;
+    double powers[s->antennas];
+    for (int m = 0; m < s->antennas; m++) powers[m] = antenna_power(s, out, m);
+    for (size_t n = 0; n < (size_t)s->symbols; n++) {
+        double complex gains[s->antennas], shared = 0;
+        double weight = 0;
+        for (int m = 0; m < s->antennas; m++) {
+            gains[m] = 1 + gain_error(s, out, n, m, powers[m], NULL);
+            shared += out.own_gains[m] ? 0 : gains[m] * powers[m];
+            weight += out.own_gains[m] ? 0 : powers[m];
+        }
+        shared = weight ? shared / weight : 1;
+        for (size_t m = 0; m < (size_t)s->antennas; m++) {
+            const size_t at = (n * s->antennas + m) * floats;
+            const int is_lost = out.own_gains[m] && square_of(gains[m]) <= pow(s->tuning.least_gain, 2);
+            add_multiple(out.response + m * floats, !is_lost, out.residual + at, floats, w->copy + at);
+            if (out.own_gains[m]) scale_row(w->copy + at, s->pilots, is_lost ? shared : shared / gains[m]);
+        }
+    }
+}
+
+/* Gains that only reverse are a tag's, with no room behind it. */
+static int only_reverses(const Suppression *s, const Locking *w) {
+    double complex steps = 0, doubled = 0;
+    for (int n = 1; n < s->symbols; n++) {
+        double complex step = times(w->gains[n], conj(w->gains[n - 1]));
+        step *= 1 / fmax(sqrt(square_of(step)), 1e-30);
+        steps += step;
+        doubled += times(step, step);
+    }
+    const double agreement = s->tuning.reversal_agreement * (s->symbols - 1);
+    return s->symbols >= s->tuning.reversal_symbols && cabs(steps) < agreement && cabs(doubled) > agreement;
+}
+
+static Refusal suppress_frame(const Suppression *s, Locking *w, const float *frame, Suppressed out) {
+    memset(out.own_gains, 0, s->antennas);
+    double share = lock_and_subtract(s, w, frame, 0, out);
+    if (isnan(share)) return NOT_FINITE;
+    int jumped = 0, own = 0;
+    for (int m = 0; share > 0 && m < s->antennas && !jumped; m++) jumped = is_jumping(s, w, out, m);
+    if (jumped) {
+        undo_quarter_turns(s, w, frame);
+        share = lock_and_subtract(s, w, w->copy, 1, out);
+        for (int m = 0; s->pilots >= s->tuning.own_gain_pilots && m < s->antennas; m++)
+            own |= out.own_gains[m] = is_jumping(s, w, out, m);
+    }
+    if (own) {
+        equalise(s, w, out);
+        share = lock_and_subtract(s, w, w->copy, 1, out);
+    }
+    if (!jumped && only_reverses(s, w)) return ONLY_REVERSES;
+    if (!(share >= s->least_shares[jumped])) return NOTHING_IN_COMMON;
+    return s->measured && 1 - *out.mismatch < s->tuning.same_room ? ANOTHER_ROOM : SUPPRESSED;
 }

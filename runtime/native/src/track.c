@@ -5,12 +5,7 @@
 #include "symbols.h"
 
 typedef struct {
-    double amplitude_deviations, amplitude_share, surprise, lag, inertia, target_snr, longest;
-} Patience;
-
-typedef struct {
     Tuning tuning;
-    Patience patience;
     Suppression suppression;
     SymbolFit symbol_fit;
     int entries;
@@ -30,7 +25,7 @@ typedef struct {
 } Tracker;
 
 typedef struct {
-    double amplitude, offset, memory, variance, lag[2], slowness;
+    double amplitude, cfo, memory, variance, lag[2], slowness;
 } State;
 
 /* Outputs have a row a frame. `followed` becomes the number of frames before the first in which the tag was lost. */
@@ -41,7 +36,7 @@ typedef struct {
     State *state;
     float *channel, *filter;
     const float *template, *slopes; /* slopes are (2, entries, 2), with each value twice over */
-    float *agreement, *measures;    /* (frames, (amplitude, variance, and the shift along each slope)) */
+    float *agreement, *points, *measures, *mismatches;
 } Call;
 
 void track_destroy(Tracker *tracker) {
@@ -109,7 +104,7 @@ static double match_filter(const Call *call, const float *frame, float *matched)
 /* Averages w->fresh, whose noise is `variance`, into the track. Returns 0, and does not, if it has jumped. */
 static int update(const Call *call, Follower *w, const Symbols *fit, double variance) {
     const Tracking *t = call->tracker->tracking;
-    const Patience *p = &t->patience;
+    const Tuning *p = &t->tuning;
     const int floats = 2 * t->entries;
     State *state = call->state;
     double shift[2], information[2], trend[2], surprise = 0, lag = 0;
@@ -117,15 +112,15 @@ static int update(const Call *call, Follower *w, const Symbols *fit, double vari
     const double noise = energy_of(call->filter, floats) * (variance + state->variance);
     for (int axis = 0; axis < 2; axis++) {
         const double score = shift[axis] * sqrt(information[axis] / noise);
-        trend[axis] = state->lag[axis] + (score - state->lag[axis]) / p->inertia;
+        trend[axis] = state->lag[axis] + (score - state->lag[axis]) / p->track_inertia;
         surprise += score * score;
         lag += trend[axis] * trend[axis];
     }
-    const double longest = clamp(p->target_snr * variance * t->entries, 1, p->longest);
-    if (surprise > p->surprise && longest > 2) return 0;
+    const double longest = clamp(p->track_snr * variance * t->entries, 1, p->track_frames);
+    if (surprise > p->track_surprise && longest > 2) return 0;
 
     memcpy(state->lag, trend, sizeof trend);
-    state->memory = lag > p->lag ? fmax(state->memory / 2, 1) : fmin(state->memory + 1, longest);
+    state->memory = lag > p->track_lag ? fmax(state->memory / 2, 1) : fmin(state->memory + 1, longest);
     const float side = creal(inner(call->channel, w->fresh, floats, NULL)) < 0 ? -1 : 1;
     const float rate = 1 / state->memory, filter_rate = 1 / (state->slowness * fmin(state->memory + 4, longest));
     for (int i = 0; i < floats; i++) {
@@ -133,8 +128,8 @@ static int update(const Call *call, Follower *w, const Symbols *fit, double vari
         call->filter[i] += filter_rate * (side * w->fresh[i] - call->filter[i]);
     }
     state->variance = (1 - rate) * (1 - rate) * state->variance + rate * rate * variance;
-    state->amplitude += (fit->amplitude - state->amplitude) / p->inertia;
-    state->offset += (fit->offset - state->offset) / p->inertia;
+    state->amplitude += (fit->amplitude - state->amplitude) / p->track_inertia;
+    state->cfo += (fit->cfo - state->cfo) / p->track_inertia;
     return 1;
 }
 
@@ -145,9 +140,9 @@ static int follow(const Call *call, const float *frame, size_t row, Follower *w)
     float matched[2 * width], signs[width], waveform[2 * width];
     const double noise_rms = match_filter(call, frame, matched);
     if (!noise_rms) return 0;
-    const Symbols fit = fit_from_offset(&t->tuning, &t->symbol_fit, matched, call->state->offset, 0, signs);
+    const Symbols fit = fit_from_cfo(&t->tuning, &t->symbol_fit, matched, call->state->cfo, 0, signs);
     const double usual = stabilised(call->state->amplitude);
-    const double allowed = t->patience.amplitude_deviations / sqrt(2 * count) + t->patience.amplitude_share * usual;
+    const double allowed = t->tuning.deviations / sqrt(2 * count) + t->tuning.amplitude_share * usual;
     if (fit.log_evidence < log(t->tuning.detection_factor) || fabs(stabilised(fit.amplitude) - usual) > allowed)
         return 0;
     if (constellation_of(&t->tuning, &fit, matched, signs, count) != TWO_POINTS) return 0;
@@ -162,6 +157,9 @@ static int follow(const Call *call, const float *frame, size_t row, Follower *w)
     shifts(call, call->template, call->channel, w->spare, shift, information);
     const float measures[] = {fit.amplitude, call->state->variance, shift[0], shift[1]};
     memcpy(call->measures + 4 * row, measures, sizeof measures);
+    turn_back(matched, count, fit.phase, fit.cfo, waveform);
+    for (int n = 0; n < count; n++) waveform[n] += fit.amplitude * fit.lost_mean;
+    to_interleaved(waveform, count, call->points + 2 * row * count);
     for (int n = 1; n < count; n++) call->agreement[row * (count - 1) + n - 1] = signs[n] * signs[n - 1];
     return 1;
 }
@@ -183,9 +181,9 @@ static void track_job(void *argument, Team team) {
         const void *frame = call->frames[row];
         if ((uintptr_t)frame % sizeof(float))
             frame = memcpy(w->aligned, frame, (size_t)t->symbol_fit.count * 2 * t->entries * sizeof(float));
-        float mismatch;
-        const int usable =
-            !suppressed || suppress_frame(&t->suppression, &w->locking, frame, w->suppressed, w->response, &mismatch);
+        char own_gains[t->entries];
+        const Suppressed out = {w->suppressed, w->response, own_gains, call->mismatches + row};
+        const int usable = !suppressed || suppress_frame(&t->suppression, &w->locking, frame, out) == SUPPRESSED;
         for (unsigned spins = 0; task->followed < row && !task->lost; spins++) spin(spins);
         if (!task->lost && usable && follow(call, suppressed ? w->suppressed : frame, row, w))
             task->followed++;

@@ -35,7 +35,7 @@ def test_the_device_and_the_cpu_suppress_by_the_same_steps(scene, direct_db):
     kernels.enqueue(2)
     expected, room = NativeSuppress(scene, anchor, Threads(choose_kernels().library, 1))(frames)
     assert np.linalg.norm(on_device.get() - expected) < 1e-3 * np.linalg.norm(expected)
-    np.testing.assert_allclose(kernels.mismatch.get(), room.mismatch, atol=1e-4)
+    np.testing.assert_allclose(kernels.outcomes.get()[:, 0], room.mismatch, atol=1e-4)
 
 
 @pytest.mark.parametrize(("polish", "suppress"), [(True, False), (True, True), (False, True)])
@@ -60,7 +60,8 @@ def test_the_host_takes_the_frames_that_need_it_and_keeps_their_order(machine, m
     kinds = [plain, {"snr_db": -12, "tags": 2}, plain, plain, plain]
     frames = np.concatenate([simulate(1, **kind, seed=seed).frames for seed, kind in enumerate(kinds)])
     frames = through_radio(Scene(), generator("test", 0, 5), frames)
-    frames[3, ::3, 4] *= 1j  # an antenna whose phase jumps
+    frames[2, ::3, 4] *= 1j  # the device undoes a quarter turn
+    frames[3, ::3, 4] *= 1.5  # but an antenna with a gain of its own needs another null
     gpu, cpu = pair(model, polish=True, suppress=True)
     found = compare(gpu, cpu, frames, cpu(frames).bits)
     assert found == pytest.approx((0.6, 1, 0, 0))
@@ -88,7 +89,7 @@ def test_auto_leaves_a_small_batch_to_the_cpu(machine):
     assert (gpu.backend, finished) == ("tensorrt", [0, 1])
 
 
-@pytest.mark.parametrize("kernel", ["lock_symbol", "restore", "subtract", "measure_level", "to_unit_level"])
+@pytest.mark.parametrize("kernel", ["suppress", "measure_level", "to_unit_level"])
 def test_a_kernel_that_does_nothing_fails_the_self_test(machine, monkeypatch, kernel):
     real = cupy.RawModule.get_function
     monkeypatch.setattr(

@@ -6,14 +6,17 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
+from runtime.common.tuning import TUNING
+from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix
+from runtime.estimators.locate.sites import Sites
 from runtime.estimators.paths import PathFitter, without
+from runtime.estimators.reading import Reading
 from runtime.estimators.separate.follow import STATE, Followed, Track
+from runtime.estimators.separate.in_step import FIRST_FRAMES
 from runtime.estimators.separate.symbols import bit_logits
 from runtime.estimators.separate.tags import lone_peak
-from runtime.estimators.tuning import TUNING
-from runtime.pipeline import Pipeline
-from runtime.report import Reading
+from runtime.judge import USUAL_MISMATCH, Judge
 from runtime.result import Result, rows
 
 #: The position is solved for afresh after this many frames at first, and then after this many: alone, or in multipath.
@@ -31,27 +34,28 @@ _RADIUS_DEVIATIONS = 2.45
 _STEP_M = 1e-4
 
 
-class Lock:
+class TrackedTag:
     @one_blas_thread()
-    def __init__(self, pipeline: Pipeline, reading: Reading) -> None:
-        (tag,), sighting, correction = reading.found.tags, reading.found.sighting, pipeline.conditioning.correction
-        assert sighting
-        self._pipeline, self._sighting = pipeline, sighting
-        self._correction, paths = correction.ravel() / np.abs(correction).mean(), PathFitter(pipeline.beams)
-        channel = without(tag.channel, sighting.nulls)
-        main = paths.step(channel, sighting.nulls, paths.strongest(channel)[0][None]).values
-        main = paths.step(channel, sighting.nulls, main).parts[0]
+    def __init__(self, reading: Reading, beams: Beams, sites: Sites, correction: Array, judge: Judge) -> None:
+        (tag,), first = reading.parts, reading.channel
+        assert first
+        self._beams, self._sites, self._judge = beams, sites, judge
+        self._first, self._mismatch = first, reading.mismatch
+        self._correction, paths = correction.ravel() / np.abs(correction).mean(), PathFitter(beams)
+        channel = without(tag.channel, first.nulls)
+        main = paths.step(channel, first.nulls, paths.strongest(channel)[0][None]).values
+        main = paths.step(channel, first.nulls, main).parts[0]
         model = main + paths.denoised(channel - main).channel
         norm = np.linalg.norm(model / self._correction)
         channel, model = ((each / self._correction / norm).astype(np.complex64) for each in (tag.channel, model))
         variance, slowness = np.linalg.norm(model * self._correction * norm) ** -2, _SLOWNESS[reading.fix.one_path]
-        state = np.array((tag.symbols.amplitude, tag.symbols.offset, 1, variance, (0, 0), slowness), STATE)
+        state = np.array((tag.symbols.amplitude, tag.symbols.cfo, 1, variance, (0, 0), slowness), STATE)
         self.track = Track(state, channel, model, model, np.zeros((2, len(channel))))
         self._take(reading.fix, _FIRST_SOLVE)
 
     def _take(self, fix: Fix, frames: int) -> None:
         """Start again from a fix. Its direct path is the template, and gives the slopes."""
-        track, waves = self.track, self._pipeline.beams.waves
+        track, waves = self.track, self._beams.waves
         self._fix, self._variance, self.frames_left = fix, float(track.state["variance"]), frames
         here, *beside = waves.direct_paths(fix.position + _STEP_M * np.array([(0, 0), (1, 0), (0, 1)]))
         by_metre = (waves.phases(np.array(beside)) - waves.phases(here)).reshape(2, -1) / _STEP_M
@@ -61,44 +65,51 @@ class Lock:
         track.slopes = directions.T @ by_metre / radians[:, None]
         # Where the phases hardly turn with the tag's motion, their noise must not move it beyond its radius.
         most = fix.radius95 / (_RADIUS_DEVIATIONS * math.sqrt(self._variance / 2))
-        self._metres = (directions * np.minimum(1 / radians, most)).T * self._pipeline.locator.geometric
-        direct = without(waves.response(here).ravel(), self._sighting.nulls) / self._correction
-        template = direct if self._pipeline.locator.geometric and fix.fit > TUNING.unblocked_fit else track.filter
+        self._metres = (directions * np.minimum(1 / radians, most)).T * self._judge.locator.geometric
+        direct = without(waves.response(here).ravel(), self._first.nulls) / self._correction
+        template = direct if self._judge.locator.geometric and fix.fit > TUNING.unblocked_fit else track.filter
         track.template = (template / np.linalg.norm(template)).astype(np.complex64)
         self._shift = track.shift()
 
     def solve(self) -> None:
         """The position from the running channel, by the same search that one frame's channel would get."""
         amplitude, variance = float(self.track.state["amplitude"]), float(self.track.state["variance"])
-        sighting = self._sighting._replace(
+        channel = self._first._replace(
             channel=self.track.channel * self._correction / math.sqrt(variance),
-            peaks=lone_peak(1 / variance, amplitude, np.full(self._pipeline.beams.waves.unknowns, np.nan)),
+            peaks=lone_peak(1 / variance, amplitude, np.full(self._beams.waves.unknowns, np.nan)),
             certainty=1.0,
             symbols=max(round(1 / (variance * amplitude**2)), 1),
         )
-        (fix,) = self._pipeline.locate([sighting])
-        self._take(fix, _SOLVES[fix.one_path])
+        (reading,) = self._judge([Reading(np.zeros(0), 1 / variance, channel, mismatch=self._mismatch)])
+        self._take(reading.fix, _SOLVES[reading.fix.one_path])
+
+    def in_the_same_room(self, followed: Followed) -> int:
+        """How many of the frames came before the static response changed, and with it the timing."""
+        changed = np.abs(followed.mismatch - self._mismatch) > USUAL_MISMATCH
+        return int(changed.argmax()) if changed.any() else len(changed)
 
     def _radius(self, variance: Array, moved: Array) -> Array:
         fix, scale = self._fix, np.sqrt(variance / self._variance)
-        settled = fix.one_path and not self._sighting.delay_error and fix.radius95 < _SETTLED_M
+        settled = fix.one_path and not self._first.delay_error and fix.radius95 < _SETTLED_M
         scale = scale if settled else np.clip(scale, 1, _MOST_GROWTH if fix.one_path else 1)
         return fix.radius95 * scale + _SLIP * np.hypot(*moved.T)
 
     def results(self, followed: Followed, numbers: list[int]) -> list[Result]:
-        pipeline, fix, count = self._pipeline, self._fix, len(numbers)
+        fix, count = self._fix, len(numbers)
+        followed = Followed(*(column[:count] for column in followed))
         amplitude, variance = followed.measures[:, :2].T.astype(float)
+        self._judge.check_steps(followed.points[:FIRST_FRAMES], amplitude[:FIRST_FRAMES])
         shift = followed.measures[:, 2:] - self._shift
         far = np.abs(shift[-1]).max() > _FARTHEST_RAD[fix.one_path]
         self.frames_left = 0 if far else self.frames_left - count
         position = fix.position + (moved := shift @ self._metres)
-        position = position if fix.outside else np.clip(position, *pipeline.scene.corners[[0, -1]])
+        position = position if fix.outside else np.clip(position, *self._beams.scene.corners[[0, -1]])
         logits = bit_logits(followed.agreement)
         batch = Result(
             position.astype(np.float32),
             (logits > 0).view(np.uint8),
             logits,
-            pipeline.sites.at(position),
+            self._sites.at(position),
             snr_db=10 * np.log10(amplitude**2 / len(self._correction)),
             detected=np.ones(count, bool),
             radius95=self._radius(variance, moved),

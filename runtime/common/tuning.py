@@ -1,20 +1,65 @@
-"""The estimator's priors and thresholds. The NumPy reference and the C kernels both read them from here."""
+"""The priors and thresholds that more than one copy of a stage needs: NumPy, C, CUDA and the graphs read them here."""
 
 import math
 from dataclasses import dataclass
-
-from runtime.scene import Scene
 
 
 @dataclass(frozen=True)
 class Tuning:
     """Amplitudes are after matched filtering, over the noise's standard deviation. Evidence is a log Bayes factor."""
 
+    # Suppression.
+    #: The first round locks this many symbols to the first one. Each delay is refined by this many Newton steps.
+    primer: int = 8
+    newton_steps: int = 3
+    #: Rounds end at the first number, when all but the second share is static, or when one gains less than that.
+    lock_rounds: int = 5
+    settled_share: float = 0.01
+    #: A gain below this is that of a symbol or an antenna that was lost.
+    least_gain: float = 1e-6
+    #: An antenna jumps if its gain ever leaves the others' by this share, and by this many standard deviations.
+    jump: float = 0.15
+    jump_deviations: float = 6.0
+    #: With fewer pilots than this, a gain of its own would take most of an antenna's tag too.
+    own_gain_pilots: int = 4
+    #: Gains only reverse if their steps agree by less than this, and twice their steps by more, over so many symbols.
+    reversal_agreement: float = 0.8
+    reversal_symbols: int = 13
+    #: A frame's static response must match a calibration's by this share of its power.
+    same_room: float = 0.8
+
+    # Noise that is not white.
+    #: Its colour is measured on as many symbols as this many products of two entries allow.
+    colour_work: int = 200_000
+    #: Shares of a usual symbol's energy that are taken as white: in weighing signs, and in the search for them.
+    noise_loading: float = 0.1
+    search_loading: float = 2.0
+    #: The search takes so many steps of this gain with soft signs, and then turns over up to so many, one at a time.
+    sign_steps: int = 6
+    sign_gain: float = 4.0
+    sign_flips: int = 8
+    #: A radio's own changes of state come as steps and stray packets. Signs that look so are not believed.
+    most_lopsided: float = 0.6
+    fewest_reversals: float = 0.2
+
+    # Tracking.
+    #: A tag is lost if its amplitude changes by this share, beyond chance.
+    amplitude_share: float = 0.3
+    #: It has jumped if its squared shift, in standard deviations, passes the first. It lags if the trend's passes
+    #: the second.
+    track_surprise: float = 40.0
+    track_lag: float = 1.6
+    #: The frames over which its amplitude, its carrier offset and that trend are averaged.
+    track_inertia: float = 8.0
+    #: The channel is averaged until each entry is this far above its noise, for at most this many frames.
+    track_snr: float = 20.0
+    track_frames: float = 128.0
+
     # The search for peaks of the likelihood.
     #: Starting points taken from the network's posterior, and from the scan.
     proposed_seeds: int = 3
     scanned_seeds: int = 4
-    #: The most steps that a peak climbs, that fit its symbols, and that match it to its whole channel.
+    #: The most steps that refine a peak's path, that fit its symbols, and that match it to its whole channel.
     geometry_steps: int = 6
     symbol_steps: int = 2
     channel_rounds: int = 5
@@ -50,8 +95,8 @@ class Tuning:
     #: The noise power is at least this share of the frame's, which caps the SNR at 50 dB.
     least_noise: float = 1e-5
     #: The prior on the carrier offset: zero, or with these odds uniform within the limit (rad a symbol).
-    offset_odds: float = 0.1
-    offset_limit: float = math.pi / 4
+    cfo_odds: float = 0.1
+    cfo_limit: float = math.pi / 4
     #: The prior odds of a payload that is mostly one sign, with the cost of fitting its balance.
     lopsided_odds: float = 0.01
     #: The prior on the amplitude is uniform in its logarithm, over this span (55 dB).
@@ -130,9 +175,9 @@ TUNING = Tuning()
 DETECTED = math.log(TUNING.detection_factor)
 
 
-def path_threshold(scene: Scene) -> float:
-    """The energy that noise alone gives to some path in about one frame of 200."""
-    return math.log(scene.antennas * scene.pilot_span) + TUNING.path_margin
+def path_threshold(cells: int) -> float:
+    """The energy that noise alone gives to a path in one of so many resolution cells, about once in 200 frames."""
+    return math.log(cells) + TUNING.path_margin
 
 
 def energy_threshold(symbols: float, beams: int, frames: float = 1000.0) -> float:
@@ -141,6 +186,11 @@ def energy_threshold(symbols: float, beams: int, frames: float = 1000.0) -> floa
     return symbols * (1 - 1 / (9 * symbols) + deviations / (3 * math.sqrt(symbols))) ** 3
 
 
-def strength_threshold(symbols: int, beams: int) -> float:
-    """The same, once in 200 frames, for a beam's energy plus the part of it along one axis, as BPSK has."""
-    return 2 * energy_threshold(symbols / 2, 3 * beams, frames=200)
+def strength_threshold(symbols: int, beams: int, frames: float = 200.0) -> float:
+    """The same for a beam's strength: its energy plus the part of that along one axis, as BPSK has."""
+    return 2 * energy_threshold(symbols / 2, 3 * beams, frames)
+
+
+def doubt_threshold(symbols: int, beams: int) -> float:
+    """A scan whose strongest beam is below this may have missed the tag, so a network's proposal is worth having."""
+    return strength_threshold(symbols, beams, frames=1e7)

@@ -1,0 +1,44 @@
+"""The tags that a GPU has separated, as the readings that the host's own separation gives."""
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.common.stages import FirstPass
+from runtime.common.tuning import TUNING
+from runtime.estimators.reading import Reading
+from runtime.estimators.separate.tags import PEAK_EVIDENCE, PEAK_PATH, TagChannel
+from runtime.scene.response import Waves
+
+
+def _peaks(peaks: Array, waves: Waves) -> Array:
+    """With a curvature that is not known, if waves are spherical here. The tag's own path is then found afresh."""
+    peaks = peaks.astype(float)
+    if waves.spherical:
+        ends = [PEAK_PATH + 1 + waves.rank, peaks.shape[2]]
+        peaks = np.insert(peaks, ends, [0, waves.cells[-1] ** 2], axis=2)
+        peaks[:, 0, PEAK_PATH] = np.nan
+    return peaks
+
+
+def device_readings(first: FirstPass, waves: Waves) -> list[Reading]:
+    """One for each frame. It is empty if the host must look at that frame after all."""
+    tags, count = first.tags, len(first.plain)
+    assert tags
+    peaks, mismatch = _peaks(tags.peaks, waves), np.zeros(count) if first.mismatch is None else first.mismatch
+    evidence = peaks[..., PEAK_EVIDENCE]
+    matter = evidence >= TUNING.prune_ratio * evidence[:, :1].clip(0) - TUNING.prune_margin
+    matter[:, 0] = True
+    columns = first.plain, matter.sum(axis=1), tags.log_evidence, tags.certainty, tags.noise_rms, mismatch, first.level
+    readings = []
+    for row, (plain, rows, total, certainty, noise_rms, unexplained, level) in enumerate(
+        np.transpose(columns).tolist()
+    ):
+        readings.append(reading := Reading(tags.bit_logits[row : row + 1]))
+        if not plain:
+            continue
+        its_peaks = peaks[row, matter[row]] if rows > 1 else peaks[row, :1]
+        measured = tags.channel[row], tags.nulls[row], its_peaks, certainty, noise_rms, waves.scene.symbols
+        reading.channel = TagChannel(*measured, placed=first.placed[row] if first.placed else None)
+        reading.log_evidence, reading.mismatch, reading.levels = total, unexplained, (level,)
+        reading.posterior = first.outputs.posterior[row] if first.outputs else None
+    return readings
