@@ -22,8 +22,8 @@ from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.files import write_atomically
 from runtime.inspection.frames import tags_in_step
-from runtime.inspection.radio import Static, antennas_of, static_of
-from runtime.inspection.switching import Switching, strongest_switching
+from runtime.inspection.radio import Static, antennas_of, static_of, switching_in
+from runtime.inspection.switching import Switching
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
 
@@ -31,8 +31,6 @@ from runtime.scene.file import as_scene
 _MOST_ESTIMATES, _MOST_ENTRIES = 1 << 16, 1 << 22
 #: The highest subcarrier that carries data, by bandwidth in MHz. The two lowest are left out, since cards spoil them.
 _HIGHEST_SUBCARRIER, _WIFI_SPACING_HZ = {20: 26, 40: 58, 80: 122}, 312.5e3
-#: Gaps may make the grid of time at most this many times as long as the estimates.
-_MOST_STRETCH = 4
 _SCENE_NAME = "scene.toml"
 
 
@@ -128,20 +126,13 @@ def _opening(runs: Iterator[Run], rate_hz: float | None) -> tuple[Array, Array, 
     return values[usable], stamps[usable], is_timed
 
 
-def _on_a_grid(left: Array, times: Array, interval: float) -> Array:
-    slots = np.round((times - times.min()) / interval).astype(int)
-    kept = slots < _MOST_STRETCH * len(left)
-    grid = np.zeros((slots[kept].max() + 1, left.shape[1]), np.complex64)
-    grid[slots[kept]] = left[kept]
-    return grid
-
-
 def _describe_antennas(estimates: Array, full_scale: float | None) -> None:
     antennas = antennas_of(estimates, full_scale)
     faults = {"dead": antennas.dead, "clipped": antennas.clipped}
     said = [
         f"{name}: antenna {', '.join(map(str, np.flatnonzero(which)))}" for name, which in faults.items() if which.any()
     ]
+    said += [f"antenna {copy} is a copy of antenna {first}" for first, copy in antennas.copies]
     spread = f"{len(antennas.dead)}, within {np.ptp(antennas.levels_db):.0f} dB of the strongest"
     _say("Antennas", f"{spread}; {'; '.join(said) or 'none is dead or clipped'}")
 
@@ -156,11 +147,17 @@ def _describe_static(static: Static) -> None:
 
 
 def _describe_switching(found: Switching, interval: float) -> None:
-    rate, strength = found.changes / interval, f"{10 * math.log10(found.strength):.0f} dB over one entry's noise"
-    if found.is_tone:
-        _say("Switching", f"a square wave at {rate / 2:.5g} Hz, {strength}")
-    else:
-        _say("Switching", f"at {rate:.5g} Hz, {strength}. That is NRZ's bit rate, or twice Manchester's or FM0's")
+    (changes, fits, tones), strength = found.rates, f"{10 * math.log10(found.strength):.0f} dB over one entry's noise"
+    if not fits:
+        _say("Switching", f"a square wave at {changes / interval / 2:.6g} Hz, {strength}")
+        return
+    what = (
+        f"between tones of {tones[0] / interval:.6g} and {tones[1] / interval:.6g} Hz"
+        if tones
+        else f"at {changes / interval:.6g} Hz"
+    )
+    codings = ", or ".join(f"{fit.coding} at {fit.bit_rate / interval:.6g} bit/s" for fit in fits)
+    _say("Switching", f"{what}, {strength}. That fits {codings}")
 
 
 def _describe_frames(estimates: Array, scene: Scene, suppress: bool, interval: float) -> None:
@@ -209,8 +206,10 @@ def run(options: argparse.Namespace) -> None:
         return
     _say("Rate", f"{1 / interval:.5g} estimates a second{guessed}. The first {len(estimates)} are analysed")
     _describe_antennas(estimates, opened.full_scale)
-    _describe_static(static := static_of(estimates, opened.scene))
-    if found := strongest_switching(_on_a_grid(static.left, times, interval)):
+    _describe_static(static := static_of(estimates, times, opened.scene))
+    if left_out := len(estimates) - len(static.left.estimates):
+        _say("Unlocked", f"{left_out} estimates cannot be locked, and are left out")
+    if found := switching_in(static, opened.scene, interval):
         _describe_switching(found, interval)
     else:
         _describe_frames(estimates, opened.scene, _needs_suppression(static), interval)

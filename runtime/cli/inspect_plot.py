@@ -40,7 +40,7 @@ def draw_inspection(
             axes.set_axis_off()
         else:
             _draw_map(axes, scene, channel, f"angle and delay of the {title}")
-    frequencies, power = spectrum(found.waveform if found else static.left[:, 0].real)
+    frequencies, power = spectrum(found.waveform if found else static.left.estimates[:, 0].real)
     rates.plot(frequencies / interval_s, 10 * np.log10(power / max(power.max(), 1e-30) + 1e-6), linewidth=0.6)
     rates.set(xlabel="frequency (Hz)", ylabel="dB", title=f"spectrum of {'the switching' if found else 'one entry'}")
     figure.suptitle(name, parse_math=False)

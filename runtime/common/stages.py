@@ -134,6 +134,14 @@ class RunSource(Protocol):
     def runs(self) -> Iterator[Run]: ...
 
 
+@runtime_checkable
+class SteadySource(RunSource, Protocol):
+    """Estimates that are known to be on one clock, as a demodulator's are."""
+
+    #: Whether their phases over the pilots are those of the paths' delays.
+    has_timing: bool
+
+
 class Unusable(str):
     """In the place of a source's frame: why there is none, in words that follow "frame 7"."""
 

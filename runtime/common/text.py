@@ -70,7 +70,7 @@ def read_toml(path: PathLike, what: str, text_keys: tuple[str, ...] = ()) -> dic
 
 def check_keys(settings: dict[str, Any], known: list[str], newest: int, name: str) -> None:
     """Takes a file's `format_version` out of its settings, and refuses another version or a key that is not known."""
-    if (version := settings.pop("format_version", newest)) != newest:
+    if (version := settings.pop("format_version", newest)) not in range(1, newest + 1):
         raise InputError(f"{name} has format_version {version!r}, but this release reads {newest}: upgrade geoframe")
     for key in settings:
         if key not in known:

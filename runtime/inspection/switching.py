@@ -1,15 +1,18 @@
 """The strongest thing that switches between two states in a run of estimates, and how fast, with no format known.
 
-A tag is a real waveform times a channel, so it is looked for on the real axis of the run's principal components. Its
-changes of state lie on its clock's grid, which gives a line in the spectrum of their energy, whatever the data are.
+A tag is a real waveform times a channel, so it is looked for on the real axis of the run's principal components. Where
+its changes of state are clear, they give its coding too. Where they are not, they still lie on its clock's grid, which
+gives a line in the spectrum of their energy, whatever the data are.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.inspection.rates import Fit, Rates, rates_of
 
 _COMPONENTS, _POWER_ITERATIONS, _PADDING = 8, 6, 8
 #: A line stands this many times above the spectrum near it. A waveform is real with this share of it on one axis.
@@ -24,10 +27,7 @@ _FEWEST_CYCLES = 8
 
 
 class Switching(NamedTuple):
-    #: The most changes of state that it makes in one sample.
-    changes: float
-    #: Whether it is a steady square wave, of half that frequency.
-    is_tone: bool
+    rates: Rates
     #: Its energy in one sample, over the noise's in one entry.
     strength: float
     waveform: Array
@@ -80,20 +80,29 @@ def _judged(samples: Array, channel: Array, noise: float) -> Switching | None:
         return None
     aligned = outputs.astype(complex) * np.exp(-0.5j * np.angle(squares))
     waveform, across, power = aligned.real, np.mean(aligned.imag**2), abs(squares) / len(samples)
+    strength = float(power / noise)
+    if rates := rates_of(waveform):
+        return Switching(rates, strength, waveform, channel)
     kurtosis = (np.mean(waveform**4) - 6 * power * across - 3 * across**2) / power**2
     if kurtosis - np.mean(waveform**3) ** 2 / power**3 > _MOST_KURTOSIS:
         return None
-    strength = float(power / noise)
     tone, height = _line(waveform, 0, 0.5)
     if height > _CLEAR_LINE and 2 * spectrum(waveform)[1].max() / len(waveform) > _TONE_SHARE * abs(squares):
-        return Switching(2 * tone, True, strength, waveform, channel)
+        return Switching(Rates(2 * tone, []), strength, waveform, channel)
     changes, height = _clock(waveform)
-    return Switching(changes, False, strength, waveform, channel) if height > _CLEAR_LINE else None
+    fits = [Fit("nrz", changes), Fit("manchester, fm0 or miller", changes / 2)]
+    return Switching(Rates(changes, fits), strength, waveform, channel) if height > _CLEAR_LINE else None
 
 
-def strongest_switching(samples: Array) -> Switching | None:
-    """`samples` (count, entries) are evenly spaced, with the static response taken out."""
-    if len(samples) < 4 * _FEWEST_CYCLES or not samples.any():
+def strongest_switching(samples: Array, heard: Array, is_a_tag: Callable[[Array], bool]) -> Switching | None:
+    """`samples` (count, entries) are evenly spaced, with the static response taken out, and zeros where not `heard`.
+
+    `is_a_tag` says whether a tag could have a channel, which it is given with unit noise.
+    """
+    if heard.sum() < 4 * _FEWEST_CYCLES or not samples.any():
         return None
-    noise = max(float(np.median(np.abs(samples) ** 2)) / math.log(2), 1e-30)
-    return next(filter(None, (_judged(samples, channel, noise) for channel in _components(samples))), None)
+    noise = max(float(np.median(np.abs(samples[heard]) ** 2)) / math.log(2), 1e-30)
+    latest = np.maximum.accumulate(np.where(heard, np.arange(len(heard)), heard.argmax()))
+    samples = samples[latest]  # a gap holds the value before it, or its edges would be changes of state
+    found = filter(None, (_judged(samples, channel, noise) for channel in _components(samples)))
+    return next((each for each in found if is_a_tag(each.channel * math.sqrt(each.strength * heard.sum()))), None)

@@ -5,23 +5,30 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
+from runtime.common.text import whole
 from runtime.errors import InputError
 
-_WIDEST = 64
+_WIDEST, BYTE = 64, 8
 
 
 @dataclass(frozen=True)
 class Crc:
-    """`polynomial` leaves out its highest term. Nothing is reflected."""
+    """As in the catalogues of CRCs. `polynomial` leaves out its highest term. The result is sent highest bit first."""
 
     width: int
     polynomial: int
     initial: int = 0
     final_xor: int = 0
+    #: Whether each byte goes in lowest bit first, and whether the register is reversed before `final_xor`.
+    reflect_in: bool = False
+    reflect_out: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not isinstance(value, Integral) or isinstance(value, bool):
+            if name.startswith("reflect"):
+                if not isinstance(value, bool):
+                    raise InputError(f"the crc's {name} must be true or false, not {value!r}")
+            elif not isinstance(value, Integral) or isinstance(value, bool):
                 raise InputError(f"the crc's {name} must be a whole number, such as 16 or 0x1021, not {value!r}")
         if not 1 <= self.width <= _WIDEST:
             raise InputError(f"the crc's width must be from 1 to {_WIDEST} bits, not {self.width}")
@@ -31,10 +38,14 @@ class Crc:
                 raise InputError(f"the crc's {name} {getattr(self, name):#x} does not fit {self.width} bits{hint}")
 
     def __call__(self, bits: Iterable[int]) -> list[int]:
-        register, top = self.initial, self.width - 1
+        register, top, bits = self.initial, self.width - 1, [int(bit) for bit in bits]
+        if self.reflect_in:
+            bits = [bit for first in range(0, len(bits), BYTE) for bit in reversed(bits[first : first + BYTE])]
         for bit in bits:
-            feedback = register >> top ^ int(bit)
+            feedback = register >> top ^ bit
             register = (register << 1 & (1 << self.width) - 1) ^ feedback * self.polynomial
+        if self.reflect_out:
+            register = int(f"{register:0{self.width}b}"[::-1], 2)
         return [(register ^ self.final_xor) >> place & 1 for place in range(top, -1, -1)]
 
 
@@ -42,6 +53,7 @@ NAMED = {
     "crc16": Crc(16, 0x1021, 0xFFFF),  # CRC-16/CCITT-FALSE
     "crc16-gen2": Crc(16, 0x1021, 0xFFFF, 0xFFFF),  # EPC Gen2
     "crc16-3gpp": Crc(16, 0x1021),
+    "crc32": Crc(32, 0x04C11DB7, 0xFFFFFFFF, 0xFFFFFFFF, reflect_in=True, reflect_out=True),  # Ethernet and zlib
     "crc8": Crc(8, 0x07),
     "crc6": Crc(6, 0x21),  # 3GPP
     "crc5": Crc(5, 0x09, 0x09),  # EPC Gen2
@@ -55,8 +67,8 @@ def as_crc(value: Any) -> Crc | None:
         return NAMED.get(name)
     keys = [field.name for field in fields(Crc)]
     if isinstance(value, Mapping) and set(keys[:2]) <= set(value) <= set(keys):
-        return Crc(**value)
+        return Crc(**{key: whole(each) for key, each in value.items()})
     raise InputError(
-        f"crc must be one of {', '.join(NAMED)}, or a table of {', '.join(keys)} (the last two may be left out), "
+        f"crc must be one of {', '.join(NAMED)}, or a table of {', '.join(keys)} (only the first two are needed), "
         f"not {value!r}"
     )

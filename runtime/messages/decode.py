@@ -5,6 +5,7 @@ noise around it. The bits are then decided again with the filter that those two 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +16,27 @@ from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.separate.nulls import orthonormal
 from runtime.estimators.separate.whitening import spikes
 from runtime.messages.clock import follow_clock, likelihood_gain
-from runtime.messages.codes import Demodulator, LineDemodulator, Soft, ToneDemodulator
+from runtime.messages.codes import Demodulator, Integral, LineDemodulator, Soft, ToneDemodulator, sampled
 from runtime.messages.format import TagFormat
-from runtime.messages.preamble import Candidate, tone_outputs
+from runtime.messages.preamble import Candidate, searched_bits, tone_outputs
 
 #: A preamble may have this share of its bits wrong, if together their log-likelihood ratios are no more than this.
 _MOST_WRONG, _MOST_DOUBT = 0.125, 14.0
-#: A message that no CRC vouches for must show its bits this clearly: their strengths' squared mean over their variance.
-#: Noise alone gives 1.75. Each part of it must also have this share of the preamble's strength.
+#: A CRC of this many bits vouches for a message by itself.
+STRONG_CRC_BITS = 16
+#: Any other message must show its bits this clearly: their strengths' squared mean over their variance. Noise alone
+#: gives 1.75. Each part of it must also have this share of the preamble's strength.
 _OPEN_EYE, _LEAST_STRENGTH, _PARTS = 4.0, 0.5, 4
-#: It must also have this Eb/N0. Noise that is matched to bits which were decided from it shows up to about 1.
-_LEAST_EB_N0 = 2.0
+#: No message has a stretch of so many bits that is under this share of the preamble's strength.
+_FADE_BITS, _DEEPEST_FADE = 8, 0.25
+#: A bit was not heard if erasures leave less than this share of what decides it.
+_HEARD_SHARE = 0.2
+#: The chance that noise, matched to whichever bits suit it best, is as strong as a message must be.
+_FALSE_MESSAGES = 1e-9
+#: The preamble's start is tried this many states early and late, and its rate off by these shares of its error.
+_SHIFTS, _STRETCHES = np.linspace(-1.25, 1.25, 11), np.linspace(-1, 1, 5)
+#: The bits beside a message that show whether the tag rests there.
+_BESIDE = np.arange(3)
 
 
 class Stretch(NamedTuple):
@@ -43,7 +54,9 @@ class Stretch(NamedTuple):
 class Start(NamedTuple):
     """A preamble that decodes."""
 
-    demodulate: Demodulator
+    #: What gives the tag's state from the stretch's outputs: a weight for each beam, and the level midway.
+    weights: Array
+    middle: float
     edges: Array
     tones: Array | None
     #: The tag's channel, within the beams: (entries,).
@@ -59,6 +72,18 @@ class Decoded(NamedTuple):
     scale: float
     #: Directions (count, entries) in which something else was strong during the message.
     interference: Array
+    #: Whether the tag rests just before it, and just after.
+    rests: tuple[bool, bool]
+
+
+class CutOff(NamedTuple):
+    """A message that starts well, and has bits that were not heard."""
+
+    edges: Array
+
+
+def _times(samples: Array) -> Array:
+    return np.arange(len(samples)) + 0.5
 
 
 def _regression(waveform: Array, samples: Array, used: Array) -> tuple[Array, Array, float]:
@@ -77,37 +102,56 @@ def _regression(waveform: Array, samples: Array, used: Array) -> tuple[Array, Ar
 class Decoder:
     def __init__(self, form: TagFormat, paths: PathFitter, rate_error: float) -> None:
         self._form, self._paths, self._rate_error, self._preamble = form, paths, rate_error, form.preamble_bits
+        self._code, self._searched, self._crc = form.code, searched_bits(form), form.check
 
     def _demodulator(self, samples: Array, tones: Array | None) -> Demodulator:
-        return LineDemodulator(self._form.coding, samples) if tones is None else ToneDemodulator(tones, samples)
+        return LineDemodulator(self._code, samples) if tones is None else ToneDemodulator(tones, samples)
 
     def _tone_channel(self, white: Array, edges: Array, tones: Array) -> Array:
         """The direction that the preamble's tones share, turned so that the tag is on the real axis."""
         at = np.round(edges).astype(int).clip(0, len(white))
         sums = [np.diff(tone_outputs(white[: at[-1]], tone)[at], axis=0) for tone in tones]
-        upper, lower = np.split(np.choose(self._preamble[:, None], sums), 2, axis=1)
+        upper, lower = np.split(np.choose(self._searched[:, None], sums), 2, axis=1)
         direction = np.linalg.eigh(upper.T @ upper.conj() + lower.T @ lower.conj())[1][:, -1]
         return direction * np.exp(0.5j * np.angle((upper @ direction.conj()) @ (lower @ direction.conj())))
 
     def _holds_the_preamble(self, soft: Soft) -> bool:
-        wrong = (soft.values[: len(self._preamble)] > 0) != self._preamble
+        wrong = (soft.values[: len(self._preamble)] > 0) != self._preamble[: len(soft.values)]
         doubt = 2 * likelihood_gain(soft.strength) * np.abs(soft.values[: len(wrong)][wrong]).sum()
         return bool(wrong.mean() <= _MOST_WRONG and doubt <= _MOST_DOUBT)
 
+    def _line_channel(self, white: Array, heard: Array, edges: Array) -> tuple[Array, Array]:
+        waveform, times = (
+            sampled(self._code.states(self._searched), self._code.chip_edges(edges), len(heard)),
+            _times(heard),
+        )
+        return _regression(waveform, white, heard * (times > edges[0]) * (times < edges[-1]))[:2]
+
+    def _retimed(self, outputs: Array, edges: Array) -> Array:
+        """The search's steps are coarse, and a subcarrier matches almost as well a chip early or late."""
+        about_middle, state = edges - edges.mean(), self._code.state_bits * (edges[1] - edges[0])
+        trials = edges + state * _SHIFTS[:, None, None] + self._rate_error * _STRETCHES[:, None] * about_middle
+        trials, states = trials.reshape(-1, len(edges)), self._code.states(self._searched)
+        return trials[np.abs(Integral(outputs)(self._code.chip_edges(trials)) @ (states - states.mean())).argmax()]
+
     def start(self, stretch: Stretch, candidate: Candidate) -> Start | None:
-        edges = candidate.start + candidate.period * np.arange(len(self._preamble) + 1)
-        white, times = stretch.outputs @ stretch.whitener, np.arange(len(stretch.heard)) + 0.5
+        """`stretch` need only hold the bits that were searched for."""
+        edges = candidate.start + candidate.period * np.arange(len(self._searched) + 1)
+        white = stretch.outputs @ stretch.whitener
         if candidate.tones is None:
-            waveform = LineDemodulator(self._form.coding, times).waveform(self._preamble, edges)
-            channel, constant, _ = _regression(
-                waveform, white, stretch.heard * (times > edges[0]) * (times < edges[-1])
-            )
+            channel, constant = self._line_channel(white, stretch.heard, edges)
+            edges = self._retimed(stretch.heard * ((white - constant) @ channel.conj()), edges)
+            channel, constant = self._line_channel(white, stretch.heard, edges)
         else:
             channel, constant = self._tone_channel(white, edges, candidate.tones), np.zeros(1)
-        demodulate = self._demodulator(stretch.heard * ((white - constant) @ channel.conj()).real, candidate.tones)
-        if not self._holds_the_preamble(demodulate(edges)):
-            return None
-        return Start(demodulate, edges, candidate.tones, np.linalg.solve(stretch.whitener.T, channel) @ stretch.beams)
+        weights, middle = stretch.whitener @ channel.conj(), float(np.sum(constant * channel.conj()).real)
+        start = Start(
+            weights, middle, edges, candidate.tones, np.linalg.solve(stretch.whitener.T, channel) @ stretch.beams
+        )
+        return start if self._holds_the_preamble(self._matched(stretch, start)(edges)) else None
+
+    def _matched(self, stretch: Stretch, start: Start) -> Demodulator:
+        return self._demodulator(stretch.heard * ((stretch.outputs @ start.weights).real - start.middle), start.tones)
 
     def _is_clear(self, soft: Soft) -> bool:
         preamble, rest = np.split(soft.strength, [len(self._preamble)])
@@ -115,11 +159,57 @@ class Decoder:
         clear = soft.strength.mean() ** 2 > _OPEN_EYE * soft.strength.var()
         return bool(clear and weakest > _LEAST_STRENGTH * preamble.mean())
 
+    def _is_a_message(self, soft: Soft, channel: Array, crc_ok: bool | None) -> bool:
+        """The energy that noise passes is the Laurent-Massart bound, over every payload that could be chosen."""
+        exponent = (len(soft.values) - len(self._preamble)) * math.log(2) - math.log(_FALSE_MESSAGES)
+        is_strong = energy_of(channel) - len(channel) > exponent + math.sqrt(2 * len(channel) * exponent)
+        deepest = np.convolve(soft.strength, np.full(_FADE_BITS, 1 / _FADE_BITS), "valid").min()
+        if not is_strong or deepest <= _DEEPEST_FADE * soft.strength[: len(self._preamble)].mean():
+            return False
+        if crc_ok and self._crc and self._crc.width >= STRONG_CRC_BITS:
+            return True
+        return self._holds_the_preamble(soft) and self._is_clear(soft)
+
+    def _edges(self, demodulate: Demodulator, start: Start) -> Array | None:
+        """Of every bit of the message. None if its length field gives a length that it cannot have."""
+        form, preamble, count = self._form, len(self._preamble), self._form.message_bits
+        follow = partial(
+            follow_clock, demodulate, start.edges, rate_error=self._rate_error, state_bits=self._code.state_bits
+        )
+        if form.length:  # one more bit is read, since FM0 decides a bit by its neighbour too
+            opening = demodulate(follow(preamble + form.length.end + 1)).values[preamble:] > 0
+            if not form.length.end <= (payload_bits := form.length(opening)) <= form.payload_bits:
+                return None
+            count += payload_bits - form.payload_bits
+        return follow(count)
+
     def _bits(self, soft: Soft) -> tuple[Array, Array, bool | None]:
         """Every bit, the payload, and whether its CRC holds."""
         bits = np.concatenate([self._preamble, soft.values[len(self._preamble) :] > 0]).astype(np.uint8)
-        payload = bits[len(self._preamble) :][: self._form.payload_bits]
-        return bits, payload, np.array_equal(bits, self._form.message(payload)) if self._form.check else None
+        payload = bits[len(self._preamble) : len(bits) - (self._crc.width if self._crc else 0)]
+        return bits, payload, np.array_equal(bits, self._form.message(payload)) if self._crc else None
+
+    def _is_heard(self, heard: Array, edges: Array, tones: Array | None) -> bool:
+        """Whether enough was heard of each bit after the preamble, whichever value it has."""
+        if edges[0] >= 0 and edges[-1] <= len(heard) and heard[int(edges[0]) : math.ceil(edges[-1])].all():
+            return True
+        if tones is not None:
+            return bool(np.all((Integral(heard)(edges) > _HEARD_SHARE * np.diff(edges))[len(self._preamble) :]))
+        ones, chips = np.ones(len(edges) - 1), self._code.chip_edges(edges)
+        states = self._code.states(ones)
+        shares = states * Integral(heard)(chips) / np.diff(chips)
+        left, whole = (
+            LineDemodulator(self._code, each)(np.linspace(0, len(states), len(edges))) for each in (shares, states)
+        )
+        return bool(np.all((left.values > _HEARD_SHARE * whole.values)[len(self._preamble) :]))
+
+    def _rests(self, demodulate: Demodulator, edges: Array, soft: Soft) -> tuple[bool, bool]:
+        period = edges[1] - edges[0]
+        beside = demodulate(np.array([edges[0] - period * _BESIDE[::-1], edges[-1] + period * _BESIDE]), len(edges))
+        before, after = (beside.strength.mean(axis=1) < _LEAST_STRENGTH * soft.strength.mean()).tolist()
+        if self._code.coding == "nrz" and self._code.is_plain:
+            before, after = (np.ptp(np.sign(beside.values), axis=1) == 0).tolist()
+        return before, after
 
     def _rematched(self, stretch: Stretch, waveform: Array, used: Array, whole: Array) -> Array:
         """The samples through the best filter for the tag's `whole` channel, against the noise in the beams."""
@@ -149,22 +239,24 @@ class Decoder:
         unlike = np.abs(directions @ own.conj()) ** 2 < 0.25 * energy_of(own)
         return orthonormal(directions[unlike] @ stretch.beams) if unlike.any() else np.zeros((0, len(channel)), "c8")
 
-    def finish(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | None:
+    def finish(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | CutOff | None:
         """None if it is not a message after all."""
-        count, times, demodulate = self._form.message_bits, np.arange(len(stretch.heard)) + 0.5, start.demodulate
-        edges = follow_clock(demodulate, start.edges, count, self._rate_error)
-        bits, payload, crc_ok = self._bits(soft := demodulate(edges))
-        used = stretch.heard * (times > edges[0]) * (times < edges[-1])
-        if used.sum() <= stretch.outputs.shape[1] + 2:
-            return None
-        channel, scale = self._channel(stretch, waveform := demodulate.waveform(bits, edges), used)
-        if not crc_ok:
+        demodulate, times = self._matched(stretch, start), _times(stretch.heard)
+        for is_last in (False, True):
+            if (followed := self._edges(demodulate, start)) is None:
+                return None
+            if not self._is_heard(stretch.heard, edges := followed, start.tones):
+                return CutOff(edges)
+            bits, payload, crc_ok = self._bits(soft := demodulate(edges))
+            used = stretch.heard * (times > edges[0]) * (times < edges[-1])
+            if used.sum() <= stretch.outputs.shape[1] + 2:
+                return None
+            channel, scale = self._channel(stretch, waveform := demodulate.waveform(bits, edges), used)
+            if crc_ok or is_last:
+                break
             whole = without(self._paths.denoised(without(channel, nulls)).channel, nulls)
             demodulate = self._demodulator(self._rematched(stretch, waveform, used, whole), start.tones)
-            edges = follow_clock(demodulate, start.edges, count, self._rate_error)
-            bits, payload, crc_ok = self._bits(soft := demodulate(edges))
-            channel, scale = self._channel(stretch, waveform := demodulate.waveform(bits, edges), used)
-            is_strong = energy_of(channel) - len(channel) > _LEAST_EB_N0 * count
-            if not crc_ok and not (is_strong and self._holds_the_preamble(soft) and self._is_clear(soft)):
-                return None
-        return Decoded(payload, crc_ok, edges, channel, scale, self._interference(stretch, waveform, used, channel))
+        if not self._is_a_message(soft, channel, crc_ok):
+            return None
+        interference = self._interference(stretch, waveform, used, channel)
+        return Decoded(payload, crc_ok, edges, channel, scale, interference, self._rests(demodulate, edges, soft))

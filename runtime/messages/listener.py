@@ -6,27 +6,30 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from typing_extensions import Self
 
 from runtime.common.arrays import Array, unbuffered
 from runtime.common.blas import one_blas_thread
+from runtime.common.stages import StaticChannel, SteadySource
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.reading import Reading
-from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.nulls import orthonormal
 from runtime.estimators.separate.tags import TagChannel, lone_peak
+from runtime.messages.carrier import Carrier
 from runtime.messages.decode import Decoded, Decoder, Stretch
 from runtime.messages.format import TagFormat
-from runtime.messages.preamble import Candidate, PreambleSearch
+from runtime.messages.preamble import Candidate, PreambleSearch, searched_bits
+from runtime.messages.rivals import Heard, Rivals
 from runtime.messages.run import RunSuppressor, Steady, timed
 from runtime.messages.subspace import subspace
 from runtime.messages.window import Window, Windows
 from runtime.pipeline import Pipeline
+from runtime.scene.response import phasor
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4
@@ -34,12 +37,14 @@ _SAMPLES_A_STATE = 4
 _MOST_BEAMS = 16
 #: Each beam needs this many samples of the preamble, to learn its weight from.
 _SAMPLES_A_BEAM = 4
-#: Two messages that overlap in time are one if their channels are more alike than this.
-_SAME_TAG = 0.75
 #: A window is moved on by two messages, but by no more than this many entries unless one message is longer.
 _HOP_ENTRIES = 1 << 21
-#: The samples before the first, and around a message, in bits. A message may lack this much of its last bit.
-_MARGIN_BITS, _SHORT_BITS = 2.0, 0.5
+#: The most values that a message's samples may have, which is 2 GiB.
+_MOST_VALUES = 1 << 28
+#: A preamble of fewer states than this is searched for in every sample.
+_LONG_PREAMBLE = 24
+#: The samples before the first, and around a message, in bits.
+_MARGIN_BITS = 2.0
 #: The clock may drift by this share beyond its tolerance during a message.
 _DRIFT = 0.02
 
@@ -63,89 +68,106 @@ class Message:
     outside: bool | None = None
 
 
-class _Heard(NamedTuple):
-    """A message that has been read. Times are numbers of samples."""
-
-    start: float
-    end: float
-    channel: Array
-
-
 class Listener:
-    """Reads the windows of one run, whose estimates are `interval_s` apart."""
+    """Reads the windows of a run, whose estimates are `interval_s` apart. A position needs `has_timing`."""
 
-    def __init__(self, pipeline: Pipeline, form: TagFormat, first_s: float, interval_s: float) -> None:
+    def __init__(
+        self, pipeline: Pipeline, form: TagFormat, first_s: float, interval_s: float, has_timing: bool
+    ) -> None:
         form.check_rate(1 / interval_s)
         scene, self._form = pipeline.scene, form
         state = form.shortest_state_s / interval_s + 1e-6
         self._sample_s = interval_s * max(state // _SAMPLES_A_STATE, 1)
         period, entries = 1 / (form.bit_rate_hz * self._sample_s), scene.antennas * scene.pilots
+        is_long = len(form.preamble) / form.code.state_bits >= _LONG_PREAMBLE
         #: The search adds samples up in runs of this many, which is one or two.
-        self._stride, self._margin = 1 + (state >= _SAMPLES_A_STATE), math.ceil(_MARGIN_BITS * period)
+        self._stride, self._margin = 1 + (state >= _SAMPLES_A_STATE and is_long), math.ceil(_MARGIN_BITS * period)
         self._origin_s = first_s - interval_s / 2 - self._margin * self._sample_s
         self._interval_s, self._search = interval_s, PreambleSearch(form, period / self._stride)
         self._most_beams = int(np.clip(len(form.preamble) * period / self._stride / _SAMPLES_A_BEAM, 1, _MOST_BEAMS))
         self._decoder = Decoder(form, PathFitter(pipeline.beams), self._search.rate_step)
         span = math.ceil(form.message_bits * period / (1 - form.clock_tolerance - _DRIFT)) + 2 * self._margin
+        if span * entries > _MOST_VALUES:
+            raise InputError(
+                f"a message of this format spans {span} samples of {entries} entries, and {_MOST_VALUES} values are the "
+                "most that are held: lower payload_bits, or use fewer antennas or pilots"
+            )
         hop = max(min(2 * span, _HOP_ENTRIES // entries), span)
         self.windows = Windows(self._origin_s, self._sample_s, span, hop, entries)
         self._buffer = np.zeros(((hop + span) // self._stride + scene.symbols, entries), np.complex64)
-        self._recent: list[_Heard] = []
-        self.cut_off = 0
+        self._carrier, self._has_timing = Carrier.under(scene, form, period), has_timing
+        self._searched_bits = len(searched_bits(form))
+        self.rivals = Rivals(form, self._margin, span)
 
-    def _message(self, pipeline: Pipeline, window: Window, decoded: Decoded, first: int) -> Message:
-        entries, edges, energy = len(decoded.channel), decoded.edges, energy_of(decoded.channel)
+    def _restoring(self, pipeline: Pipeline, static: Array) -> tuple[Array, StaticChannel | None]:
+        """For a steady radio: the turn of each entry by which suppression restores its static response's timing."""
+        scene, correction = pipeline.scene, pipeline.conditioning.correction
+        measured = (static.reshape(correction.shape) / correction).astype(np.complex64)
+        room = pipeline.condition(np.tile(measured, (1, scene.symbols, 1, 1)))[1]
+        assert room
+        return phasor(np.angle(room.static[0] * measured.conj()).ravel()), room
+
+    def _message(self, pipeline: Pipeline, heard: Heard) -> Message:
+        decoded, (nulls, room, static) = heard.decoded, heard.radio
+        assert decoded
+        channel, entries, energy = decoded.channel, len(decoded.channel), energy_of(decoded.channel)
         power = max(energy - entries, 1) * decoded.scale**2 * self._interval_s / self._sample_s / entries
-        start_s = self._origin_s + self._interval_s / 2 + (first + edges[0]) * self._sample_s
-        rate_hz = (len(edges) - 1) / ((edges[-1] - edges[0]) * self._sample_s)
+        start_s = self._origin_s + self._interval_s / 2 + heard.start * self._sample_s
+        rate_hz = (len(decoded.edges) - 1) / ((heard.end - heard.start) * self._sample_s)
         found = float(start_s), decoded.payload, decoded.crc_ok, float(rate_hz), 10 * math.log10(power)
-        if not pipeline.scene.locates:
+        if not (pipeline.scene.locates and self._has_timing):
             return Message(*found, None, None, None)
-        nulls = np.vstack([window.latest.nulls, decoded.interference[: entries // 4]])
+        interference = decoded.interference[: entries // 4]
+        if static is not None and pipeline.conditioning.suppressed:
+            turns, room = self._restoring(pipeline, static)
+            channel, interference = channel * turns, interference * turns
+        nulls = orthonormal(nulls) if len(nulls := np.vstack([nulls, interference])) else nulls
         # The level is left out, since how deeply this tag switches is not known.
         peak = lone_peak(energy - entries, 0.0, np.full(pipeline.beams.waves.unknowns, np.nan))
-        nulls, room = orthonormal(nulls) if len(nulls) else nulls, window.latest.room
-        reading = Reading(
-            np.zeros(0), math.inf, TagChannel(without(decoded.channel, nulls), nulls, peak), is_message=True
-        )
+        reading = Reading(np.zeros(0), math.inf, TagChannel(without(channel, nulls), nulls, peak), is_message=True)
         reading.mismatch = float(room.mismatch.mean()) if room else 0.0
         fix = pipeline.judge([reading])[0].fix
         return Message(*found, fix.position.astype(np.float32), fix.radius95, fix.fit, fix.outside)
 
-    def _is_known(self, start: float, channel: Array) -> bool:
-        return any(
-            each.start - self._margin < start < each.end - self._margin / 2
-            and likeness(each.channel, channel) > _SAME_TAG
-            for each in self._recent
-        )
+    def settled(self, until: float, pipeline: Pipeline) -> list[Message]:
+        """The messages that nothing which starts after sample `until` can displace."""
+        return [self._message(pipeline, heard) for heard in self.rivals.settled(until)]
 
     def _stretch(self, whole: Stretch, mean: Array, rows: slice) -> Stretch:
         samples, heard = whole.samples[rows], whole.heard[rows]
         outputs = samples @ whole.beams.conj().T - np.outer(heard, whole.beams.conj() @ mean)
         return whole._replace(samples=samples, heard=heard, outputs=outputs)
 
-    def _read(
-        self, pipeline: Pipeline, window: Window, whole: Stretch, mean: Array, candidate: Candidate
-    ) -> Message | None:
+    def _read(self, window: Window, whole: Stretch, mean: Array, candidate: Candidate) -> Heard | None:
         begins, period = candidate.start * self._stride, candidate.period * self._stride
-        first, length = max(int(begins) - self._margin, 0), self._form.message_bits * period
-        stretch = self._stretch(whole, mean, slice(first, int(begins + length * (1 + _DRIFT)) + self._margin))
-        tones = None if candidate.tones is None else candidate.tones / self._stride
-        start = self._decoder.start(stretch, Candidate(begins - first, period, candidate.score, tones))
-        if not start or self._is_known(window.first + begins, start.channel):
+        first, tones = (
+            max(int(begins) - self._margin, 0),
+            None if candidate.tones is None else candidate.tones / self._stride,
+        )
+
+        def stretch(bits: int) -> Stretch:
+            return self._stretch(
+                whole, mean, slice(first, int(begins + bits * period * (1 + _DRIFT)) + 2 * self._margin)
+            )
+
+        start = self._decoder.start(
+            stretch(self._searched_bits), Candidate(begins - first, period, candidate.score, tones)
+        )
+        if not start or self.rivals.is_known(window.first + begins, start.channel):
             return None
-        decoded = self._decoder.finish(stretch, start, window.latest.nulls)
-        last = np.flatnonzero(stretch.heard)[-1] + 1
-        ends = decoded.edges[-1] if decoded else start.edges[0] + length
-        is_cut = ends > last + _SHORT_BITS * period and not (decoded and decoded.crc_ok)
-        if decoded or is_cut:
-            self._recent.append(_Heard(window.first + begins, window.first + first + ends, start.channel))
-        self.cut_off += is_cut
-        return self._message(pipeline, window, decoded, window.first + first) if decoded and not is_cut else None
+        latest = window.latest
+        if not (outcome := self._decoder.finish(stretch(self._form.message_bits), start, latest.nulls)):
+            return None
+        radio = latest.nulls, latest.room, None if latest.static is None else latest.static + mean
+        begins, ends = window.first + first + outcome.edges[[0, -1]]
+        self.rivals.add(
+            heard := Heard(begins, ends, start.channel, outcome if isinstance(outcome, Decoded) else None, radio)
+        )
+        return heard
 
     @unbuffered()
-    def _summed(self, samples: Array, heard: Array, count: int) -> tuple[Array, Array]:
-        """The first `count` runs of samples, each added up, less their mean; and that mean. Zeros fill the buffer."""
+    def _summed(self, samples: Array, heard: Array, count: int, padded: int) -> tuple[Array, Array]:
+        """The first `count` runs of samples, each added up, less their mean; and that mean. Zeros pad them."""
         summed, end = self._buffer[:count], count * self._stride
         np.add(samples[: end : self._stride], samples[1:end:2] if self._stride == 2 else 0, out=summed)
         present = heard[:end].reshape(count, -1).sum(axis=1)
@@ -153,20 +175,20 @@ class Listener:
         summed -= self._stride * mean
         short = present < self._stride
         summed[short] += np.outer(self._stride - present[short], mean)
-        self._buffer[count:] = 0
+        self._buffer[count:padded] = 0
         return summed, mean
 
-    @one_blas_thread()
-    def __call__(self, window: Window, pipeline: Pipeline) -> list[Message]:
+    def _search_window(self, window: Window, pipeline: Pipeline) -> bool:
+        """Gives what it reads to `rivals`. Returns whether that includes a whole message."""
         heard = (window.counts > 0).astype(np.float32)
         if not (count := len(heard) // self._stride):
-            return []
-        summed, mean = self._summed(window.samples, heard, count)
-        energies = pipeline.beam_energies(self._buffer[: count + -count % pipeline.scene.symbols])
+            return False
+        padded = count + -count % pipeline.scene.symbols
+        summed, mean = self._summed(window.samples, heard, count, padded)
+        energies = pipeline.beam_energies(self._buffer[:padded])
         beams, searched = subspace(pipeline.beams, summed, energies, window.latest.nulls, self._most_beams)
         powers, directions = np.linalg.eigh(searched.T @ searched.conj() * self._stride / max(heard.sum(), 1))
         whitener = (directions.conj() / np.sqrt(np.maximum(powers, 1e-6 * powers[-1] + 1e-30))).astype(np.complex64)
-        self._recent = [each for each in self._recent if each.end > window.first]
         whole = Stretch(window.samples, heard, searched, beams, whitener)
         # A start on the edge between two windows is tried in both, and read once.
         candidates = (
@@ -174,7 +196,16 @@ class Listener:
             for each in self._search(searched @ whitener)
             if each.start * self._stride < window.starts + self._margin
         )
-        return list(filter(None, (self._read(pipeline, window, whole, mean, each) for each in candidates)))
+        read = [self._read(window, whole, mean, candidate) for candidate in candidates]
+        return any(heard and heard.decoded for heard in read)
+
+    @one_blas_thread()
+    def __call__(self, window: Window, pipeline: Pipeline) -> list[Message]:
+        """A tag that switches its whole signal off looks like a source that pauses, so both are tried."""
+        paused = self._carrier.without_pauses(window)
+        if not (paused and self._search_window(self._carrier.followed(paused), pipeline)):
+            self._search_window(self._carrier.followed(window), pipeline)
+        return self.settled(window.first + window.starts, pipeline)
 
 
 class Messages:
@@ -192,14 +223,18 @@ class Messages:
         times_s: Any,
     ) -> None:
         scene, conditioning = run(lambda pipeline: (pipeline.scene, pipeline.conditioning))
-        if conditioning.suppressed and scene.antennas * scene.pilots == 1:
-            raise InputError("with one antenna and one pilot, suppress would take the tag too: leave it off")
+
+        def suppress(frames: Array) -> tuple[Array, StaticChannel | None]:
+            return run(lambda pipeline: pipeline.condition(frames))
+
+        source = estimates if isinstance(estimates, SteadySource) else None
         suppressor = RunSuppressor(
-            scene, conditioning.correction, lambda frames: run(lambda each: each.condition(frames))
+            scene, conditioning.correction, suppress if conditioning.suppressed and not source else None
         )
+        self._has_timing = source.has_timing if source else True
         self._run, self._form, self._rate_hz, self._finished = run, form, rate_hz, False
         self._items = self._listen(suppressor(timed(estimates, scene, rate_hz, times_s)))
-        #: Messages that were given, and messages that the end of the estimates cut off.
+        #: Messages that were given, and messages that a gap in the estimates, or their end, cut off.
         self.received = self.cut_off = 0
 
     def _until_finished(self, runs: Iterator[Steady]) -> Iterator[Steady]:
@@ -215,12 +250,16 @@ class Messages:
         if not self._rate_hz and not steps.any():
             raise InputError("the estimates all have the same time, so their rate cannot be told: give rate_hz")
         interval_s = 1 / self._rate_hz if self._rate_hz else usual_interval(steps)
-        listener = self._run(lambda pipeline: Listener(pipeline, self._form, first.times_s[0], interval_s))
+        listener = self._run(
+            lambda pipeline: Listener(pipeline, self._form, first.times_s[0], interval_s, self._has_timing)
+        )
         for window in listener.windows(self._until_finished(chain([first], runs))):
             yield from self._run(partial(listener, window))
-            self.cut_off = listener.cut_off
+            self.cut_off = listener.rivals.cut_off
+        yield from self._run(partial(listener.settled, math.inf))
+        self.cut_off = listener.rivals.cut_off
         if self.cut_off:
-            logging.getLogger("geoframe").warning("messages cut off where the estimates end: %d", self.cut_off)
+            logging.getLogger("geoframe").warning("messages cut off where the estimates end or pause: %d", self.cut_off)
 
     def finish(self) -> None:
         """Stop reading. The iteration ends once the estimates that are waiting have been searched."""

@@ -5,7 +5,7 @@ both its test and its matched filter.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from runtime.common.arrays import Array, row_energies
 from runtime.common.tuning import energy_threshold
-from runtime.messages.codes import half_bit_states, sampled
+from runtime.messages.codes import sampled
 from runtime.messages.format import TagFormat
 from runtime.scene.response import phasor
 
@@ -23,6 +23,10 @@ _FALSE_ALARMS = 1e-7
 _HIGHEST_THRESHOLD = 0.5
 #: Between trial rates, the ends of a preamble move by this share of a state, and a tone by this many cycles in a bit.
 _RATE_STEP, _TONE_STEP = 0.3, 0.4
+#: Only this many of a preamble's first states are searched for, since the work grows with their square.
+_SEARCHED_STATES, _LEAST_SEARCHED_BITS = 512, 8
+#: The most values of the templates' spectra that are kept.
+_MOST_KEPT = 1 << 21
 #: Of peaks within this many bits, only the highest is kept.
 _NEAR_BITS = 1.5
 #: Where the beams have more than this times the window's power, as in a burst of noise, they are scaled down to it.
@@ -63,41 +67,51 @@ def _best_beam(correlations: Array) -> Array:
     return np.maximum(correlations.real.max(axis=0), 0) ** 2
 
 
+def searched_bits(form: TagFormat) -> Array:
+    return form.preamble_bits[: max(int(_SEARCHED_STATES * form.code.state_bits), _LEAST_SEARCHED_BITS)]
+
+
 class PreambleSearch:
     """`period` is the nominal length of a bit, in samples."""
 
     def __init__(self, form: TagFormat, period: float) -> None:
-        self._form, self._period, bits = form, period, form.preamble_bits
+        self._form, self._period, bits = form, period, searched_bits(form)
         #: The step between trial rates.
-        self.rate_step = 2 * _RATE_STEP * (1 if form.coding in ("nrz", "fsk") else 0.5) / len(bits)
+        self.rate_step = 2 * _RATE_STEP * form.code.state_bits / len(bits)
         self._periods = period / _trial_rates(form.clock_tolerance, self.rate_step)
         self._length = math.ceil(len(bits) * self._periods.max())
         # FSK is found by the difference between its tones' energies, which follows the bits as NRZ does.
-        states = half_bit_states("nrz" if form.tones_hz else form.coding, bits)
-        changes = np.outer(self._periods / 2, np.arange(len(states) + 1))
+        states = form.code.states(bits)
+        changes = np.outer(self._periods / len(form.code.subcarrier), np.arange(len(states) + 1))
         templates = np.array([sampled(states - states.mean(), each, self._length) for each in changes], np.float32)
         self._templates = templates / np.linalg.norm(templates, axis=1, keepdims=True)
         self._spectra = np.zeros((0, 0))
 
-    def _correlations(self, sequences: Array, combine: Callable[[Array], Array]) -> Array:
-        """Each template's correlation with (beams, samples), with the beams combined: (rates, samples)."""
+    def _template_spectra(self, size: int) -> Iterable[Array]:
+        """They are kept for the next window, unless they are large."""
         from scipy import fft  # only here, since a receiver of frames starts without SciPy
 
-        size = fft.next_fast_len(sequences.shape[1] + self._length)
+        if size * len(self._templates) > _MOST_KEPT:
+            return (fft.fft(template, size).conj() for template in self._templates)
         if self._spectra.shape[1] != size:
             self._spectra = fft.fft(self._templates, size).conj()
-        spectra = fft.fft(sequences, size)
-        outputs = (fft.ifft(spectra * each, overwrite_x=True)[:, : sequences.shape[1]] for each in self._spectra)
-        return np.array(list(map(combine, outputs)))
+        return self._spectra
 
-    def _peaks(self, scores: Array, threshold: float, tones: Array | None = None) -> list[Candidate]:
-        best, reach = scores.max(axis=0), math.ceil(_NEAR_BITS * self._period)
-        starts = [
-            at
-            for at in np.flatnonzero(best > threshold).tolist()
-            if best[at] >= best[max(at - reach, 0) : at + reach].max()
-        ]
-        return [Candidate(at, self._periods[scores[:, at].argmax()], best[at], tones) for at in starts]
+    def _peaks(
+        self, sequences: Array, combine: Callable[[Array], Array], threshold: float, tones: Array | None = None
+    ) -> list[Candidate]:
+        """Of each template's correlation with (beams, samples), with the beams combined."""
+        from scipy import fft
+
+        count, reach = sequences.shape[1], math.ceil(_NEAR_BITS * self._period)
+        spectra = fft.fft(sequences, size := fft.next_fast_len(count + self._length))
+        best, periods = np.zeros(count, np.float32), np.zeros(count)
+        for period, template in zip(self._periods, self._template_spectra(size), strict=True):
+            scores = combine(fft.ifft(spectra * template, overwrite_x=True)[:, :count])
+            periods[scores > best], best = period, np.maximum(best, scores)
+        above = np.flatnonzero(best > threshold).tolist()
+        starts = [at for at in above if best[at] >= best[max(at - reach, 0) : at + reach].max()]
+        return [Candidate(at, periods[at], best[at], tones) for at in starts]
 
     def _tone_candidates(self, white: Array, tones: Array) -> list[Candidate]:
         bit = round(self._period)
@@ -107,7 +121,7 @@ class PreambleSearch:
         lead /= math.sqrt(bit) * np.maximum(lead.std(axis=1, keepdims=True), 1e-30)
         lead = np.pad(lead, ((0, 0), (bit // 2, bit - 1 - bit // 2)))
         threshold = min(NormalDist().inv_cdf(_FALSE_ALARMS) ** 2, _HIGHEST_THRESHOLD * len(self._form.preamble))
-        return self._peaks(self._correlations(lead, _best_beam), threshold, tones)
+        return self._peaks(lead, _best_beam, threshold, tones)
 
     def _levelled(self, white: Array) -> Array:
         sums = np.concatenate([[0], np.cumsum(row_energies(white), dtype=float)]) / white.shape[1]
@@ -123,9 +137,7 @@ class PreambleSearch:
         white = self._levelled(white)
         if not self._form.tones_hz:
             threshold = energy_threshold(white.shape[1], 1, frames=1 / _FALSE_ALARMS)
-            return self._peaks(
-                self._correlations(white.T, _all_beams), min(threshold, _HIGHEST_THRESHOLD * self._length)
-            )
+            return self._peaks(white.T, _all_beams, min(threshold, _HIGHEST_THRESHOLD * self._length))
         cycles = np.array(self._form.tones_hz) / self._form.bit_rate_hz
         rates = _trial_rates(self._form.clock_tolerance, _TONE_STEP / cycles.max())
         found = [each for rate in rates for each in self._tone_candidates(white, rate * cycles / self._period)]

@@ -12,6 +12,7 @@ from runtime.common.arrays import Array, row_energies, unbuffered
 from runtime.common.stages import Numbered, Run, RunSource, StaticChannel
 from runtime.common.tuning import TUNING
 from runtime.errors import GeoframeWarning, InputError
+from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.nulls import fitted_away, orthonormal
 from runtime.frontend.checks import FrameError, contiguous
 from runtime.frontend.lock import SymbolLock
@@ -19,10 +20,18 @@ from runtime.scene import Scene
 
 #: An array is taken this many entries at a time.
 _CHUNK_ENTRIES = 1 << 19
+#: A radio is steady if each estimate shares with the next this much of what locking finds, or of this share.
+_STEADY_SHARE, _LEAST_COHERENCE = 0.9, 0.2
+#: An estimate that is to be locked is a pause of the source if it has less than this share of the usual energy.
+_PAUSE = 0.05
+_MOST_OPENING_FAILURES = 8
 #: An antenna is given a gain of its own only with this many pilots, or that would take the tag too.
 _ENOUGH_PILOTS = 8
 #: An array with fewer antennas than this is a card's, whose antennas' gains wander apart from frame to frame.
 _FEW_ANTENNAS = 8
+
+
+Suppress = Callable[[Array], tuple[Array, StaticChannel | None]]
 
 
 def _checked(estimates: Any, scene: Scene) -> Array:
@@ -105,22 +114,41 @@ class Steady(NamedTuple):
     #: (count, entries): directions in which they say nothing.
     nulls: Array
     room: StaticChannel | None
+    #: (entries,): what has been taken off them, unless each was locked by itself. Their carrier may then still drift.
+    static: Array | None = None
+
+
+def aligned_mean(estimates: Array) -> tuple[Array, float]:
+    """The mean of (count, entries) on a carrier that turns evenly, and the share of their energy that turns so."""
+    estimates = estimates.astype(complex)
+    step, energy = (
+        np.vdot(estimates[:-1], estimates[1:]),
+        math.sqrt(energy_of(estimates[1:]) * energy_of(estimates[:-1])),
+    )
+    return np.exp(-1j * np.angle(step) * np.arange(len(estimates))) @ estimates / len(estimates), abs(step) / energy
 
 
 class RunSuppressor:
-    """Suppression works a frame at a time, and takes the frame's mean, which for a slow tag is its signal.
+    """Undoes only what the radio does. `suppress` is the receiver's, or None if it has none.
 
-    So the mean is put back, and each frame is laid on the first one's static response. `suppress` may do nothing.
+    A radio whose estimates each have a phase of their own is suppressed a frame at a time. That takes the frame's mean,
+    which for a slow tag is its signal. So the mean is put back, and each frame is laid on the first one's static
+    response. A steady radio's estimates are left as they are, since a gain for each would take a near tag with it.
     """
 
-    def __init__(
-        self, scene: Scene, correction: Array, suppress: Callable[[Array], tuple[Array, StaticChannel | None]]
-    ) -> None:
+    def __init__(self, scene: Scene, correction: Array, suppress: Suppress | None) -> None:
         self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, SymbolLock(scene)
         self._static: Array | None = None
-        self._warned = False
+        self._warned, self._failures = False, 0
+        self._first_failure: tuple[FrameError, float] | None = None
         self._nulls: dict[bool, Array] = {}
         self._each_antenna = scene.antennas < _FEW_ANTENNAS and scene.pilots >= _ENOUGH_PILOTS
+
+    def _is_steady(self, frame: Array) -> bool:
+        """Whether a radio's first estimates follow one another nearly as well as they lock."""
+        frame = frame / np.abs(frame).max()
+        coherence = aligned_mean(frame.reshape(len(frame), -1))[1]
+        return frame[0].size == 1 or coherence > _STEADY_SHARE * max(self._lock(frame).share, _LEAST_COHERENCE)
 
     def _alignment(self, static: Array, first: Array) -> Array:
         """What lays each frame's static response on the first: (frames, antennas or 1, pilots)."""
@@ -142,11 +170,15 @@ class RunSuppressor:
 
     def _steady(self, estimates: Array, times_s: Array) -> Steady:
         """`estimates` fill whole frames. Only the last of them may be wanted, which are those that `times_s` has."""
-        symbols = self._scene.symbols
-        frames, room = self._suppress(estimates.reshape(-1, *self._scene.frame_shape))
+        frames, room = estimates.reshape(-1, *self._scene.frame_shape), None
+        if self._static is None and self._suppress and self._is_steady(frames[0]):
+            self._suppress = None
+        if self._suppress:
+            frames, room = self._suppress(frames)
         if self._static is None:
-            first = (room.static[0] if room else estimates[:symbols].mean(axis=0, dtype=complex)) * self._correction
-            self._unit = 1 / np.abs(first if room else estimates[:symbols] * self._correction).max()
+            opening = (room.static[:1] if room else frames[0]) * self._correction
+            self._unit = 1 / np.abs(opening).max()
+            first = opening[0] if room else aligned_mean(opening.reshape(len(opening), -1))[0].reshape(opening[0].shape)
             self._static = (first * self._unit).astype(np.complex64)
         factor, nulls = (self._correction * self._unit).astype(np.complex64), np.zeros((0, self._static.size), "c8")
         if room:
@@ -157,29 +189,46 @@ class RunSuppressor:
                 frames += (room.static * gains - self._static)[:, None]
             nulls = self._fitted_away(self._static)
         else:
-            frames = frames * factor - self._static
-        return Steady(frames.reshape(-1, self._static.size)[-len(times_s) :], times_s, nulls, room)
+            frames = frames * factor
+            frames -= self._static
+        kept = frames.reshape(-1, self._static.size)[-len(times_s) :]
+        if not room:
+            return Steady(kept, times_s, nulls, None, self._static.ravel())
+        antenna = estimates[-len(times_s) :, row_energies(self._static).argmax()]
+        energies = row_energies(antenna.astype(complex))
+        lit = energies >= _PAUSE * np.sort(energies)[3 * len(energies) // 4]
+        return Steady(kept, times_s, nulls, room) if lit.all() else Steady(kept[lit], times_s[lit], nulls, room)
 
     def _usable(self, estimates: Array, times_s: Array) -> Iterator[Steady]:
-        """A frame that cannot be suppressed is erased. If it is the very first, the whole run is refused."""
+        """A frame that cannot be suppressed is erased. If none of the first few can be, the whole run is refused."""
+        symbols = self._scene.symbols
         while len(times_s):
             try:
-                steady = self._steady(estimates, times_s)
+                steady, end = self._steady(estimates, times_s), len(estimates)
             except FrameError as error:
-                if self._static is None and not error.frame:
-                    raise
-                start, cause = error.frame * self._scene.symbols, error.cause
-            else:
-                yield steady
-                return
-            if not self._warned:
-                self._warned = True
-                message = f"some estimates are left out, first at {times_s[start]:g} s. A frame of them {cause}"
-                warnings.warn(message, GeoframeWarning, stacklevel=2)
-            if start:
-                yield self._steady(estimates[:start], times_s[:start])
-            end = start + self._scene.symbols
+                start, end = error.frame * symbols, (error.frame + 1) * symbols
+                self._failures += 1
+                self._first_failure = self._first_failure or (error, times_s[start])
+                if not start and self._static is None and self._failures == _MOST_OPENING_FAILURES:
+                    raise self._first_failure[0] from None
+                if not start:
+                    estimates, times_s = estimates[end:], times_s[end:]
+                    continue
+                steady = self._steady(estimates[:start], times_s[:start])
+            self._report()
+            yield steady
             estimates, times_s = estimates[end:], times_s[end:]
+
+    def _report(self) -> None:
+        if not self._first_failure:
+            return
+        error, time_s = self._first_failure
+        if self._static is None:
+            raise error
+        if not self._warned:
+            self._warned = True
+            message = f"some estimates are left out, first at {time_s:g} s. A frame of them {error.cause}"
+            warnings.warn(message, GeoframeWarning, stacklevel=2)
 
     def __call__(self, runs: Iterator[tuple[Array, Array]]) -> Iterator[Steady]:
         """A last frame that is short is filled up with the estimates before it, or else with repeats."""
@@ -198,3 +247,4 @@ class RunSuppressor:
             estimates, times_s = map(np.concatenate, zip(*held, strict=True))
             filled = np.take(np.concatenate([before, estimates]), np.arange(-symbols, 0), axis=0, mode="wrap")
             yield from self._usable(filled, times_s)
+        self._report()

@@ -43,11 +43,11 @@ class Windows:
         return Window(samples, counts, self._first, self._hop, latest)
 
     def _advance(self) -> None:
-        for array in (self._sums, self._counts):
-            array[: -self._hop] = array[self._hop :]
+        self._written = max(self._written - self._hop, 0)
+        self._sums[: self._written] = self._sums[self._hop : self._hop + self._written]
+        self._counts[: -self._hop] = self._counts[self._hop :]
         self._counts[-self._hop :] = 0
         self._first += self._hop
-        self._written = max(self._written - self._hop, 0)
 
     def _add(self, estimates: Array, numbers: Array) -> None:
         used, starts, counts = np.unique(numbers - self._first, return_index=True, return_counts=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.errors import InputError
-from runtime.messages.codes import half_bit_states, sampled
+from runtime.messages.codes import sampled
 from runtime.messages.format import TagFormat
 from runtime.scene import Scene
 from runtime.scene.response import tag_channel
@@ -37,7 +37,7 @@ def tag_states(form: TagFormat, rng: np.random.Generator, sent: Sent, rate_hz: f
         cycles = np.cumsum(np.array(form.tones_hz)[bits].repeat(steps) / (form.bit_rate_hz * steps)) + rng.random()
         states = np.where(cycles % 1 < 0.5, 1.0, -1.0)
     else:
-        states = half_bit_states(form.coding, bits)
+        states = form.code.states(bits)
     return sampled(states + 1, sent.start_s * rate_hz + np.linspace(0, len(bits) * period, len(states) + 1), count) - 1
 
 
@@ -46,10 +46,22 @@ def random_clock(form: TagFormat, rng: np.random.Generator) -> float:
     return form.bit_rate_hz * (1 + _USED_TOLERANCE * form.clock_tolerance * rng.uniform(-1, 1))
 
 
+def random_payload(form: TagFormat, rng: np.random.Generator) -> Array:
+    """With a length field, of any length that the format allows."""
+    payload = rng.integers(0, 2, form.payload_bits, np.uint8)
+    if field := form.length:
+        units = field.units_within(form.payload_bits)
+        count = int(rng.integers(units.start, units.stop))
+        payload[field.first_bit : field.end] = [count >> place & 1 for place in reversed(range(field.bits))]
+        return payload[: field(payload)]
+    return payload
+
+
 def one_message(form: TagFormat, rng: np.random.Generator, rate_hz: float, bit_rate_hz: float) -> tuple[Sent, Array]:
     """A rest, and a message with a random payload; and its states, up to a few bits after its end."""
-    length_s = form.message_bits / bit_rate_hz
-    sent = Sent(length_s * rng.uniform(*_REST), rng.integers(0, 2, form.payload_bits, np.uint8), bit_rate_hz)
+    rest, payload = rng.uniform(*_REST), random_payload(form, rng)
+    length_s = len(form.message(payload)) / bit_rate_hz
+    sent = Sent(length_s * rest, payload, bit_rate_hz)
     return sent, tag_states(form, rng, sent, rate_hz, math.ceil((sent.start_s + length_s + 4 / bit_rate_hz) * rate_hz))
 
 

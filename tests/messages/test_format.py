@@ -13,7 +13,15 @@ FORM = TagFormat.load(FILE)
 
 
 @pytest.mark.parametrize(
-    ("name", "check"), [("crc16", 0x29B1), ("crc16-gen2", 0xD64E), ("crc16-3gpp", 0x31C3), ("crc8", 0xF4), ("crc5", 0)]
+    ("name", "check"),
+    [
+        ("crc16", 0x29B1),
+        ("crc16-gen2", 0xD64E),
+        ("crc16-3gpp", 0x31C3),
+        ("crc8", 0xF4),
+        ("crc5", 0),
+        ("crc32", 0xCBF43926),
+    ],
 )
 def test_a_named_crc_has_its_published_check_value(name, check):
     bits = NAMED[name](np.unpackbits(np.frombuffer(b"123456789", np.uint8)))
@@ -32,7 +40,16 @@ def test_a_crc_by_its_polynomial_follows_the_payload():
         ({"preamble": "101"}, "too short to find"),
         ({"preamble": "0x1F35"}, "ones and zeros"),
         ({"preamble": "1" * 12, "coding": "nrz"}, "one repeated bit"),
-        ({"coding": "miller"}, "manchester"),
+        ({"coding": "ppm"}, "manchester"),
+        ({"preamble": "1010v11"}, '"v" in the preamble is a violation of FM0'),
+        ({"coding": "fm0", "preamble": "010v1"}, "needs 6"),
+        ({"subcarrier_cycles": 1.5}, "subcarrier_cycles must be a whole number"),
+        ({"coding": "fsk", "tones_hz": (2e5, 4e5), "subcarrier_cycles": 2}, "leave it out"),
+        ({"length": {"first_bit": 60, "bits": 5}}, "length field is bits 60 to 64, .* outside"),
+        ({"length": {"first_bit": 0, "bits": 5, "extra_bits": 80}}, "no value of the length field"),
+        ({"length": {"first": 0, "bits": 5}}, "first_bit"),
+        ({"crc": "crc32", "payload_bits": 12}, "whole bytes"),
+        ({"crc": {"width": 8, "polynomial": 7, "reflect_in": 1}}, "true or false"),
         ({"coding": "fsk"}, "tones_hz"),
         ({"coding": "fsk", "tones_hz": (2e5, 2.1e5)}, "cannot be told apart"),
         ({"clock_tolerance": 5}, "0.05 for 5%"),
@@ -50,7 +67,7 @@ def test_a_bad_format_names_its_fault(change, cause):
     [
         ("payload_bits = 64", "", "lacks payload_bits"),
         ("payload_bits", "payload_bit", "did you mean"),
-        ("format_version = 1", "format_version = 2", "upgrade"),
+        ("format_version = 1", "format_version = 3", "upgrade"),
     ],
 )
 def test_a_bad_file_names_its_fault(old, new, cause, tmp_path):

@@ -1,0 +1,135 @@
+"""A steady radio's carrier: where the source pauses, and what drifts more slowly than a tag switches.
+
+Its gain, phase and timing are followed over several bits, and never from one estimate to the next. So a tag that looks
+just like a change of gain, as one beside the antenna does, is kept.
+"""
+
+import math
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.estimators.paths import energy_of
+from runtime.frontend.lock import SymbolLock
+from runtime.messages.format import TagFormat
+from runtime.messages.window import Window
+from runtime.scene import Scene
+from runtime.scene.response import phasor
+
+#: A code that is balanced within a few bits loses nothing to a moving mean of this many. NRZ needs a whole message.
+_SLOW_BITS = 6
+#: The carrier moves if following it leaves this many times less: for a balanced code, and for NRZ.
+_MOVES = {True: 1.5, False: 4.0}
+#: What varies by less than this many times its variation from one sample to the next is noise.
+_BEYOND_NOISE = 1.5
+#: A carrier is there to be followed if this share of the power is in each moving mean.
+_CARRIER_SHARE = 0.3
+#: Each lag that measures the carrier's rate of turn is this many times the one before.
+_LAG_FACTOR = 4
+#: A pause falls below this share of the level, and shows only if the level holds to within the second.
+_PAUSE, _STEADY_LEVEL = 0.5, 0.2
+#: A pause is erased for twice its length on each side, since the source takes time to settle, up to so many states.
+_SETTLING_STATES = 8
+
+
+def moving_mean(values: Array, heard: Array, width: int, at: Array) -> Array:
+    """Of the rows (samples, size) that were heard, about each of the samples `at`. The other rows must be zeros."""
+    first, last = (at - width // 2).clip(0), (at + width - width // 2).clip(max=len(heard))
+    sums, counts = np.zeros((len(heard) + 1, values.shape[1]), values.dtype), np.concatenate([[0], np.cumsum(heard)])
+    np.cumsum(values, axis=0, out=sums[1:])
+    means = sums[last] - sums[first]
+    means *= (1 / np.maximum(counts[last] - counts[first], 1)).astype(np.float32)[:, None]
+    return means
+
+
+def _variance(values: Array, heard: Array) -> float:
+    return float(np.var(values[heard]))
+
+
+class Carrier:
+    """It is followed over `width` samples. A pause may take up to `settling` of them to die away."""
+
+    def __init__(self, scene: Scene, width: int, settling: int, is_balanced: bool) -> None:
+        self._shape, self._lock = scene.frame_shape[1:], SymbolLock(scene)
+        self._width, self._settling, self._is_balanced = width, settling, is_balanced
+
+    @classmethod
+    def under(cls, scene: Scene, form: TagFormat, period: float) -> "Carrier":
+        """For a tag whose bit is `period` samples long."""
+        is_balanced = not form.code.is_plain or form.coding == "fsk"
+        width = math.ceil(period * (_SLOW_BITS if is_balanced else form.message_bits))
+        return cls(
+            scene, width, math.ceil(_SETTLING_STATES * form.shortest_state_s * form.bit_rate_hz * period), is_balanced
+        )
+
+    def _gains(self, window: Window, static: Array) -> Array:
+        """Each sample's, along the static response."""
+        return window.samples @ (static.conj() / np.float32(max(energy_of(static), 1e-30))) + 1
+
+    def without_pauses(self, window: Window) -> Window | None:
+        """The window with the source's pauses erased, or None if it has none."""
+        static, heard = window.latest.static, window.counts > 0
+        if static is None or not heard.any():
+            return None
+        sizes = np.abs(self._gains(window, static))
+        lower, level, upper = np.quantile(sizes[heard], [0.6, 0.75, 0.9])
+        paused = heard & (sizes < _PAUSE * level)
+        if upper - lower > _STEADY_LEVEL * level or not paused.any():
+            return None
+        starts, ends = np.flatnonzero(np.diff(paused, prepend=False, append=False)).reshape(-1, 2).T
+        reach, changes = np.minimum(2 * (ends - starts + 1), self._settling), np.zeros(len(heard) + 1)
+        np.add.at(changes, (starts - reach).clip(0), 1)
+        np.add.at(changes, (ends + reach).clip(max=len(heard)), -1)
+        kept = np.cumsum(changes[:-1]) == 0
+        return window._replace(samples=window.samples * kept[:, None], counts=window.counts * kept)
+
+    def _undoing(self, phases: Array, delays: Array) -> Array:
+        return phasor(-(phases % (2 * math.pi)))[:, None] * self._lock.advance(delays)
+
+    def _rates(self, products: Array) -> tuple[float, float]:
+        """The change of phase and of delay from one sample to the next."""
+        phase, delay, lag = 0.0, 0.0, 1
+        while lag <= min(self._width, len(products) // 2):
+            steps = np.sum(products[lag:] * products[:-lag].conj(), axis=0)
+            steps = steps * self._undoing(np.array([phase * lag]), np.array([delay * lag]))
+            more = self._lock.delays(steps[None])
+            phase += float(np.angle(np.sum(steps * self._lock.advance(more)))) / lag
+            delay, lag = delay + float(more[0]) / lag, lag * _LAG_FACTOR
+        return phase, delay
+
+    def _following(self, products: Array, heard: Array) -> Array | None:
+        """What undoes the carrier's phase and timing in each sample (samples, pilots), or None with no carrier."""
+        times, (phase, delay) = np.arange(len(heard)), self._rates(products)
+        knots = np.flatnonzero(heard)
+        knots = knots[np.unique(knots // max(self._width // 2, 1), return_index=True)[1]]
+        means = moving_mean(products * self._undoing(phase * times, delay * times), heard, self._width, knots)
+        delays = np.unwrap(self._lock.delays(means[:, None]), period=1)
+        gains = np.sum(means * self._lock.advance(delays), axis=1)
+        phases, delays = (np.interp(times, knots, each) for each in (np.unwrap(np.angle(gains)), delays))
+        factors = self._undoing(phase * times + phases, delay * times + delays)
+        power = np.mean(np.abs(np.sum(products * factors, axis=1)[heard]) ** 2)
+        return factors if np.quantile(np.abs(gains), 0.05) ** 2 > _CARRIER_SHARE * power else None
+
+    def followed(self, window: Window) -> Window:
+        """The window on a carrier that stands still. If it does already, the window is left as it is."""
+        static, heard = window.latest.static, window.counts > 0
+        if static is None or not (heard[1:] & heard[:-1]).any():
+            return window
+        gains = self._gains(window, static)
+        before = _variance(gains, heard)
+        if before < _BEYOND_NOISE * _variance(np.diff(gains), heard[1:] & heard[:-1]) / 2:
+            return window
+        samples, times = ((window.samples + static) * heard[:, None]).reshape(-1, *self._shape), np.arange(len(heard))
+        weights = static.conj().reshape(self._shape) / np.float32(max(energy_of(static), 1e-30))
+        products = np.einsum("nmk,mk->nk", samples, weights)
+        if (factors := self._following(products, heard)) is not None:
+            products, samples = products * factors, samples * factors[:, None]
+        gains = products.sum(axis=1, keepdims=True, dtype=complex)
+        if before < _MOVES[self._is_balanced] * _variance(gains - moving_mean(gains, heard, self._width, times), heard):
+            return window
+        samples, weights = samples.reshape(len(heard), -1), (heard / heard.sum()).astype(np.float32)
+        samples -= (static := weights @ samples) * heard[
+            :, None
+        ]  # or the running sums would lose a weak tag to rounding
+        samples -= moving_mean(samples, heard, self._width, times) * heard[:, None]
+        return window._replace(samples=samples, latest=window.latest._replace(static=static))
