@@ -14,6 +14,10 @@ demo: .venv/ready
 	@echo
 	.venv/bin/geoframe simulate - --tag-format examples/tag.toml --radio --frames 80 --position 7 12 --snr-db -22 \
 		| .venv/bin/geoframe receive - --tag-format examples/tag.toml --suppress --format table
+	@echo
+	.venv/bin/geoframe simulate - --iq lte --tag-format examples/slow_tag.toml --datatype cu8 \
+		| .venv/bin/geoframe receive - --iq lte --sample-rate 1.92e6 --datatype cu8 --tag-format examples/slow_tag.toml \
+		--format table
 
 # The tests hide any GPU, since their environment has none of its packages. `make gpu-check` is for that.
 # They start Python hundreds of times, so it must keep its bytecode, whatever the environment says.

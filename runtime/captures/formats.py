@@ -28,8 +28,8 @@ from runtime.captures.numpy_files import (
     stored_layout,
 )
 from runtime.captures.pmt import DICTIONARY_STARTS
-from runtime.captures.samples import read_raw
-from runtime.captures.sigmf_files import metadata_of, read_archive, read_pair
+from runtime.captures.samples import RAW_IQ, read_raw
+from runtime.captures.sigmf_files import ARCHIVES, metadata_of, read_archive, read_pair
 from runtime.errors import InputError
 
 #: The formats that geoframe also writes, and all that it reads.
@@ -41,7 +41,7 @@ _SUFFIXES = {
     "npz": (".npz",),
     "mat": (".mat",),
     "hdf5": (".h5", ".hdf5", ".hdf"),
-    "sigmf": (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"),
+    "sigmf": ARCHIVES,
     "sigmf-pair": (".sigmf-meta", ".sigmf-data", ".sigmf-collection"),
     "raw": RAW_SUFFIXES,
 }
@@ -180,7 +180,7 @@ def read_file(path: Path, format: str | None, wanted: Wanted, resources: ExitSta
     if format == "unknown" and not wanted.datatype:
         raise InputError(
             "its format is unknown: it is not NumPy, MATLAB, HDF5, SigMF or a Wi-Fi log. If it is headerless "
-            f"complex64, pass --input-format raw, or end its name with one of {' '.join(RAW_SUFFIXES)}"
+            f"complex64, pass --input-format raw, or end its name with one of {' '.join(RAW_SUFFIXES)}. {RAW_IQ}"
         )
     if wanted.variable is not None and format not in ("npz", "mat", "mat73", "hdf5", "sigmf"):
         raise InputError("it holds one array with no name, so --variable does not apply")

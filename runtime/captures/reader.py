@@ -17,7 +17,7 @@ from runtime.captures.blocks import Blocks, Flat, Wanted, numbered
 from runtime.captures.formats import READ_FORMATS, read_file, read_pipe
 from runtime.captures.logs.reading import CHIPS
 from runtime.captures.plausible import MOST_FRAMES, Doubt, Plausibility
-from runtime.captures.samples import CutShortError, part_type, sample_layout
+from runtime.captures.samples import RAW_IQ, CutShortError, part_type, sample_layout
 from runtime.common.arguments import at_least_one, one_of
 from runtime.common.arrays import Array
 from runtime.common.stages import Numbered, Run, Unusable
@@ -136,6 +136,7 @@ class CaptureReader:
             elif doubt and stated[doubt.option] is None:
                 raise InputError(
                     f"its samples are doubtful, as {doubt.message}. To read them as they are, {_insist(doubt, flat)}"
+                    + f". {RAW_IQ}" * bool(flat)
                 )
             elif doubt:
                 warnings.warn(

@@ -23,6 +23,7 @@ _OTHER_NAMES = {
     "ci8": ("sc8", "cs8", "int8"),
     "cu8": ("uint8",),
 }
+RAW_IQ = "For raw IQ, pass --iq with the kind of source: tone, sounding, lte or any"
 _SKIP_BYTES = 1 << 20
 
 
@@ -63,7 +64,9 @@ def decode(content: Any, part: Any, layout: Layout) -> Array:
     values = np.frombuffer(content, part)
     if part.kind != "f":
         half = 2.0 ** (8 * part.itemsize - 1)
-        values = (values.astype(np.float32 if part.itemsize < 4 else float) - (part.kind == "u") * half) / half
+        values = np.multiply(values, 1 / half, dtype=np.float32 if part.itemsize < 4 else float)
+        if part.kind == "u":
+            values -= 1
     if "reim" not in layout.roles:
         values = values.view(_complex_type(values.dtype))
     return layout.arrange(values.reshape(-1, *layout.shape[1:]))
@@ -119,7 +122,8 @@ def in_segments(read: Callable[[int], bytes], segments: Iterable[Segment], flat:
             else None
         )
         raise CutShortError(
-            f"it is cut short: after {count} whole frames, {len(held)} bytes were left over (a frame has {size})",
+            f"it is cut short: after {count} whole frames, {len(held)} bytes were left over (a frame has {size}). "
+            + RAW_IQ,
             None if rest is None else Numbered(position // size, rest[0]),
         )
     if not count:

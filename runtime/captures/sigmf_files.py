@@ -22,10 +22,11 @@ from runtime.captures.layout import Layout
 from runtime.captures.samples import Segment, in_segments, part_type, pass_over, sample_layout
 from runtime.captures.sigmf_segments import count_of, pieces_of
 from runtime.common.stages import Numbered
-from runtime.common.text import decode
+from runtime.common.text import decode, unquoted
 from runtime.errors import InputError
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _METADATA_LIMIT_BYTES = 64 << 20
 _MOST_NEIGHBOURS = 200
 
@@ -198,20 +199,18 @@ def pair_of(path: Path) -> tuple[Path, Path]:
     return meta, _beside(meta, _data_name(meta.name, _metadata(_needed(partial(_on_disk, meta), meta.name))))
 
 
-def read_pair(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
+def _pair(path: Path) -> tuple[Find, str]:
     if path.name.lower().endswith((META, COLLECTION)):
-        return _any(partial(_on_disk, path), path.name, wanted, resources)
+        return partial(_on_disk, path), path.name
     meta, data = pair_of(path)
-    return _any(
-        lambda name: _on_disk(path, path.name if name.lower() == data.name.lower() else name),
-        meta.name,
-        wanted,
-        resources,
-    )
+    return lambda name: _on_disk(path, path.name if name.lower() == data.name.lower() else name), meta.name
 
 
-def read_archive(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
-    """Nothing is extracted to disk. With several recordings and no collection, --variable chooses one."""
+def read_pair(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
+    return _any(*_pair(path), wanted, resources)
+
+
+def _archive(path: Path, variable: str | None, resources: ExitStack) -> tuple[Find, str]:
     members: dict[str, Member]
     if path.suffix.lower() == ".zip":
         zipped = resources.enter_context(zipfile.ZipFile(path))
@@ -221,7 +220,7 @@ def read_archive(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
         members = {each.name: Member(partial(tar.extractfile, each), each.size) for each in tar if each.isfile()}
     paths = [each for each in map(PurePosixPath, members) if not each.name.startswith("._")]
     recordings = [each for each in paths if each.suffix.lower() == META]
-    chosen = [each for each in recordings if wanted.variable in (None, str(each.with_suffix("")), each.stem)]
+    chosen = [each for each in recordings if variable in (None, str(each.with_suffix("")), each.stem)]
     if len(chosen) > 1:
         chosen = [each for each in paths if each.suffix.lower() == COLLECTION]
     if len(chosen) != 1:
@@ -232,4 +231,46 @@ def read_archive(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
     by_name = {
         each.name.lower(): by_path[each] for each in sorted(paths, key=lambda each: each.parent == chosen[0].parent)
     }
-    return _any(lambda name: by_name.get(name.lower()), chosen[0].name, wanted, resources)
+    return lambda name: by_name.get(name.lower()), chosen[0].name
+
+
+def read_archive(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
+    """Nothing is extracted to disk. With several recordings and no collection, --variable chooses one."""
+    return _any(*_archive(path, wanted.variable, resources), wanted, resources)
+
+
+class Description(NamedTuple):
+    """What a recording says of itself."""
+
+    rate_hz: Any
+    channels: int
+    datatype: str
+    #: Whether it looks like a radio's own samples: it states a rate and a frequency, and no scene.
+    is_tuned: bool
+    samples: int
+
+
+def described(path: Path) -> Description | None:
+    """None if this is not SigMF."""
+    with ExitStack() as resources:
+        if path.name.lower().endswith(ARCHIVES):
+            find, name = _archive(path, None, resources)
+        elif path.name.lower().endswith((META, COLLECTION)) or metadata_of(path):
+            find, name = _pair(path)
+        else:
+            return None
+        names = _stream_names(find, name) if name.lower().endswith(COLLECTION) else [name]
+        settings = (metadata := _metadata(_needed(find, names[0])))["global"]
+        if len(names) == 1 and "core:collection" in settings:
+            collection = PurePosixPath(settings["core:collection"]).name.removesuffix(COLLECTION) + COLLECTION
+            names = _stream_names(find, collection) if find(collection) else names
+        size = _needed(find, _data_name(name if len(names) == 1 else names[0], metadata)).size
+    datatype, rate_hz = settings["core:datatype"].strip().lower(), unquoted(settings.get("core:sample_rate"))
+    is_tuned = (
+        any("core:frequency" in each for each in metadata.get("captures") or ()) and "geoframe:scene" not in settings
+    )
+    channels, samples = (
+        len(names) * count_of(settings, "core:num_channels", 1),
+        len(names) * size // (2 * part_type(datatype).itemsize),
+    )
+    return Description(rate_hz, channels, datatype, is_tuned and rate_hz is not None, samples)

@@ -33,10 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     flags.add_scene(parser)
     flags.add_suppress(parser)
+    flags.add_iq_rate(parser)
 
 
-def _from_one(options: argparse.Namespace, scene: Scene) -> tuple[Calibration, str]:
-    with flags.capture_from(options, scene) as capture:
+def _from_one(options: argparse.Namespace) -> tuple[Calibration, str]:
+    estimates = flags.estimates_from(options) if options.iq else None
+    scene = flags.iq_scene(options, estimates) if estimates else as_scene(options.scene)
+    with estimates or flags.capture_from(options, scene) as capture:
         flags.check_outputs([options.output], [*flags.source_files(options.source), options.scene])
         frames = capture.read(min(options.count, MOST_FRAMES))
     return calibrate(frames, options.position, scene, suppress=options.suppress), f"{len(frames)} frames"
@@ -52,12 +55,13 @@ def _captures(entries: list[Entry], options: argparse.Namespace, scene: Scene) -
         yield frames
 
 
-def _from_list(options: argparse.Namespace, scene: Scene) -> tuple[Calibration, str]:
+def _from_list(options: argparse.Namespace) -> tuple[Calibration, str]:
     if Path(options.source).suffix.lower() not in _LIST_SUFFIXES:
         raise InputError("one capture needs --position X Y. A list of several places is a .csv file")
     if not (entries := read_survey_list(Path(options.source))):
         raise InputError(f"{options.source} lists no capture")
     flags.check_outputs([options.output], [Path(options.source), options.scene, *(each.capture for each in entries)])
+    scene = flags.scene_from(options, entries[0].capture)
     positions, names = [each.position for each in entries], [each.row for each in entries]
     fitted = calibrate(_captures(entries, options, scene), positions, scene, suppress=options.suppress, names=names)
     for entry, share in zip(entries, fitted.place_agreement, strict=False):
@@ -67,7 +71,7 @@ def _from_list(options: argparse.Namespace, scene: Scene) -> tuple[Calibration, 
 
 
 def run(options: argparse.Namespace) -> None:
-    fitted, source = (_from_one if options.position else _from_list)(options, as_scene(options.scene))
+    fitted, source = (_from_one if options.position else _from_list)(options)
     fitted.save(options.output)
     say(
         f"from {source}: gain {fitted.gain_db:+.1f} dB, "

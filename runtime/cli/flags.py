@@ -1,20 +1,27 @@
 """The flags that several subcommands share."""
 
 import argparse
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from runtime.backends.choose import BACKENDS
 from runtime.captures import CaptureReader, open_capture
 from runtime.captures.formats import READ_FORMATS, files_of
 from runtime.captures.logs.reading import CHIPS
-from runtime.captures.samples import DATATYPES
-from runtime.captures.sigmf_files import metadata_of, pair_of
+from runtime.captures.samples import DATATYPES, RAW_IQ
+from runtime.captures.sigmf_files import described, metadata_of, pair_of
 from runtime.cli.command import positive_int, whole_number
 from runtime.errors import InputError
-from runtime.models.folder import PRECISIONS
+from runtime.models.folder import PRECISIONS, Model
 from runtime.receiver import Receiver
 from runtime.scene import Scene
+from runtime.scene.file import as_scene
+
+if TYPE_CHECKING:
+    from runtime.iq import Estimates
+    from runtime.iq.recording import Recording
 
 _RECEIVER = (
     "backend",
@@ -41,6 +48,7 @@ _CAPTURE = (
     "link",
     "stream",
 )
+_IQ = ("iq", "sounding", "cell", "sample_rate", "antennas")
 
 
 def add_scene(parser: argparse._ActionsContainer) -> None:
@@ -81,7 +89,14 @@ def add_receiver(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-batch", type=positive_int, metavar="N", help="default: the engine's, or 50")
 
 
-def receiver_from(options: argparse.Namespace) -> Receiver:
+def receiver_from(options: argparse.Namespace, estimates: "Estimates | None" = None) -> Receiver:
+    """Estimates from raw IQ set the scene's pilots. A trained model has its own geometry."""
+    if estimates:
+        options.model = options.model or "grid"
+        geometry = options.scene or (None if options.model == "grid" else Model.open(options.model).scene)
+        settings = {name: getattr(options, name) for name in _RECEIVER}
+        settings["scene"] = estimates.scene(geometry)
+        return Receiver(options.model, **settings)
     options.model = options.model or ("grid" if getattr(options, "tag_format", None) else "paper")
     return Receiver(options.model, **{name: getattr(options, name) for name in _RECEIVER})
 
@@ -113,20 +128,92 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--conjugate", action="store_true", help="the capture has the opposite sign of phase")
     group.add_argument("--reverse-antennas", action="store_true", help="the capture numbers its antennas backwards")
     group.add_argument("--vector-length", type=positive_int, metavar="N", help="of a ZeroMQ sink (default: inferred)")
+    add_iq(parser)
 
 
-def capture_from(options: argparse.Namespace, scene: Scene, source: Path | None = None) -> CaptureReader:
+def add_iq(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("raw IQ")
+    group.add_argument("--iq", metavar="KIND", help="the samples are raw IQ, of a source: tone, sounding, lte or any")
+    group.add_argument("--sounding", type=Path, metavar="FILE", help="one period of the waveform, as .npy or cf32")
+    group.add_argument("--cell", type=whole_number, metavar="ID", help="the LTE cell (default: the strongest)")
+    group.add_argument("--sample-rate", type=float, metavar="HZ", help="needed unless SigMF states it")
+    group.add_argument("--antennas", type=positive_int, metavar="N", help="interleaved in the samples (default: 1)")
+    return group
+
+
+def add_iq_rate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rate-hz", type=float, metavar="HZ", help="with --iq: average down to so many estimates a second"
+    )
+
+
+def estimates_from(
+    options: argparse.Namespace, source: Path | None = None, on_opening: Callable[["Recording"], None] | None = None
+) -> "Estimates":
+    """With --iq, which implies --suppress."""
+    from runtime.iq.estimates import Settings, open_estimates  # only here, since it needs SciPy
+
+    if unused := [
+        word for word in _words(options, set(_CAPTURE) - {"datatype"} | {"input_format"}) if word[:2] == "--"
+    ]:
+        raise InputError(f"{unused[0]} is for channel estimates, and does not go with --iq")
+    options.suppress, rate_hz = True, getattr(options, "rate_hz", None)
+    settings = Settings(
+        options.sample_rate, options.sounding, options.cell, options.datatype, options.antennas, rate_hz
+    )
+    return open_estimates(source or options.source, options.iq, settings, on_opening)
+
+
+def scene_from(options: argparse.Namespace, source: Path | None = None) -> Scene:
+    """With --iq, a file's recording sets the pilots."""
+    if not options.iq:
+        return as_scene(options.scene)
+    with estimates_from(options, source) as estimates:
+        return iq_scene(options, estimates)
+
+
+def iq_scene(options: argparse.Namespace, estimates: "Estimates") -> Scene:
+    """For a command that needs positions."""
+    if not options.scene or not estimates.has_timing:
+        raise InputError("this needs the tag's position, so give --scene, and a source other than --iq any")
+    return estimates.scene(options.scene)
+
+
+def _is_raw_iq(source: str | Path, scene: Scene) -> bool:
+    """By SigMF that states a frequency and a rate, and does not hold whole frames."""
+    try:
+        description = described(Path(source))
+    except Exception:  # whatever is wrong with the file, reading it will say
+        return False
+    return bool(description and description.is_tuned and description.samples % math.prod(scene.frame_shape))
+
+
+def capture_from(options: argparse.Namespace, scene: Scene, source: Path | None = None) -> "CaptureReader | Estimates":
+    if getattr(options, "iq", None):
+        estimates = estimates_from(options, source)
+        if estimates.scene(scene) != scene:
+            estimates.close()
+            raise InputError(f"{source or options.source} has other pilots than the first recording")
+        return estimates
+    if stray := _words(options, _IQ):
+        raise InputError(f"{stray[0]} goes with --iq KIND")
+    if not any(_words(options, ("axes", "skip"))) and _is_raw_iq(source or options.source, scene):
+        raise InputError(f"{source or options.source} is a radio's raw IQ, and not channel estimates. {RAW_IQ}")
     settings = {name: getattr(options, name) for name in _CAPTURE}
     return open_capture(source or options.source, scene=scene, format=options.input_format, **settings)
 
 
-def capture_flags(options: argparse.Namespace) -> list[str]:
-    """Those of `add_capture` that were given, as words of a command."""
-    words = ["--no-fft-order"] * (options.fft_order is False)
-    for name in (*_CAPTURE, "input_format"):
-        if (value := getattr(options, name)) is not None and value is not False:
+def _words(options: argparse.Namespace, names: Iterable[str]) -> list[str]:
+    words = []
+    for name in names:
+        if (value := getattr(options, name, None)) is not None and value is not False:
             words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]
     return words
+
+
+def capture_flags(options: argparse.Namespace) -> list[str]:
+    """Those of `add_capture` that were given, as words of a command."""
+    return ["--no-fft-order"] * (options.fft_order is False) + _words(options, (*_IQ, *_CAPTURE, "input_format"))
 
 
 def source_files(source: str) -> list[Path]:

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,9 @@ from runtime.inspection.radio import Static, antennas_of, static_of, switching_i
 from runtime.inspection.switching import Switching
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
+
+if TYPE_CHECKING:
+    from runtime.iq.recording import Recording
 
 #: Only the start of a recording is analysed: this many estimates, or this many entries.
 _MOST_ESTIMATES, _MOST_ENTRIES = 1 << 16, 1 << 22
@@ -91,7 +94,24 @@ def _from_log(log: Log, scene: Scene | None) -> Opened:
     return Opened(Scene(**settings), runs, log.format.full_scale, None if fits else text)  # type: ignore[arg-type]
 
 
+def _from_iq(options: argparse.Namespace, resources: ExitStack) -> Opened:
+    """The radio is described even if no source is found, since its level is the likeliest cause."""
+    from runtime.inspection.iq import radio_findings, source_findings  # only here, since they need SciPy
+
+    def describe(recording: "Recording") -> None:
+        _say("Format", "raw IQ")
+        for finding in radio_findings(recording):
+            _say(*finding)
+
+    estimates = resources.enter_context(flags.estimates_from(options, on_opening=describe))
+    for finding in source_findings(estimates):
+        _say(*finding)
+    return Opened(estimates.scene(options.scene), estimates.runs())
+
+
 def _open(options: argparse.Namespace, resources: ExitStack) -> Opened:
+    if options.iq:
+        return _from_iq(options, resources)
     path, scene = Path(options.source), options.scene and as_scene(options.scene)
     with explained(options.source):
         file = resources.enter_context(path.open("rb")) if path.is_file() else None
@@ -101,7 +121,8 @@ def _open(options: argparse.Namespace, resources: ExitStack) -> Opened:
             log = open_log(file, format, Wanted((0, 0, 0), chip=options.chip, link=options.link, stream=options.stream))
             _describe_log(log)
             return _from_log(log, scene)
-    capture = resources.enter_context(flags.capture_from(options, scene := as_scene(scene)))
+    capture = flags.capture_from(options, scene := as_scene(scene))
+    resources.callback(capture.close)
     if capture.count:
         _say("Frames", f"{capture.count}, of (symbols, antennas, pilots) = {scene.frame_shape}")
     return Opened(scene, capture.runs())
@@ -143,7 +164,8 @@ def _describe_static(static: Static) -> None:
         return
     how = "locks" if static.needs_locking else "is steady"
     jumps = ". Some antennas' gains jump, and are followed" * static.jumps
-    _say("Static part", f"{how}, and what is left is {-static.residue_db:.0f} dB below it{jumps}")
+    side = "above" if static.residue_db > 0 else "below"
+    _say("Static part", f"{how}, and what is left is {abs(static.residue_db):.0f} dB {side} it{jumps}")
 
 
 def _describe_switching(found: Switching, interval: float) -> None:
@@ -160,9 +182,9 @@ def _describe_switching(found: Switching, interval: float) -> None:
     _say("Switching", f"{what}, {strength}. That fits {codings}")
 
 
-def _describe_frames(estimates: Array, scene: Scene, suppress: bool, interval: float) -> None:
+def _describe_frames(estimates: Array, scene: Scene, suppress: bool, interval: float, has_symbols: bool) -> None:
     """A tag that is in step with the estimates leaves no trace of its clock, so the receiver itself looks for one."""
-    detected, count = tags_in_step(estimates, scene, suppress)
+    detected, count = tags_in_step(estimates, scene, suppress) if has_symbols else (0, 0)
     if 2 * detected > count:
         _say("Switching", f"at {1 / interval:.5g} Hz, as the paper's tag does, in {detected} of {count} frames")
     else:
@@ -182,6 +204,8 @@ def _command(options: argparse.Namespace, opened: Opened, static: Static, found:
         *["--scene", str(scene)] * bool(scene),
         *flags.capture_flags(options),
     ]
+    if options.iq:
+        return shlex.join([*words, "--tag-format", "tag.toml"])
     words += ["--model", "grid" if scene else "edge", "--polish"]
     words += ["--suppress"] * _needs_suppression(static)
     if found:
@@ -196,7 +220,7 @@ def run(options: argparse.Namespace) -> None:
     with ExitStack() as resources:
         opened = _open(options, resources)
         with explained(options.source):
-            estimates, times, is_timed = _opening(opened.runs, options.rate_hz)
+            estimates, times, is_timed = _opening(opened.runs, None if options.iq else options.rate_hz)
     interval = usual_interval(steps) if np.any((steps := np.diff(times)) > 0) else 1.0
     if not is_timed:  # as `receive` takes it
         times, interval = times / opened.scene.subcarrier_spacing_hz, interval / opened.scene.subcarrier_spacing_hz
@@ -205,14 +229,17 @@ def run(options: argparse.Namespace) -> None:
         _say("Too short", "there is one estimate, and a tag shows only in how they change: record for longer")
         return
     _say("Rate", f"{1 / interval:.5g} estimates a second{guessed}. The first {len(estimates)} are analysed")
-    _describe_antennas(estimates, opened.full_scale)
-    _describe_static(static := static_of(estimates, times, opened.scene))
+    if options.iq != "any":
+        _describe_antennas(estimates, opened.full_scale)
+    _describe_static(static := static_of(estimates, times, opened.scene, bool(options.iq)))
     if left_out := len(estimates) - len(static.left.estimates):
         _say("Unlocked", f"{left_out} estimates cannot be locked, and are left out")
     if found := switching_in(static, opened.scene, interval):
         _describe_switching(found, interval)
     else:
-        _describe_frames(estimates, opened.scene, _needs_suppression(static), interval)
+        _describe_frames(
+            estimates, opened.scene, _needs_suppression(static), interval, options.iq in (None, "sounding")
+        )
     if options.plot:
         from runtime.cli.inspect_plot import draw_inspection
 

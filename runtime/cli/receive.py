@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
@@ -21,6 +21,9 @@ from runtime.messages.format import TagFormat
 from runtime.receiver import Receiver
 from runtime.stream import DEFAULT_QUEUE, Stream
 from runtime.stream.batching import DEFAULT_LATENCY_S
+
+if TYPE_CHECKING:
+    from runtime.iq import Estimates
 
 #: A file can wait, so there is no reason to read far ahead of the receiver.
 _FILE_QUEUE = 64
@@ -88,7 +91,9 @@ def _open_output(options: argparse.Namespace, resources: ExitStack) -> tuple[IO[
     return file, options.format or default
 
 
-def _drain(stream: Stream, capture: CaptureReader, records: Records, plot: Any, bar: Any) -> GeoframeError | None:
+def _drain(
+    stream: Stream, capture: "CaptureReader | Estimates", records: Records, plot: Any, bar: Any
+) -> GeoframeError | None:
     """Returns the error that ended the source part-way, so that the records before it are kept."""
     try:
         for result in stream:
@@ -108,16 +113,19 @@ def _drain(stream: Stream, capture: CaptureReader, records: Records, plot: Any, 
     return None
 
 
-def _open(options: argparse.Namespace, resources: ExitStack) -> tuple[Receiver, CaptureReader, str]:
+def _open(options: argparse.Namespace, resources: ExitStack) -> tuple[Receiver, "CaptureReader | Estimates", str]:
     """The receiver, the capture, and what a picture calls it."""
-    receiver = resources.enter_context(flags.receiver_from(options))
-    capture = resources.enter_context(flags.capture_from(options, receiver.scene))
+    estimates = resources.enter_context(flags.estimates_from(options)) if options.iq else None
+    receiver = resources.enter_context(flags.receiver_from(options, estimates))
+    capture = estimates or flags.capture_from(options, receiver.scene)
+    resources.callback(capture.close)
     inputs = [
         *flags.source_files(options.source),
         options.scene,
         options.calibration,
         options.engine,
         options.tag_format,
+        options.sounding,
     ]
     flags.check_outputs([options.output, options.plot], inputs)
     capture.limit = options.count
@@ -134,7 +142,7 @@ def _receive_messages(options: argparse.Namespace) -> int:
             from runtime.cli.message_plot import MessagePlot
 
             plot = MessagePlot(options.plot, receiver.scene, title, form)
-        if (rate_hz := options.rate_hz) is None and not capture.has_times:
+        if (rate_hz := None if options.iq else options.rate_hz) is None and not capture.has_times:
             rate_hz = receiver.scene.subcarrier_spacing_hz
             say(f"taking one estimate in each OFDM symbol, which is {rate_hz:g} a second: pass --rate-hz if not")
         records, start = MessageRecords(*_open_output(options, resources)), time.monotonic()
@@ -159,8 +167,8 @@ def _receive_messages(options: argparse.Namespace) -> int:
 
 def run(options: argparse.Namespace) -> int:
     options.output = None if options.output == Path("-") else options.output
-    if options.rate_hz is not None and not options.tag_format:
-        raise InputError("--rate-hz goes with --tag-format")
+    if options.rate_hz is not None and not (options.tag_format or options.iq):
+        raise InputError("--rate-hz goes with --tag-format, or --iq")
     return _receive_messages(options) if options.tag_format else _receive_frames(options)
 
 

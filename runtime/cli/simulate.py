@@ -27,12 +27,17 @@ from runtime.simulate.radio import uncalibrated
 from runtime.simulate.room import frame_in_room
 from runtime.simulate.signal import check_levels
 
+_SNR_DB, _IQ_SNR_DB = -20.0, 20.0
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUTPUT", type=Path, help="a file, or - for raw samples on standard output")
     parser.add_argument("--frames", type=positive_int, default=100, metavar="N", help="default: 100")
     parser.add_argument(
-        "--snr-db", type=float, default=-20.0, metavar="DB", help="an entry's; inf for none (default: -20)"
+        "--snr-db",
+        type=float,
+        metavar="DB",
+        help="an entry's (default: -20), or with --iq the source's (default: 20); inf for none",
     )
     parser.add_argument("--position", type=float, nargs=2, metavar=("X", "Y"), help="default: a new one each frame")
     parser.add_argument(
@@ -55,6 +60,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--format", choices=FORMATS, help="default: by the name's ending")
     parser.add_argument("--datatype", choices=SIGMF_DATATYPES, help="of SigMF or raw samples (default: cf32_le)")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="JSON Lines (default: OUTPUT.truth.jsonl)")
+    iq = flags.add_iq(parser)
+    iq.add_argument("--seconds", type=float, default=1.0, help="default: %(default)g")
+    iq.add_argument("--tag-db", type=float, default=-15.0, metavar="DB", help="over the source (default: %(default)g)")
+    iq.add_argument("--clock-ppm", type=float, default=10.0, metavar="PPM", help="the radio's (default: %(default)g)")
 
 
 def _capture(options: argparse.Namespace, scene: Scene, room: Survey | None, index: int) -> Capture:
@@ -103,7 +112,14 @@ def _radios_response(options: argparse.Namespace, scene: Scene) -> Array | np.fl
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.snr_db is None:
+        options.snr_db = _IQ_SNR_DB if options.iq else _SNR_DB
     check_levels(options.snr_db, options.gain_db)
+    if options.iq:
+        from runtime.cli.simulate_iq import write_recording  # only here, since it needs SciPy
+
+        write_recording(options)
+        return
     if options.room and (options.tag_format or options.tags > 1):
         raise InputError("--room simulates one tag that is in step with the symbols: leave --tags and --tag-format out")
     room = options.room and Survey.load(options.room, options.scene and as_scene(options.scene))

@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_suppress(parser)
     parser.add_argument("--calibration", type=Path, metavar="FILE", help="the one that you will receive with")
     flags.add_capture(parser)
+    flags.add_iq_rate(parser)
 
 
 def _measure(entry: Entry, pipeline: Pipeline, options: argparse.Namespace) -> tuple[Array, Array | None]:
@@ -48,9 +49,8 @@ def _measure(entry: Entry, pipeline: Pipeline, options: argparse.Namespace) -> t
 
 def run(options: argparse.Namespace) -> None:
     entries = read_survey_list(options.list)
-    grid = Options(
-        "grid", "cpu", None, None, False, None, options.scene, options.calibration, None, None, options.suppress
-    )
+    scene = flags.scene_from(options, entries[0].capture) if entries else options.scene
+    grid = Options("grid", "cpu", None, None, False, None, scene, options.calibration, None, None, options.suppress)
     pipeline, position = grid.opened()[1], np.array([entry.position for entry in entries]).reshape(-1, 2)
     check_positions(position, pipeline.scene, [entry.row for entry in entries], any_number=True)
     flags.check_outputs(

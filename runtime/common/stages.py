@@ -141,6 +141,9 @@ class SteadySource(RunSource, Protocol):
     #: Whether their phases over the pilots are those of the paths' delays.
     has_timing: bool
 
+    def at_least(self, rate_hz: float) -> None:
+        """Lets it average its estimates down to no fewer than so many a second."""
+
 
 class Unusable(str):
     """In the place of a source's frame: why there is none, in words that follow "frame 7"."""

@@ -21,6 +21,8 @@ from runtime.scene import Scene
 from runtime.scene.response import centred_pilots, phasor
 
 _TINY = 1e-30
+#: Each lag that measures a drift is this many times the one before.
+_LAG_FACTOR = 4
 
 
 class Locked(NamedTuple):
@@ -37,6 +39,18 @@ class Locked(NamedTuple):
 def trial_delays(scene: Scene) -> Array:
     """Normalised delays over one period about 0, two to a resolution cell."""
     return np.fft.fftfreq(max(2 * scene.pilot_span, 16))
+
+
+def aligned_mean(estimates: Array) -> tuple[Array, float]:
+    """The mean of (count, entries) on a carrier that turns evenly, and the share of their energy that turns so."""
+    estimates = estimates.astype(complex)
+    step, energy = (
+        np.vdot(estimates[:-1], estimates[1:]),
+        math.sqrt(row_energies(estimates[1:]).sum() * row_energies(estimates[:-1]).sum()),
+    )
+    return np.exp(-1j * np.angle(step) * np.arange(len(estimates))) @ estimates / len(estimates), abs(step) / max(
+        energy, 1e-300
+    )
 
 
 def _first_heard(frame: Array) -> int:
@@ -89,7 +103,9 @@ class SymbolLock:
         spectra = np.zeros((*products.shape[:2], len(self._trials)), products.dtype)
         spectra[..., self._offsets] = products
         spectra = np.fft.ifft(spectra)
-        delay = self._trials[np.sum(spectra.real**2 + spectra.imag**2, axis=1).argmax(axis=1)]
+        return self._refined(products, self._trials[np.sum(spectra.real**2 + spectra.imag**2, axis=1).argmax(axis=1)])
+
+    def _refined(self, products: Array, delay: Array) -> Array:
         moments, limit = np.vander(self._turns, 3, increasing=True).astype(products.dtype), self._trials[1] / 2
         for _ in range(TUNING.newton_steps):
             turned = (products * self.advance(delay)[:, None]).reshape(-1, len(self._turns))
@@ -97,7 +113,22 @@ class SymbolLock:
             slope = -(plain.conj() * first).imag.sum(axis=1)
             bend = ((plain.conj() * second).real - np.abs(first) ** 2).sum(axis=1)
             delay = delay + np.clip(slope / np.maximum(bend, _TINY), -limit, limit)
-        return delay
+        return delay * (len(self._turns) > 1)  # with one pilot, every trial is as good
+
+    def undoing(self, phases: Array, delays: Array) -> Array:
+        """What undoes a phase and a delay in each of some rows: (rows, pilots)."""
+        return phasor(-(phases % (2 * math.pi)))[:, None] * self.advance(delays)
+
+    def drift(self, products: Array, longest: int) -> tuple[float, float]:
+        """The change of phase and of delay in each step along (count, rows, pilots), from lags up to `longest`."""
+        phase, delay, lag = 0.0, 0.0, 1
+        while lag <= min(longest, len(products) // 2):
+            steps = np.einsum("nmk,nmk->k", products[lag:], products[:-lag].conj())
+            steps = steps * self.undoing(np.array([phase * lag]), np.array([delay * lag]))
+            more = self._refined(steps[None], np.zeros(1))
+            phase += float(np.angle(np.sum(steps * self.advance(more)))) / lag
+            delay, lag = delay + float(more[0]) / lag, lag * _LAG_FACTOR
+        return phase, delay
 
     def _round(self, frame: Array, static: Array) -> Locked:
         """Each symbol's gain and delay against `static`, and then their mean."""

@@ -12,17 +12,18 @@ from runtime.errors import GeoframeWarning
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.plausible import PathTest
 from runtime.frontend.checks import FrameError
+from runtime.frontend.lock import aligned_mean
 from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.inspection.switching import Switching, strongest_switching
 from runtime.messages.carrier import Carrier
-from runtime.messages.run import RunSuppressor, Steady, aligned_mean
+from runtime.messages.run import RunSuppressor, Steady
 from runtime.messages.window import Window
 from runtime.scene import Scene
 
 #: An antenna is dead this far below the strongest, and clipped if this share of its values are at the limit.
 _DEAD_DB, _CLIPPED_SHARE = 30.0, 0.01
 #: A steady radio has a static response if that holds this share of its power.
-_STATIC_SHARE = 0.5
+_STATIC_SHARE = 0.2
 #: Gaps may make the grid of time at most this many times as long as the estimates.
 _MOST_STRETCH = 8
 #: With the tag's rate not known, the carrier is followed over so many estimates, and a pause settles within so many.
@@ -91,19 +92,22 @@ def _as_one(estimates: Array, times: Array, scene: Scene, suppress: _OwnAnchor |
     return Steady(left, np.concatenate([run.times_s for run in runs]), runs[-1].nulls, None, static)
 
 
-def static_of(estimates: Array, times: Array, scene: Scene) -> Static:
+def static_of(estimates: Array, times: Array, scene: Scene, is_steady: bool = False) -> Static:
     estimates = (estimates / max(np.abs(estimates).max(), 1e-37)).astype(np.complex64)
+    anchor = _OwnAnchor(scene)
     try:
-        left = _as_one(estimates, times, scene, anchor := _OwnAnchor(scene))
+        left = _as_one(estimates, times, scene, None if is_steady else anchor)
     except FrameError:
         left, anchor = _as_one(estimates, times, scene, None), _OwnAnchor(scene)
     varying, response = energy_of(left.estimates) / len(left.estimates), anchor.response
     if left.static is not None:
-        opening = left.static + left.estimates[: scene.symbols]
+        anchor.response, opening = None, left.static + left.estimates[: scene.symbols]
         mean = aligned_mean(opening)[0]
         varying = min(varying, energy_of(opening) / len(opening) - energy_of(mean))
         response = (
-            mean.reshape(scene.frame_shape[1:]) if energy_of(mean) > _STATIC_SHARE * energy_of(opening[0]) else None
+            mean.reshape(scene.frame_shape[1:])
+            if energy_of(mean) > _STATIC_SHARE * energy_of(opening) / len(opening)
+            else None
         )
     share = 1.0 if response is None else varying / energy_of(response)
     return Static(response, 10 * math.log10(max(share, 1e-12)), anchor.response is not None, anchor.jumps, left)

@@ -14,7 +14,6 @@ from runtime.frontend.lock import SymbolLock
 from runtime.messages.format import TagFormat
 from runtime.messages.window import Window
 from runtime.scene import Scene
-from runtime.scene.response import phasor
 
 #: A code that is balanced within a few bits loses nothing to a moving mean of this many. NRZ needs a whole message.
 _SLOW_BITS = 6
@@ -24,8 +23,6 @@ _MOVES = {True: 1.5, False: 4.0}
 _BEYOND_NOISE = 1.5
 #: A carrier is there to be followed if this share of the power is in each moving mean.
 _CARRIER_SHARE = 0.3
-#: Each lag that measures the carrier's rate of turn is this many times the one before.
-_LAG_FACTOR = 4
 #: A pause falls below this share of the level, and shows only if the level holds to within the second.
 _PAUSE, _STEADY_LEVEL = 0.5, 0.2
 #: A pause is erased for twice its length on each side, since the source takes time to settle, up to so many states.
@@ -83,30 +80,16 @@ class Carrier:
         kept = np.cumsum(changes[:-1]) == 0
         return window._replace(samples=window.samples * kept[:, None], counts=window.counts * kept)
 
-    def _undoing(self, phases: Array, delays: Array) -> Array:
-        return phasor(-(phases % (2 * math.pi)))[:, None] * self._lock.advance(delays)
-
-    def _rates(self, products: Array) -> tuple[float, float]:
-        """The change of phase and of delay from one sample to the next."""
-        phase, delay, lag = 0.0, 0.0, 1
-        while lag <= min(self._width, len(products) // 2):
-            steps = np.sum(products[lag:] * products[:-lag].conj(), axis=0)
-            steps = steps * self._undoing(np.array([phase * lag]), np.array([delay * lag]))
-            more = self._lock.delays(steps[None])
-            phase += float(np.angle(np.sum(steps * self._lock.advance(more)))) / lag
-            delay, lag = delay + float(more[0]) / lag, lag * _LAG_FACTOR
-        return phase, delay
-
     def _following(self, products: Array, heard: Array) -> Array | None:
         """What undoes the carrier's phase and timing in each sample (samples, pilots), or None with no carrier."""
-        times, (phase, delay) = np.arange(len(heard)), self._rates(products)
+        times, (phase, delay) = np.arange(len(heard)), self._lock.drift(products[:, None], self._width)
         knots = np.flatnonzero(heard)
         knots = knots[np.unique(knots // max(self._width // 2, 1), return_index=True)[1]]
-        means = moving_mean(products * self._undoing(phase * times, delay * times), heard, self._width, knots)
+        means = moving_mean(products * self._lock.undoing(phase * times, delay * times), heard, self._width, knots)
         delays = np.unwrap(self._lock.delays(means[:, None]), period=1)
         gains = np.sum(means * self._lock.advance(delays), axis=1)
         phases, delays = (np.interp(times, knots, each) for each in (np.unwrap(np.angle(gains)), delays))
-        factors = self._undoing(phase * times + phases, delay * times + delays)
+        factors = self._lock.undoing(phase * times + phases, delay * times + delays)
         power = np.mean(np.abs(np.sum(products * factors, axis=1)[heard]) ** 2)
         return factors if np.quantile(np.abs(gains), 0.05) ** 2 > _CARRIER_SHARE * power else None
 

@@ -25,11 +25,10 @@ from runtime.messages.decode import Decoded, Decoder, Stretch
 from runtime.messages.format import TagFormat
 from runtime.messages.preamble import Candidate, PreambleSearch, searched_bits
 from runtime.messages.rivals import Heard, Rivals
-from runtime.messages.run import RunSuppressor, Steady, timed
+from runtime.messages.run import RunSuppressor, Steady, restoring, timed
 from runtime.messages.subspace import subspace
 from runtime.messages.window import Window, Windows
 from runtime.pipeline import Pipeline
-from runtime.scene.response import phasor
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4
@@ -89,8 +88,8 @@ class Listener:
         span = math.ceil(form.message_bits * period / (1 - form.clock_tolerance - _DRIFT)) + 2 * self._margin
         if span * entries > _MOST_VALUES:
             raise InputError(
-                f"a message of this format spans {span} samples of {entries} entries, and {_MOST_VALUES} values are the "
-                "most that are held: lower payload_bits, or use fewer antennas or pilots"
+                f"a message of this format spans {span} samples of {entries} entries, and {_MOST_VALUES} values are "
+                "the most that are held: lower payload_bits, or use fewer antennas or pilots"
             )
         hop = max(min(2 * span, _HOP_ENTRIES // entries), span)
         self.windows = Windows(self._origin_s, self._sample_s, span, hop, entries)
@@ -98,14 +97,6 @@ class Listener:
         self._carrier, self._has_timing = Carrier.under(scene, form, period), has_timing
         self._searched_bits = len(searched_bits(form))
         self.rivals = Rivals(form, self._margin, span)
-
-    def _restoring(self, pipeline: Pipeline, static: Array) -> tuple[Array, StaticChannel | None]:
-        """For a steady radio: the turn of each entry by which suppression restores its static response's timing."""
-        scene, correction = pipeline.scene, pipeline.conditioning.correction
-        measured = (static.reshape(correction.shape) / correction).astype(np.complex64)
-        room = pipeline.condition(np.tile(measured, (1, scene.symbols, 1, 1)))[1]
-        assert room
-        return phasor(np.angle(room.static[0] * measured.conj()).ravel()), room
 
     def _message(self, pipeline: Pipeline, heard: Heard) -> Message:
         decoded, (nulls, room, static) = heard.decoded, heard.radio
@@ -119,7 +110,9 @@ class Listener:
             return Message(*found, None, None, None)
         interference = decoded.interference[: entries // 4]
         if static is not None and pipeline.conditioning.suppressed:
-            turns, room = self._restoring(pipeline, static)
+            measured = static.reshape(pipeline.conditioning.correction.shape) / pipeline.conditioning.correction
+            turns, room = restoring(pipeline.scene, pipeline.condition, measured)
+            turns = turns.ravel()
             channel, interference = channel * turns, interference * turns
         nulls = orthonormal(nulls) if len(nulls := np.vstack([nulls, interference])) else nulls
         # The level is left out, since how deeply this tag switches is not known.
@@ -178,15 +171,15 @@ class Listener:
         self._buffer[count:padded] = 0
         return summed, mean
 
-    def _search_window(self, window: Window, pipeline: Pipeline) -> bool:
-        """Gives what it reads to `rivals`. Returns whether that includes a whole message."""
+    def _search_window(self, window: Window, pipeline: Pipeline) -> list[Heard]:
+        """What it reads, which it has given to `rivals`."""
         heard = (window.counts > 0).astype(np.float32)
         if not (count := len(heard) // self._stride):
-            return False
+            return []
         padded = count + -count % pipeline.scene.symbols
         summed, mean = self._summed(window.samples, heard, count, padded)
         energies = pipeline.beam_energies(self._buffer[:padded])
-        beams, searched = subspace(pipeline.beams, summed, energies, window.latest.nulls, self._most_beams)
+        beams, searched = subspace(pipeline.beams, summed, energies, window.latest, self._most_beams)
         powers, directions = np.linalg.eigh(searched.T @ searched.conj() * self._stride / max(heard.sum(), 1))
         whitener = (directions.conj() / np.sqrt(np.maximum(powers, 1e-6 * powers[-1] + 1e-30))).astype(np.complex64)
         whole = Stretch(window.samples, heard, searched, beams, whitener)
@@ -196,14 +189,15 @@ class Listener:
             for each in self._search(searched @ whitener)
             if each.start * self._stride < window.starts + self._margin
         )
-        read = [self._read(window, whole, mean, candidate) for candidate in candidates]
-        return any(heard and heard.decoded for heard in read)
+        return list(filter(None, (self._read(window, whole, mean, candidate) for candidate in candidates)))
 
     @one_blas_thread()
     def __call__(self, window: Window, pipeline: Pipeline) -> list[Message]:
         """A tag that switches its whole signal off looks like a source that pauses, so both are tried."""
         paused = self._carrier.without_pauses(window)
-        if not (paused and self._search_window(self._carrier.followed(paused), pipeline)):
+        read = self._search_window(self._carrier.followed(paused), pipeline) if paused else []
+        if not any(heard.decoded for heard in read):
+            self.rivals.withdraw(read)
             self._search_window(self._carrier.followed(window), pipeline)
         return self.settled(window.first + window.starts, pipeline)
 
@@ -228,10 +222,17 @@ class Messages:
             return run(lambda pipeline: pipeline.condition(frames))
 
         source = estimates if isinstance(estimates, SteadySource) else None
-        suppressor = RunSuppressor(
-            scene, conditioning.correction, suppress if conditioning.suppressed and not source else None
-        )
         self._has_timing = source.has_timing if source else True
+        if source:
+            if source.has_timing and scene.antennas * scene.pilots > 1 and not conditioning.suppressed:
+                raise InputError(
+                    "estimates from raw IQ hold the direct path, which sets their timing: pass suppress=True"
+                )
+            if rate_hz is not None or times_s is not None:
+                raise InputError("estimates from raw IQ have times of their own: leave rate_hz and times_s out")
+            source.at_least(_SAMPLES_A_STATE / form.shortest_state_s)
+        suppresses = conditioning.suppressed and self._has_timing
+        suppressor = RunSuppressor(scene, conditioning.correction, suppress if suppresses else None, bool(source))
         self._run, self._form, self._rate_hz, self._finished = run, form, rate_hz, False
         self._items = self._listen(suppressor(timed(estimates, scene, rate_hz, times_s)))
         #: Messages that were given, and messages that a gap in the estimates, or their end, cut off.

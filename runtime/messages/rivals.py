@@ -43,6 +43,9 @@ class Rivals:
     def add(self, heard: Heard) -> None:
         self._recent.append(heard)
 
+    def withdraw(self, read: list[Heard]) -> None:
+        self._recent = [each for each in self._recent if each not in read]
+
     def _is_certain(self, heard: Heard) -> bool:
         if not (decoded := heard.decoded):
             return False

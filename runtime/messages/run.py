@@ -12,11 +12,11 @@ from runtime.common.arrays import Array, row_energies, unbuffered
 from runtime.common.stages import Numbered, Run, RunSource, StaticChannel
 from runtime.common.tuning import TUNING
 from runtime.errors import GeoframeWarning, InputError
-from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.nulls import fitted_away, orthonormal
 from runtime.frontend.checks import FrameError, contiguous
-from runtime.frontend.lock import SymbolLock
+from runtime.frontend.lock import SymbolLock, aligned_mean
 from runtime.scene import Scene
+from runtime.scene.response import phasor
 
 #: An array is taken this many entries at a time.
 _CHUNK_ENTRIES = 1 << 19
@@ -118,14 +118,11 @@ class Steady(NamedTuple):
     static: Array | None = None
 
 
-def aligned_mean(estimates: Array) -> tuple[Array, float]:
-    """The mean of (count, entries) on a carrier that turns evenly, and the share of their energy that turns so."""
-    estimates = estimates.astype(complex)
-    step, energy = (
-        np.vdot(estimates[:-1], estimates[1:]),
-        math.sqrt(energy_of(estimates[1:]) * energy_of(estimates[:-1])),
-    )
-    return np.exp(-1j * np.angle(step) * np.arange(len(estimates))) @ estimates / len(estimates), abs(step) / energy
+def restoring(scene: Scene, suppress: Suppress, static: Array) -> tuple[Array, StaticChannel | None]:
+    """The turn of each entry by which suppression restores the timing of a static response (antennas, pilots)."""
+    room = suppress(np.tile((static / np.abs(static).max()).astype(np.complex64), (1, scene.symbols, 1, 1)))[1]
+    assert room
+    return phasor(np.angle(room.static[0] * static.conj())), room
 
 
 class RunSuppressor:
@@ -136,7 +133,8 @@ class RunSuppressor:
     response. A steady radio's estimates are left as they are, since a gain for each would take a near tag with it.
     """
 
-    def __init__(self, scene: Scene, correction: Array, suppress: Suppress | None) -> None:
+    def __init__(self, scene: Scene, correction: Array, suppress: Suppress | None, is_steady: bool = False) -> None:
+        self._known_steady = is_steady
         self._scene, self._correction, self._suppress, self._lock = scene, correction, suppress, SymbolLock(scene)
         self._static: Array | None = None
         self._warned, self._failures = False, 0
@@ -171,7 +169,10 @@ class RunSuppressor:
     def _steady(self, estimates: Array, times_s: Array) -> Steady:
         """`estimates` fill whole frames. Only the last of them may be wanted, which are those that `times_s` has."""
         frames, room = estimates.reshape(-1, *self._scene.frame_shape), None
-        if self._static is None and self._suppress and self._is_steady(frames[0]):
+        if self._static is None and self._suppress and (self._known_steady or self._is_steady(frames[0])):
+            if self._scene.pilots > 1:  # the search looks where the region's tags are, so it needs the timing at once
+                static = aligned_mean(frames[0].reshape(len(frames[0]), -1))[0].reshape(frames.shape[2:])
+                self._correction = self._correction * restoring(self._scene, self._suppress, static)[0]
             self._suppress = None
         if self._suppress:
             frames, room = self._suppress(frames)

@@ -6,6 +6,7 @@ from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import without
 from runtime.estimators.separate.nulls import orthonormal
+from runtime.messages.run import Steady
 
 #: Beams are chosen from this many with most energy, and are no more alike than this.
 _BEAMS_TRIED, _ALIKE_BEAMS = 96, 0.7
@@ -23,16 +24,18 @@ def _strongest_beams(beams: Beams, energies: Array, count: int) -> Array:
     return beams.filters(rows[chosen]).conj()
 
 
-def subspace(beams: Beams, samples: Array, energies: Array, nulls: Array, count: int) -> tuple[Array, Array]:
+def subspace(beams: Beams, samples: Array, energies: Array, run: Steady, count: int) -> tuple[Array, Array]:
     """Up to `count` orthonormal channels for samples (samples, entries), and the samples' outputs on them.
 
     They span the region's beams with most of `energies`. Something strong would fill them all with its side lobes, so
-    its own channel is taken instead, and the beams are chosen by what it leaves.
+    its own channel is taken instead, and the beams are chosen by what it leaves. A tag beside the antennas has the
+    static response's own channel, so that is taken too, unless suppression has removed it.
     """
+    nulls, static = run.nulls, np.zeros((0, samples.shape[1])) if run.static is None or count < 2 else run.static[None]
     if samples.shape[1] <= count:
         basis = orthonormal(without(np.eye(samples.shape[1], dtype=np.complex64), nulls))
         return basis, samples @ basis.conj().T
-    basis = orthonormal(without(_strongest_beams(beams, energies, count), nulls))
+    basis = orthonormal(without(np.vstack([static, _strongest_beams(beams, energies, count - len(static))]), nulls))
     outputs = samples @ basis.conj().T
     powers, directions = np.linalg.eigh(outputs.T @ outputs.conj())
     if not (strong := min(np.sum(powers > _STRONG * np.median(powers)), int(_STRONG_SHARE * count))):
@@ -40,5 +43,7 @@ def subspace(beams: Beams, samples: Array, energies: Array, nulls: Array, count:
     channels = (outputs @ directions[:, -strong:].conj() / np.sqrt(powers[-strong:])).conj().T @ samples
     region = beams.scanned[: beams.region]
     left = energies - sum(np.abs(beams.spectrum(each).ravel()[region]) ** 2 for each in channels)
-    basis = orthonormal(without(np.vstack([channels, _strongest_beams(beams, left, count - strong)]), nulls))
+    basis = orthonormal(
+        without(np.vstack([channels, static, _strongest_beams(beams, left, count - strong - len(static))]), nulls)
+    )
     return basis, samples @ basis.conj().T

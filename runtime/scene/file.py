@@ -1,6 +1,7 @@
 """Read a `Scene` from a TOML file."""
 
 from dataclasses import fields
+from typing import Any
 
 from runtime.common.text import check_keys, read_text, read_toml, whole
 
@@ -12,14 +13,14 @@ from runtime.scene.site import Scene
 FORMAT_VERSION = 1
 
 
-def load_scene(path: PathLike) -> Scene:
-    """Keys are `Scene`'s fields; those left out keep the paper's values."""
+def load_scene(path: PathLike, fixed: dict[str, Any] | None = None, defaults: dict[str, Any] | None = None) -> Scene:
+    """Keys are `Scene`'s fields. Those left out keep `defaults`, or the paper's values. `fixed` ones override them."""
     settings = {key: whole(value) for key, value in read_toml(path, "scene").items()}
     if not settings:
         raise InputError(f"scene {path} is empty: it sets no key")
     check_keys(settings, [field.name for field in fields(Scene)], FORMAT_VERSION, f"scene {path}")
     try:
-        return Scene(**settings)
+        return Scene(**({} if "antenna_positions" in settings else defaults or {}) | settings | (fixed or {}))
     except InputError as error:
         raise InputError(f"scene {path}: {error}") from error
 

@@ -13,7 +13,7 @@ from runtime.errors import InputError
 Pair = tuple[float, float]
 Point = tuple[float, float, float]
 
-COUNT_LIMITS = {"antennas": (1, 256), "pilots": (1, 256), "symbols": (2, 1024), "pilot_step": (1, 65536)}
+COUNT_LIMITS = {"antennas": (1, 256), "pilots": (1, 1024), "symbols": (2, 1024), "pilot_step": (1, 65536)}
 _WIDEST_SPAN = 4096
 #: Antennas nearer to each other than this are at the same place.
 _SAME_ANTENNA_M = 1e-4

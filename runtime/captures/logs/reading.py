@@ -85,7 +85,7 @@ def _pilots(subcarriers: Array, antennas: int, wanted: Wanted, about: str) -> Ar
     return np.searchsorted(subcarriers, listed) if listed else np.arange(pilots)
 
 
-def _grouped(runs: Iterator[Run], symbols: int, skip: int) -> Iterator[tuple[int, Array]]:
+def in_frames(runs: Iterator[Run], symbols: int, skip: int) -> Iterator[tuple[int, Array]]:
     """Each frame's number, and those of its packets that there are."""
     number = 0
     parts: list[Array] = []
@@ -109,7 +109,7 @@ def _frames(log: Log, runs: Iterator[Run], symbols: int, skip: int, about: str) 
     if not log.shows_losses and log.times_s is not None:
         logging.getLogger("geoframe").warning(UNEVEN)
     whole = 0
-    for number, packets in _grouped(runs, symbols, skip):
+    for number, packets in in_frames(runs, symbols, skip):
         if len(packets) == symbols:
             whole += 1
             yield Numbered(number, packets[None])
