@@ -23,7 +23,7 @@ demo: .venv/ready
 # They start Python hundreds of times, so it must keep its bytecode, whatever the environment says.
 test: .venv-test/ready
 	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
-		.venv-test/bin/python -m pytest -m 'not gpu' --numprocesses 2 --dist loadfile
+		.venv-test/bin/python -m pytest -m 'not gpu' -rs --numprocesses 2 --dist loadfile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -8,6 +8,8 @@ from runtime.messages.listener import Message
 from runtime.receiver import Receiver
 from runtime.result import Result
 from runtime.scene import Scene
+from runtime.sightings.position import combine
+from runtime.sightings.sighting import Sighting
 
 __all__ = [
     "BackendError",
@@ -20,7 +22,9 @@ __all__ = [
     "Receiver",
     "Result",
     "Scene",
+    "Sighting",
     "TagFormat",
+    "combine",
 ]
 
 keep_old_names(

@@ -35,6 +35,7 @@ from runtime.native.structs import Threads
 from runtime.report import Report, without_quality
 from runtime.result import Result, joined, overwrite
 from runtime.scene import Scene
+from runtime.sightings.sighter import Sighter
 
 #: With no polish, a frame is looked at for the room whenever the level has changed by this share.
 _LEVEL_CHANGE = 0.03
@@ -60,7 +61,8 @@ class Pipeline:
         threads = kept(Threads(build.library, request.threads)) if build.library else None
         weights = Weights(model) if model and not model.site else None
         self.sites = Sites.of_network(beams, weights.lattice) if weights else Sites.of_grid(beams)
-        self.report = Report(scene, self.sites)
+        self.sighter = Sighter(beams)
+        self.report = Report(scene, self.sites, self.sighter)
         kernels = kept(open_frame_kernels(beams, conditioning.suppressed, self.sites, threads))
         self._suppress = self._anchor and kept(open_suppressor(scene, self._anchor, threads))
         self._kernels = kernels
@@ -74,7 +76,7 @@ class Pipeline:
         running: Network | None = None
         if model and model.site:
             running = site_network = kept(open_site_network(request, model, conditioning, threads))
-            self.locator: Locator = SurveyLocator(model, site_network.run)
+            self.locator: Locator = SurveyLocator(model, site_network.run, scene.tolerance_m)
         else:
             self.locator = kept(open_locator(beams, conditioning.gain_known, self.sites.positions, threads))
         levels = model.level_range if model and weights and conditioning.gain_known else None

@@ -12,10 +12,12 @@ from runtime.estimators.locate.sites import Sites
 from runtime.estimators.reading import Reading
 from runtime.result import Result
 from runtime.scene import Scene
+from runtime.sightings.sighter import Sighter
 
 
 class Report:
-    def __init__(self, scene: Scene, sites: Sites) -> None:
+    def __init__(self, scene: Scene, sites: Sites, sighter: Sighter) -> None:
+        self._sighter = sighter
         self._sites, self._locates, self._entries = sites, scene.locates, scene.antennas * scene.pilots
 
     def _posteriors(self, readings: list[Reading], position: Array) -> Array:
@@ -29,8 +31,10 @@ class Report:
         return posterior
 
     def polished(self, readings: list[Reading]) -> Result:
-        numbers = []
-        for reading in readings:
+        numbers, sightings = [], np.empty(len(readings), object)
+        for row, reading in enumerate(readings):
+            if reading.detected and reading.channel:
+                sightings[row] = self._sighter(reading.channel)
             fix, amplitude = reading.fix, reading.channel.amplitude if reading.channel else TUNING.least_amplitude
             snr_db = 10 * math.log10(amplitude**2 / self._entries)
             numbers.append((fix.x, fix.y, snr_db, fix.radius95, fix.fit, reading.detected, fix.outside))
@@ -47,6 +51,7 @@ class Report:
             radius95=columns[:, 3],
             fit=columns[:, 4],
             outside=truths[:, 1],
+            sighting=sightings,
         )
 
     def direct(self, out: Outputs) -> Result:
@@ -58,4 +63,4 @@ class Report:
 def without_quality(result: Result) -> Result:
     if result.snr_db is None:
         return result
-    return replace(result, snr_db=None, detected=None, radius95=None, fit=None, outside=None)
+    return replace(result, snr_db=None, detected=None, radius95=None, fit=None, outside=None, sighting=None)

@@ -37,6 +37,8 @@ class Result:
     tag: int | None = None
     #: With polish: whether the tag seems to be outside the scene's region. If not, `position` is in it.
     outside: Any = None
+    #: With polish: the paths that `runtime.combine` needs, or None if no tag was detected.
+    sighting: Any = None
 
 
 def row(batch: Result, index: int, frame: int | None = None) -> Result:
@@ -45,14 +47,16 @@ def row(batch: Result, index: int, frame: int | None = None) -> Result:
     if batch.snr_db is None:
         return Result(*arrays, frame=frame)
     quality = float(batch.snr_db[index]), bool(batch.detected[index]), float(batch.radius95[index])
-    return Result(*arrays, *quality, frame, float(batch.fit[index]), None, bool(batch.outside[index]))
+    return Result(
+        *arrays, *quality, frame, float(batch.fit[index]), None, bool(batch.outside[index]), batch.sighting[index]
+    )
 
 
 def rows(batch: Result, numbers: list[int]) -> list[Result]:
     """Every frame's result out of a batch's, faster than by `row`."""
     columns: list[Any] = [batch.position, batch.bits, batch.bit_logits, batch.posterior]
     columns += (_listed(each, len(numbers)) for each in (batch.snr_db, batch.detected, batch.radius95))
-    columns += (numbers, *(_listed(each, len(numbers)) for each in (batch.fit, None, batch.outside)))
+    columns += (numbers, *(_listed(each, len(numbers)) for each in (batch.fit, None, batch.outside, batch.sighting)))
     return list(map(Result, *columns))
 
 

@@ -7,9 +7,9 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from typing import NoReturn
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 from runtime.errors import GeoframeError
 
@@ -84,3 +84,30 @@ def run_command(main: Callable[[], int | None]) -> NoReturn:
         say(f'error: this needs {error.name}: in the checkout, run `pip install ".[{_EXTRAS[error.name]}]"`')
         status = 1
     sys.exit(status)
+
+
+@contextmanager
+def on_interrupt(action: Callable[[], None]) -> Iterator[list[int]]:
+    """The first Ctrl-C, SIGTERM or SIGHUP calls `action`, and is noted in the list. A second acts as usual."""
+    caught: list[int] = []
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    def handle(number: int, _: Any) -> None:
+        caught.append(number)
+        if number != signal.SIGHUP:  # a terminal that closes sends that more than once
+            restore()
+        action()
+
+    numbers = [
+        each
+        for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        if each == signal.SIGINT or signal.getsignal(each) != signal.SIG_IGN
+    ]
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield caught
+    finally:
+        restore()

@@ -3,12 +3,13 @@
 import argparse
 from typing import NoReturn
 
-from runtime.cli import calibrate, demo, doctor, inspect, receive, simulate, survey
+from runtime.cli import calibrate, combine, demo, doctor, inspect, receive, simulate, survey
 from runtime.cli.command import run_command
 
 _COMMANDS = {
     "demo": demo,
     "receive": receive,
+    "combine": combine,
     "inspect": inspect,
     "simulate": simulate,
     "calibrate": calibrate,

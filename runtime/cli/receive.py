@@ -1,24 +1,23 @@
 """Turn a capture file or a live stream into one record a frame, or with --tag-format one a message."""
 
 import argparse
-import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
 from runtime.captures import CaptureReader
 from runtime.cli import flags
-from runtime.cli.command import positive_int, say
-from runtime.cli.records import FORMATS, MessageRecords, Records
+from runtime.cli.command import on_interrupt, positive_int, say
+from runtime.cli.records import FORMATS, MessageRecords, Naming, Records, open_output
 from runtime.errors import GeoframeError, InputError
-from runtime.files import atomic_path
 from runtime.messages.format import TagFormat
 from runtime.receiver import Receiver
+from runtime.sightings.mqtt import Publisher
+from runtime.sightings.record import check_name
 from runtime.stream import DEFAULT_QUEUE, Stream
 from runtime.stream.batching import DEFAULT_LATENCY_S
 
@@ -40,6 +39,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the site, the posterior and the estimates")
     flags.add_tag_format(parser, "read the messages of tags that send in this format, in TOML")
+    several = parser.add_argument_group("one of several receivers")
+    several.add_argument("--name", help="put this name and a sighting in each record, for `geoframe combine`")
+    several.add_argument("--publish", metavar="mqtt://BROKER/SITE", help="send the records there too")
     live = parser.add_argument_group("live")
     live.add_argument(
         "--queue", type=positive_int, metavar="N", help=f"frames that may wait (default: {DEFAULT_QUEUE})"
@@ -51,44 +53,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MS",
         help="a batch's (default: %(default)g)",
     )
-
-
-@contextmanager
-def _on_interrupt(action: Callable[[], None]) -> Iterator[list[int]]:
-    """The first Ctrl-C, SIGTERM or SIGHUP calls `action`, and is noted in the list. A second acts as usual."""
-    caught: list[int] = []
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-    def handle(number: int, _: Any) -> None:
-        caught.append(number)
-        if number != signal.SIGHUP:  # a terminal that closes sends that more than once
-            restore()
-        action()
-
-    numbers = [
-        each
-        for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-        if each == signal.SIGINT or signal.getsignal(each) != signal.SIG_IGN
-    ]
-    before = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield caught
-    finally:
-        restore()
-
-
-def _open_output(options: argparse.Namespace, resources: ExitStack) -> tuple[IO[str], str]:
-    """The file, and its format."""
-    file: IO[str] = sys.stdout
-    if options.output:
-        file = resources.enter_context(resources.enter_context(atomic_path(options.output)).open("w", newline=""))
-    default = (
-        "csv" if options.output and options.output.suffix.lower() == ".csv" else "table" if file.isatty() else "jsonl"
-    )
-    return file, options.format or default
 
 
 def _drain(
@@ -132,6 +96,18 @@ def _open(options: argparse.Namespace, resources: ExitStack) -> tuple[Receiver, 
     return receiver, capture, options.source if capture.live else Path(options.source).name
 
 
+def _naming(options: argparse.Namespace, resources: ExitStack, live: bool) -> Naming | None:
+    if options.name is None:
+        return None
+    suffix = options.output.suffix.lower() if options.output else ""
+    if not options.publish and (options.format or (suffix == ".csv" and "csv")) in ("csv", "table"):
+        raise InputError("only JSON Lines can hold a sighting: with --name, use --format jsonl")
+    publisher = None
+    if options.publish:
+        publisher = resources.enter_context(closing(Publisher(options.publish, options.name, say, waits=not live)))
+    return Naming(options.name, live, publisher)
+
+
 def _receive_messages(options: argparse.Namespace) -> int:
     if options.track or options.tags or options.fuse > 1:
         raise InputError("--track, --tags and --fuse are for frames, and --tag-format reads every tag: leave them out")
@@ -145,9 +121,12 @@ def _receive_messages(options: argparse.Namespace) -> int:
         if (rate_hz := None if options.iq else options.rate_hz) is None and not capture.has_times:
             rate_hz = receiver.scene.subcarrier_spacing_hz
             say(f"taking one estimate in each OFDM symbol, which is {rate_hz:g} a second: pass --rate-hz if not")
-        records, start = MessageRecords(*_open_output(options, resources)), time.monotonic()
+        records, start = (
+            MessageRecords(*open_output(options, resources), _naming(options, resources, capture.live)),
+            time.monotonic(),
+        )
         messages = receiver.messages(capture, form, rate_hz=rate_hz)
-        with _on_interrupt(messages.finish) as caught:
+        with on_interrupt(messages.finish) as caught:
             try:
                 for message in messages:
                     records.message(message)
@@ -169,6 +148,11 @@ def run(options: argparse.Namespace) -> int:
     options.output = None if options.output == Path("-") else options.output
     if options.rate_hz is not None and not (options.tag_format or options.iq):
         raise InputError("--rate-hz goes with --tag-format, or --iq")
+    if options.name is not None:
+        check_name(options.name)
+        options.polish = True
+    elif options.publish:
+        raise InputError("--publish needs --name, which tells this receiver from the others")
     return _receive_messages(options) if options.tag_format else _receive_frames(options)
 
 
@@ -180,9 +164,11 @@ def _receive_frames(options: argparse.Namespace) -> int:
             from runtime.cli.site_plot import SitePlot
 
             plot = SitePlot(options.plot, receiver.scene, title)
-        file, format = _open_output(options, resources)
+        file, format = open_output(options, resources)
         polished = options.polish or options.track or bool(options.tags)
-        records = Records(file, format, options.fuse, polished, bool(options.tags))
+        records = Records(
+            file, format, options.fuse, polished, bool(options.tags), _naming(options, resources, capture.live)
+        )
         stream = receiver.stream(
             capture,
             track=options.track,
@@ -195,7 +181,7 @@ def _receive_frames(options: argparse.Namespace) -> int:
         )
         total = min(filter(None, (capture.count, options.count)), default=None)
         quiet, start = file.isatty() or not sys.stderr.isatty(), time.monotonic()
-        with _on_interrupt(stream.finish) as caught, tqdm(total=total, unit="frame", delay=1, disable=quiet) as bar:
+        with on_interrupt(stream.finish) as caught, tqdm(total=total, unit="frame", delay=1, disable=quiet) as bar:
             error = _drain(stream, capture, records, plot, bar)
     seconds = time.monotonic() - start
     say(f"received {stream.received}, failed {stream.failed}, dropped {stream.dropped}, in {seconds:.1f} s")

@@ -1,13 +1,20 @@
 """A record for each frame, tag or message, as JSON Lines, CSV or a table."""
 
+import argparse
 import csv
 import json
 import math
-from typing import IO, Any
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import IO, Any, NamedTuple
 
 from runtime.common.arrays import Array
+from runtime.files import atomic_path
 from runtime.messages.listener import Message
 from runtime.result import Result
+from runtime.sightings.sighting import Sighting
 
 FORMATS = ("jsonl", "csv", "table")
 _WIDTHS = {"frame": 7, "group": 7, "tag": 3, "x": 9, "y": 9, "snr_db": 7, "detected": 8, "radius95": 9, "fit": 5}
@@ -27,18 +34,41 @@ def _rounded(name: str, value: Any) -> Any:
     return round(value, _DECIMALS[name]) if math.isfinite(value) else None
 
 
+def _cell(value: Any) -> Any:
+    """Names are written as a JSON list, which no spreadsheet takes for a formula."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list) else value
+
+
+class Naming(NamedTuple):
+    """What makes a record that of one receiver among several."""
+
+    name: str
+    #: Live receivers began at different times, so their records carry the time of day.
+    live: bool
+    publish: Callable[[dict[str, Any]], None] | None
+
+
 class RecordWriter:
     """Each record is flushed as it is written, since another program may be waiting for it.
 
     JSON Lines has every key of a record. CSV and a table have its `columns`, and an error.
     """
 
-    def __init__(self, file: IO[str], format: str, columns: list[str]) -> None:
+    def __init__(self, file: IO[str], format: str, columns: list[str], naming: Naming | None = None) -> None:
+        self._naming = naming
         self._file, self._format, self._columns, self._started = file, format, columns, False
         # Quotes keep the bits text, with their leading zeros, for a reader that honours them.
         self._csv = csv.DictWriter(
             file, [*columns, "error"], extrasaction="ignore", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
         )
+
+    def _write_seen(self, record: dict[str, Any], sighting: Sighting | None) -> None:
+        if naming := self._naming:
+            record |= {"name": naming.name, "sighting": sighting and sighting.as_dict()}
+            record |= {"unix_s": round(time.time(), 3)} if naming.live and "start_s" in record else {}
+            if naming.publish and record.get("detected", True):
+                naming.publish({name: _rounded(name, value) for name, value in record.items()})
+        self.write(record)
 
     def write(self, record: dict[str, Any]) -> None:
         record = {name: _rounded(name, value) for name, value in record.items()}
@@ -47,7 +77,7 @@ class RecordWriter:
         elif self._format == "csv":
             if not self._started:
                 self._file.write(",".join(self._csv.fieldnames) + "\n")
-            self._csv.writerow(record)
+            self._csv.writerow({name: _cell(value) for name, value in record.items()})
         else:
             if not self._started:
                 self._write_row({name: name for name in self._columns})
@@ -57,7 +87,11 @@ class RecordWriter:
 
     def _write_row(self, cells: dict[str, Any]) -> None:
         texts = (
-            f"{cell:.{_DECIMALS[name]}f}" if isinstance(cell, float) else "-" if cell is None else str(cell)
+            f"{cell:.{_DECIMALS.get(name, 3)}f}"
+            if isinstance(cell, float)
+            else "-"
+            if cell is None
+            else str(_cell(cell))
             for name, cell in cells.items()
         )
         self._file.write(
@@ -66,10 +100,18 @@ class RecordWriter:
 
 
 class Records(RecordWriter):
-    def __init__(self, file: IO[str], format: str, fuse: int = 1, polish: bool = False, tags: bool = False) -> None:
+    def __init__(
+        self,
+        file: IO[str],
+        format: str,
+        fuse: int = 1,
+        polish: bool = False,
+        tags: bool = False,
+        naming: Naming | None = None,
+    ) -> None:
         self._fuse, self._quality = fuse, ["snr_db", "detected", "radius95", "fit"] if polish else []
         super().__init__(
-            file, format, ["frame", *["group"] * (fuse > 1), *["tag"] * tags, "x", "y", *self._quality, "bits"]
+            file, format, ["frame", *["group"] * (fuse > 1), *["tag"] * tags, "x", "y", *self._quality, "bits"], naming
         )
         # At the air's own frame rate, `json` and `csv` would take longer than the receiver does.
         cells = {name: f"%.{_DECIMALS[name]}f" if name in _DECIMALS else "%s" for name in self._columns}
@@ -89,9 +131,9 @@ class Records(RecordWriter):
         quality = [result.snr_db, self._truths[result.detected], result.radius95, result.fit] if self._quality else []
         x, y = result.position.tolist()
         values = (*numbers, x, y, *quality, bit_string(result.bits))
-        if not (self._line and self._started) or result.outside or math.isnan(x):
+        if not (self._line and self._started) or result.outside or math.isnan(x) or self._naming:
             record = dict(zip(self._columns, values, strict=True)) | ({"detected": result.detected} if quality else {})
-            self.write(record | ({"outside": True} if result.outside else {}))
+            self._write_seen(record | ({"outside": True} if result.outside else {}), result.sighting)
             return
         self._file.write(self._line % values)
         if not hold:
@@ -102,12 +144,24 @@ class Records(RecordWriter):
 
 
 class MessageRecords(RecordWriter):
-    def __init__(self, file: IO[str], format: str) -> None:
+    def __init__(self, file: IO[str], format: str, naming: Naming | None = None) -> None:
         super().__init__(
-            file, format, ["start_s", "x", "y", "snr_db", "radius95", "fit", "bit_rate_hz", "crc_ok", "bits"]
+            file, format, ["start_s", "x", "y", "snr_db", "radius95", "fit", "bit_rate_hz", "crc_ok", "bits"], naming
         )
 
     def message(self, message: Message) -> None:
         x, y = (None, None) if message.position is None else message.position.tolist()
         values = vars(message) | {"x": x, "y": y, "bits": bit_string(message.bits)}
-        self.write({name: values[name] for name in self._columns} | ({"outside": True} if message.outside else {}))
+        record = {name: values[name] for name in self._columns}
+        self._write_seen(record | ({"outside": True} if message.outside else {}), message.sighting)
+
+
+def open_output(options: argparse.Namespace, resources: ExitStack) -> tuple[IO[str], str]:
+    """The file, and its format."""
+    file: IO[str] = sys.stdout
+    if options.output:
+        file = resources.enter_context(resources.enter_context(atomic_path(options.output)).open("w", newline=""))
+    default = (
+        "csv" if options.output and options.output.suffix.lower() == ".csv" else "table" if file.isatty() else "jsonl"
+    )
+    return file, options.format or default

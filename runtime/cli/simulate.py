@@ -25,9 +25,11 @@ from runtime.simulate import Capture, generator, simulate_frame
 from runtime.simulate.messages import MessageSimulation
 from runtime.simulate.radio import uncalibrated
 from runtime.simulate.room import frame_in_room
-from runtime.simulate.signal import check_levels
+from runtime.simulate.signal import check_levels, random_positions
 
 _SNR_DB, _IQ_SNR_DB = -20.0, 20.0
+#: A tag is put at the first of so many random places that every receiver admits.
+_PLACES_TRIED = 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +58,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, default=0)
     flags.add_scene(parser)
+    parser.add_argument(
+        "--receivers",
+        type=Path,
+        nargs="+",
+        metavar="SCENE",
+        help="with --tag-format: OUTPUT is a folder, with a capture of the same messages named after each scene",
+    )
     flags.add_tag_format(parser, "one still tag that sends messages in this format, in TOML")
     parser.add_argument("--format", choices=FORMATS, help="default: by the name's ending")
     parser.add_argument("--datatype", choices=SIGMF_DATATYPES, help="of SigMF or raw samples (default: cf32_le)")
@@ -87,11 +96,13 @@ def _frames(options: argparse.Namespace, scene: Scene, room: Survey | None, trut
         yield capture.frames[0]
 
 
-def _message_frames(options: argparse.Namespace, scene: Scene, truth: Records | None) -> Iterator[Array]:
+def _message_frames(
+    options: argparse.Namespace, scene: Scene, truth: Records | None, receiver: int | None
+) -> Iterator[Array]:
     if options.tags > 1:
         raise InputError("--tag-format simulates one tag: leave --tags out")
     form, rate_hz = TagFormat.load(options.tag_format), options.rate_hz or scene.subcarrier_spacing_hz
-    simulation = MessageSimulation(form, scene, rate_hz, options.seed, options.position)
+    simulation = MessageSimulation(form, scene, rate_hz, options.seed, options.position, receiver)
     yield from simulation.frames(options.frames, options.snr_db, options.radio)
     if not simulation.sent:
         raise InputError(
@@ -115,11 +126,32 @@ def run(options: argparse.Namespace) -> None:
     if options.snr_db is None:
         options.snr_db = _IQ_SNR_DB if options.iq else _SNR_DB
     check_levels(options.snr_db, options.gain_db)
-    if options.iq:
+    if options.receivers:
+        _write_site(options)
+    elif options.iq:
         from runtime.cli.simulate_iq import write_recording  # only here, since it needs SciPy
 
         write_recording(options)
-        return
+    else:
+        _write_capture(options)
+
+
+def _write_site(options: argparse.Namespace) -> None:
+    if not options.tag_format or options.scene or options.iq or options.format or options.truth:
+        raise InputError("--receivers needs --tag-format, and does not go with --scene, --iq, --format or --truth")
+    if len({path.stem for path in options.receivers}) < len(options.receivers):
+        raise InputError("the captures are named after the scenes, so give those different names")
+    scenes = [as_scene(path) for path in options.receivers]
+    places = random_positions(scenes[0], generator("test", options.seed), _PLACES_TRIED)
+    admitted = np.all([scene.admits(places) for scene in scenes], axis=0)
+    position = options.position or places[admitted.argmax()].tolist()
+    options.output.mkdir(parents=True, exist_ok=True)
+    for receiver, path in enumerate(options.receivers):
+        own = {"scene": path, "output": options.output / f"{path.stem}.npy", "position": position}
+        _write_capture(argparse.Namespace(**vars(options) | own), receiver)
+
+
+def _write_capture(options: argparse.Namespace, receiver: int | None = None) -> None:
     if options.room and (options.tag_format or options.tags > 1):
         raise InputError("--room simulates one tag that is in step with the symbols: leave --tags and --tag-format out")
     room = options.room and Survey.load(options.room, options.scene and as_scene(options.scene))
@@ -140,7 +172,11 @@ def run(options: argparse.Namespace) -> None:
             truth = Records(
                 resources.enter_context(resources.enter_context(atomic_path(truth_path)).open("w")), "jsonl"
             )
-        clean = _message_frames(options, scene, truth) if options.tag_format else _frames(options, scene, room, truth)
+        clean = (
+            _message_frames(options, scene, truth, receiver)
+            if options.tag_format
+            else _frames(options, scene, room, truth)
+        )
         response = _radios_response(options, scene)
         frames = (frame * response for frame in clean)
         shape = (options.frames, *scene.frame_shape)

@@ -140,6 +140,9 @@ class Tuning:
     #: A path is doubted when the best place for it loses this much evidence. Cells that lose more are dropped.
     misfit_allowed: float = 9.0
     cell_margin: float = 12.0
+    #: A path that loses more evidence than this shows that the scene is off, which is then allowed so many metres.
+    misfit_expected: float = 4.0
+    survey_error_m: float = 0.07
     #: The direct path is blocked with probability 1/2 at the first of these fits, and never above the second.
     blocked_fit: float = 0.1
     unblocked_fit: float = 0.28

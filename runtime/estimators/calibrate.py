@@ -63,8 +63,8 @@ def calibrate(
         names: What messages call the places. By default they are numbered from 0.
     """
     site = as_scene(scene)
-    if not site.locates:
-        raise InputError("a scene with one antenna or one pilot gives no position, so it needs no calibration")
+    if site.antennas == 1:
+        raise InputError("a scene with one antenna gives no position, so it needs no calibration")
     try:
         where = np.array(position, float, ndmin=2)
     except (TypeError, ValueError):

@@ -28,7 +28,8 @@ _LEAST_AGREEMENT = 0.13
 _SLOT_SHARE, _RING_SHARE, _RING_DEVIATIONS = 0.45, 0.1, 3.5
 #: A cell that was lost is looked for at offsets within this of its last.
 _RETURN_HZ = 6e3
-_SLOTS_AT_ONCE = 16
+#: Slots are demodulated this many samples at a time, which the cache holds.
+_SAMPLES_AT_ONCE = 1 << 18
 
 
 class Cell(NamedTuple):
@@ -197,7 +198,8 @@ class Lte:
         sums = np.zeros((count, self._recording.antennas, len(self.tones.subcarriers)), np.complex64)
         slots, counts = first * step + np.arange(count * step), np.zeros(count, np.float32)
         slots = slots[self.cell.slots[(slots - self.cell.first_slot) % lte.SLOTS]]
-        for some in np.split(slots, range(_SLOTS_AT_ONCE, len(slots), _SLOTS_AT_ONCE)):
+        at_once = math.ceil(_SAMPLES_AT_ONCE / (lte.SLOT_S * self._recording.rate_hz))
+        for some in np.split(slots, range(at_once, len(slots), at_once)):
             time_s = (some[0] - 1) * lte.SLOT_S
             self._recording.release(int((time_s + clocks.at(time_s)[1]) * self._recording.rate_hz))
             estimates, heard = self._references(clocks, some, self.cell.first_slot)

@@ -29,6 +29,7 @@ from runtime.messages.run import RunSuppressor, Steady, restoring, timed
 from runtime.messages.subspace import subspace
 from runtime.messages.window import Window, Windows
 from runtime.pipeline import Pipeline
+from runtime.sightings.sighting import Sighting
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4
@@ -65,6 +66,8 @@ class Message:
     radius95: float | None
     fit: float | None
     outside: bool | None = None
+    #: The paths that `runtime.combine` needs. A scene that gives no position may still give a bearing.
+    sighting: Sighting | None = None
 
 
 class Listener:
@@ -106,7 +109,7 @@ class Listener:
         start_s = self._origin_s + self._interval_s / 2 + heard.start * self._sample_s
         rate_hz = (len(decoded.edges) - 1) / ((heard.end - heard.start) * self._sample_s)
         found = float(start_s), decoded.payload, decoded.crc_ok, float(rate_hz), 10 * math.log10(power)
-        if not (pipeline.scene.locates and self._has_timing):
+        if entries == 1:
             return Message(*found, None, None, None)
         interference = decoded.interference[: entries // 4]
         if static is not None and pipeline.conditioning.suppressed:
@@ -119,8 +122,14 @@ class Listener:
         peak = lone_peak(energy - entries, 0.0, np.full(pipeline.beams.waves.unknowns, np.nan))
         reading = Reading(np.zeros(0), math.inf, TagChannel(without(channel, nulls), nulls, peak), is_message=True)
         reading.mismatch = float(room.mismatch.mean()) if room else 0.0
-        fix = pipeline.judge([reading])[0].fix
-        return Message(*found, fix.position.astype(np.float32), fix.radius95, fix.fit, fix.outside)
+        locates = pipeline.scene.locates and (self._has_timing or pipeline.scene.pilots == 1)
+        if self._has_timing or locates:
+            pipeline.judge([reading])
+        assert reading.channel
+        fix, sighting = reading.fix, pipeline.sighter(reading.channel, self._has_timing)
+        if not locates:
+            return Message(*found, None, None, None, None, sighting)
+        return Message(*found, fix.position.astype(np.float32), fix.radius95, fix.fit, fix.outside, sighting)
 
     def settled(self, until: float, pipeline: Pipeline) -> list[Message]:
         """The messages that nothing which starts after sample `until` can displace."""
@@ -196,8 +205,8 @@ class Listener:
         """A tag that switches its whole signal off looks like a source that pauses, so both are tried."""
         paused = self._carrier.without_pauses(window)
         read = self._search_window(self._carrier.followed(paused), pipeline) if paused else []
-        if not any(heard.decoded for heard in read):
-            self.rivals.withdraw(read)
+        if (cut_off := [heard for heard in read if not heard.decoded]) or not read:
+            self.rivals.withdraw(cut_off)
             self._search_window(self._carrier.followed(window), pipeline)
         return self.settled(window.first + window.starts, pipeline)
 

@@ -40,6 +40,7 @@ class NativeLocator:
             keep_out=scene.keep_out_m,
             unambiguous_path=scene.unambiguous_path_m,
             reference_gain=scene.reference_gain,
+            tolerance=scene.tolerance_m,
         )
         self._settings = _Locating(
             beams=packed_beams(pack, beams),
@@ -56,13 +57,13 @@ class NativeLocator:
         mirrors = _Locating, _Call, _Channel, _Fix
         self._handle = threads.prepare("locate", self._settings, mirrors)
 
-    def __call__(self, sightings: list[TagChannel]) -> list[Fix]:
+    def __call__(self, tags: list[TagChannel]) -> list[Fix]:
         given, fixes, kept = (
-            np.empty((len(sightings), _PACKED_CHANNEL.size // 8), np.uintp),
-            np.empty((len(sightings), len(Fix._fields))),
+            np.empty((len(tags), _PACKED_CHANNEL.size // 8), np.uintp),
+            np.empty((len(tags), len(Fix._fields))),
             [],
         )
-        for row, seen in enumerate(sightings):
+        for row, seen in enumerate(tags):
             kept.append(channel := np.ascontiguousarray(seen.channel, np.complex64))
             nulls = address(seen.nulls) if len(seen.nulls) else 0
             arrays = address(channel), nulls, address(seen.proposal) or 0, address(seen.peaks)

@@ -30,6 +30,7 @@ def as_scene(scene: Scene | PathLike | None) -> Scene:
 
 
 def differences(ours: Scene, theirs: Scene, ignored: tuple[str, ...] = ()) -> str:
-    """The fields in which two scenes differ, in words."""
+    """The fields in which two scenes differ, in words. A tolerance describes the survey, and not the site."""
+    ignored += ("tolerance_m",)
     pairs = ((field.name, getattr(ours, field.name), getattr(theirs, field.name)) for field in fields(Scene))
     return "; ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b and name not in ignored)

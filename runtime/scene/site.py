@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from runtime.scene.values import Pair
 
 SPEED_OF_LIGHT = 299_792_458.0
 EDGE_TOLERANCE_M = 1e-9
+#: An array that is this far above or below the tags gets their range from their elevation.
+_LEAST_CLEARANCE_M = 1.0
 HEIGHTS = ("source_height_m", "receiver_height_m", "tag_height_m")
 
 _READERS: dict[str, Callable[[str, Any], Any]] = {
@@ -23,6 +26,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("reference_gain", "path_loss_exponent"), values.positive),
     **dict.fromkeys(("source_height_m", "receiver_height_m"), values.height),
     "tag_height_m": values.height_or_range,
+    "tolerance_m": values.tolerance,
 }
 
 
@@ -40,6 +44,8 @@ class Scene:
     `tag_height_m` is a height, or the (lowest, highest) that it may have. `antenna_positions` lists each antenna's
     (x, y, z), for an array of any shape. It needs `carrier_hz`, and sets `receiver`, `receiver_height_m` and
     `antennas`.
+
+    `tolerance_m` is how far the stated places and heights of the source, the array and the tag may be off.
     """
 
     source: Pair = (0.0, 0.0)
@@ -62,6 +68,7 @@ class Scene:
     receiver_height_m: float = 0.0
     tag_height_m: float | Pair = 0.0
     antenna_positions: Sequence[Sequence[float]] | None = None
+    tolerance_m: float = 0.0
 
     def __post_init__(self) -> None:
         derived = self._from_subcarriers() | self._from_antenna_positions()
@@ -105,18 +112,28 @@ class Scene:
 
     def settings(self) -> dict[str, Any]:
         """The fields that are set, as files store them."""
-        unset = [name for name in HEIGHTS if not getattr(self, name)]
+        unset = [name for name in (*HEIGHTS, "tolerance_m") if not getattr(self, name)]
         return {name: value for name, value in asdict(self).items() if value is not None and name not in unset}
 
     @property
     def locates(self) -> bool:
         """Whether a channel can give a position: one antenna gives no bearing, and one pilot no delay."""
-        return self.antennas > 1 and self.pilots > 1
+        return self.antennas > 1 and (self.pilots > 1 or self._is_wide)
+
+    @cached_property
+    def _is_wide(self) -> bool:
+        """Whether phases alone give a range: by the wavefront's curvature, or by looking down on the tags."""
+        if self.carrier_hz is None:
+            return False
+        sides = np.linalg.svd(self.antenna_offsets, compute_uv=False) * math.sqrt(12 / self.antennas)
+        clearance_m = np.abs(np.subtract(self.tag_heights, self.receiver_height_m)).min()
+        looks_down = sides[1] > self.wavelength_m / 2 and clearance_m > _LEAST_CLEARANCE_M
+        return bool(looks_down or sides[0] ** 2 / self.wavelength_m > self.link_lengths(self.corners)[1].max())
 
     @property
     def has_lattice(self) -> bool:
         """Whether the array is a uniform line, which the paper's lattice and GeoFrameNet need."""
-        return self.antenna_positions is None and self.locates
+        return self.antenna_positions is None and self.antennas > 1 and self.pilots > 1
 
     @property
     def is_flat(self) -> bool:
@@ -286,7 +303,7 @@ class Scene:
             raise InputError("array_axis must be a direction, not [0, 0]")
         if self.has_lattice:
             self._check_uniform_line()
-        if self.locates:
+        if self.locates and self.pilots > 1:
             self._check_delays()
         if self.admits(self.probe_points()).mean() < 0.05:
             raise InputError(f"keep_out_m = {self.keep_out_m:g} leaves almost none of the region for the tag")

@@ -17,6 +17,7 @@ COUNT_LIMITS = {"antennas": (1, 256), "pilots": (1, 1024), "symbols": (2, 1024),
 _WIDEST_SPAN = 4096
 #: Antennas nearer to each other than this are at the same place.
 _SAME_ANTENNA_M = 1e-4
+_MOST_TOLERANCE_M = 100.0
 
 
 def _is_list(value: Any) -> bool:
@@ -97,3 +98,9 @@ def antenna_positions(value: Any) -> tuple[Point, ...]:
                 )
         points.append(point)
     return tuple(points)
+
+
+def tolerance(name: str, value: Any) -> float:
+    if not is_finite_number(value) or not 0 <= value <= _MOST_TOLERANCE_M:
+        raise InputError(f"{name} must be from 0 to {_MOST_TOLERANCE_M:g} metres, not {value!r}")
+    return float(value)

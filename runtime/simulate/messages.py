@@ -76,14 +76,22 @@ class MessageSimulation:
     """Frames, one after another, of one tag that stays still and sends message after message."""
 
     def __init__(
-        self, form: TagFormat, scene: Scene, rate_hz: float, seed: int, position: tuple[float, float] | None
+        self,
+        form: TagFormat,
+        scene: Scene,
+        rate_hz: float,
+        seed: int,
+        position: tuple[float, float] | None,
+        receiver: int | None = None,
     ) -> None:
+        """Receivers of different numbers, with one seed and position, hear the same messages in noise of their own."""
         form.check_rate(rate_hz)
         self._form, self._scene, self._rate_hz, self._rng = form, scene, rate_hz, generator("test", seed, 1 << 17)
         where = random_positions(scene, self._rng, 1) if position is None else np.array([position], float)
         if not scene.admits(where).all():
             raise InputError(f"position {position} is outside the scene's region, or too close to an endpoint")
         self.position, self._channel = where[0], tag_channel(scene, at_random_heights(scene, self._rng, where))[0]
+        self._noise = self._rng if receiver is None else generator("test", seed, 1 << 17, receiver)
         self._bit_rate_hz = random_clock(form, self._rng)
         #: The messages so far that lie whole in the frames.
         self.sent: list[Sent] = []
@@ -104,5 +112,5 @@ class MessageSimulation:
         for states in self._states(count * symbols):
             waiting = np.concatenate([waiting, states])
             while len(waiting) >= symbols:
-                frame, waiting = in_noise(waiting[:symbols], self._channel, snr_db, self._rng), waiting[symbols:]
-                yield through_radio(self._scene, self._rng, frame[None])[0] if radio else frame
+                frame, waiting = in_noise(waiting[:symbols], self._channel, snr_db, self._noise), waiting[symbols:]
+                yield through_radio(self._scene, self._noise, frame[None])[0] if radio else frame

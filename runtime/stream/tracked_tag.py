@@ -15,9 +15,10 @@ from runtime.estimators.reading import Reading
 from runtime.estimators.separate.follow import STATE, Followed, Track
 from runtime.estimators.separate.in_step import FIRST_FRAMES
 from runtime.estimators.separate.symbols import bit_logits
-from runtime.estimators.separate.tags import lone_peak
+from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.judge import USUAL_MISMATCH, Judge
 from runtime.result import Result, rows
+from runtime.sightings.sighter import Sighter
 
 #: The position is solved for afresh after this many frames at first, and then after this many: alone, or in multipath.
 _FIRST_SOLVE, _SOLVES = 48, {True: 512, False: 1024}
@@ -36,10 +37,12 @@ _STEP_M = 1e-4
 
 class TrackedTag:
     @one_blas_thread()
-    def __init__(self, reading: Reading, beams: Beams, sites: Sites, correction: Array, judge: Judge) -> None:
+    def __init__(
+        self, reading: Reading, beams: Beams, sites: Sites, correction: Array, judge: Judge, sighter: Sighter
+    ) -> None:
         (tag,), first = reading.parts, reading.channel
         assert first
-        self._beams, self._sites, self._judge = beams, sites, judge
+        self._beams, self._sites, self._judge, self._sighter = beams, sites, judge, sighter
         self._first, self._mismatch = first, reading.mismatch
         self._correction, paths = correction.ravel() / np.abs(correction).mean(), PathFitter(beams)
         channel = without(tag.channel, first.nulls)
@@ -71,16 +74,19 @@ class TrackedTag:
         track.template = (template / np.linalg.norm(template)).astype(np.complex64)
         self._shift = track.shift()
 
-    def solve(self) -> None:
-        """The position from the running channel, by the same search that one frame's channel would get."""
+    def _running_channel(self) -> TagChannel:
         amplitude, variance = float(self.track.state["amplitude"]), float(self.track.state["variance"])
-        channel = self._first._replace(
+        return self._first._replace(
             channel=self.track.channel * self._correction / math.sqrt(variance),
             peaks=lone_peak(1 / variance, amplitude, np.full(self._beams.waves.unknowns, np.nan)),
             certainty=1.0,
             symbols=max(round(1 / (variance * amplitude**2)), 1),
         )
-        (reading,) = self._judge([Reading(np.zeros(0), 1 / variance, channel, mismatch=self._mismatch)])
+
+    def solve(self) -> None:
+        """The position from the running channel, by the same search that one frame's channel would get."""
+        evidence = 1 / float(self.track.state["variance"])
+        (reading,) = self._judge([Reading(np.zeros(0), evidence, self._running_channel(), mismatch=self._mismatch)])
         self._take(reading.fix, _SOLVES[reading.fix.one_path])
 
     def in_the_same_room(self, followed: Followed) -> int:
@@ -115,5 +121,6 @@ class TrackedTag:
             radius95=self._radius(variance, moved),
             fit=np.full(count, fix.fit),
             outside=np.full(count, fix.outside),
+            sighting=np.full(count, self._sighter(self._running_channel()), object),
         )
         return rows(batch, numbers)

@@ -77,7 +77,13 @@ class Tracker:
         self._watched = 1 if self._tag else min(2 * self._watched, _MOST_WATCHED)
         for index, reading in enumerate(readings):
             if not self._tag and pipeline.scene.locates and _can_be_followed(reading):
-                stages = pipeline.beams, pipeline.sites, pipeline.conditioning.correction, pipeline.judge
+                stages = (
+                    pipeline.beams,
+                    pipeline.sites,
+                    pipeline.conditioning.correction,
+                    pipeline.judge,
+                    pipeline.sighter,
+                )
                 self._tag, self._misses, self._watched = TrackedTag(reading, *stages), 0, 1
                 readings = readings[: index + 1]
         return [*rows(pipeline.report.polished(readings), numbers[: len(readings)])]

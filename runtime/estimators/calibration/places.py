@@ -40,6 +40,8 @@ _FAR_BETTER = 1.25
 _MISS_ALLOWED, _DELAY_SCATTER, _DIRECTION_SCATTER = 0.1, 0.7, 0.3
 #: Or if that path holds less than this share of what the median place's does.
 _LEAST_AGREEMENT = 0.25
+#: Even among metal racks, the direct path holds this share of a place that is in sight.
+_LEAST_EXPLAINED = 0.2
 #: The source's own path to the array is known too. It counts as this many places in setting the delay.
 _SOURCE_WEIGHT = 4
 _MISREADINGS: dict[str, Callable[[Array], Array]] = {
@@ -60,6 +62,8 @@ class _Fit(NamedTuple):
     #: The share of its energy that lies along the true path, and the fitted path's amplitude over the path-loss law's.
     share: float
     gain: float
+    #: The same share, of all that is not noise, whether or not paths were found in it.
+    explained: float
 
 
 def _common_part(channels: Sequence[Array], places: Sequence[Place], scene: Scene) -> tuple[float, Array, Array]:
@@ -111,12 +115,14 @@ class _Fitter:
         direct, miss = self._nearest(paths, true)
         model, norm = paths.parts.sum(axis=0), np.linalg.norm(channel)
         ideal = without(ideal_shape(scene, place.position).ravel(), nulls) * scene.amplitude(place.position)
+        noise = channel.size * (place.noise_rms / np.abs(response).mean() / unit) ** 2
         return _Fit(
             model=model.reshape(response.shape) / norm,
             left=(channel - model).reshape(response.shape) / norm,
             miss=miss,
             share=abs(np.vdot(ideal, model)) ** 2 / (energy_of(ideal) * energy_of(model)),
             gain=math.sqrt(paths.energies[direct]) * unit / math.sqrt(energy_of(ideal)),
+            explained=abs(np.vdot(ideal, channel)) ** 2 / energy_of(ideal) / max(norm**2 - noise, energy_of(model)),
         )
 
 
@@ -153,6 +159,13 @@ def _report(agreeing: Array, fits: list[_Fit], fitter: _Fitter, names: Sequence[
         raise InputError(
             f"too few of the places agree to calibrate on. {'. '.join(complaints)}. Check the positions and the scene, "
             "and use places in sight of both the source and the array"
+        )
+    if (share := float(np.median([fit.explained for fit in compress(fits, agreeing)]))) < _LEAST_EXPLAINED:
+        warnings.warn(
+            f"the calibration does not explain its own places: their direct paths hold only {share:.0%} of their "
+            "energy. Check the positions, the order of the antennas and the pilots, and that the places are in sight",
+            GeoframeWarning,
+            stacklevel=5,
         )
     for complaint in complaints:
         warnings.warn(f"{complaint}. {cure}. It is left out", GeoframeWarning, stacklevel=5)

@@ -157,8 +157,8 @@ class ReferenceLocator:
         return Fix(position[0], position[1], radius, fit, poor, one_path, bool(outside), evidence)
 
     @one_blas_thread()
-    def __call__(self, sightings: list[TagChannel]) -> list[Fix]:
-        return [self._locate(seen) for seen in sightings]
+    def __call__(self, tags: list[TagChannel]) -> list[Fix]:
+        return [self._locate(seen) for seen in tags]
 
     def close(self) -> None:
         """Nothing is held."""

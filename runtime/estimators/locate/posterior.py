@@ -3,6 +3,9 @@
 The likelihood is close to Gaussian in a path's delay, direction and curvature, but what that means on the floor depends
 on the array and the heights: a spot, a long sliver, or two patches. So the region is cut into cells, the likelihood is
 blurred by each cell's extent, and the cells that matter are halved again, until there are enough of them.
+
+No scene is exact. Its `slack`, a variance in square metres, blurs the likelihood as a cell does. It is the scene's own
+tolerance, or the usual error of a survey once the path fits no place well. So no path is lost for being sharp.
 """
 
 import math
@@ -53,25 +56,25 @@ class Posterior:
         self._size = (self._high - self._low) / TUNING.cells_across
         self._first = self._low + self._size * np.stack(np.meshgrid(steps, steps, indexing="ij"), -1).reshape(-1, 2)
 
-    def _blur(self, centres: Array, size: Array) -> Array:
+    def _blur(self, centres: Array, size: Array, slack: float) -> Array:
         """The variance of each value of the direct path over each cell and the tag's heights: (count, unknowns)."""
         scene, waves, points = self._scene, self._waves, self._scene.in_space(centres)
-        extent = np.array([*size, np.ptp(scene.tag_heights)]) ** 2 / 12
+        extent = np.array([*size, np.ptp(scene.tag_heights)]) ** 2 / 12 + slack
         # No distance is taken as less than the cell's own, where the slopes at its centre would mean nothing.
         to_source, to_array = (np.maximum(each, np.hypot(*size) / 2)[:, None] for each in scene.link_lengths(points))
         outward, inward = (points - scene.source_point) / to_source, (points - scene.receiver_point) / to_array
         bend = extent.sum() / 2  # where a slope is zero, the second derivative is all that there is
-        length = (outward + inward) ** 2 @ extent[:, None] + (bend / to_source + bend / to_array) ** 2
+        length = (outward + inward) ** 2 @ extent[:, None] + (bend / to_source + bend / to_array) ** 2 + slack
         turns = waves.axes - (inward @ waves.axes.T)[..., None] * inward[:, None]
         columns = [length / scene.unambiguous_path_m**2, turns**2 @ extent / to_array**2 + (bend / to_array**2) ** 2]
         return np.hstack(columns + [inward**2 @ extent[:, None] / to_array**4] * waves.spherical)
 
-    def _weigh(self, centres: Array, size: Array, given: Gaussian) -> tuple[Array, Array]:
+    def _weigh(self, centres: Array, size: Array, slack: float, given: Gaussian) -> tuple[Array, Array]:
         """The evidence that each cell loses, and the logarithm of its mass."""
         miss = self._waves.direct_paths(centres) - given.path
         miss -= given.couplings * miss[:, -1:]
         miss[:, 0] -= np.round(miss[:, 0])  # delays wrap
-        own, blur = given.variances - given.couplings**2 * given.variances[-1], self._blur(centres, size)
+        own, blur = given.variances - given.couplings**2 * given.variances[-1], self._blur(centres, size, slack)
         variances = own + given.extra + blur + given.couplings**2 * blur[:, -1:]
         beyond = np.abs(centres - np.clip(centres, self._low, self._high))
         kept_out = np.minimum(*self._scene.link_lengths(centres)) + np.hypot(*size) / 2 < self._scene.keep_out_m
@@ -95,9 +98,11 @@ class Posterior:
         return TUNING.gain_doubt + (1 - TUNING.gain_doubt) * density * slope * TUNING.log_amplitude_span
 
     def __call__(self, given: Gaussian, level: Level | None) -> Cells:
-        centres, size = self._first, self._size
+        centres, size, slack = self._first, self._size, self._scene.tolerance_m**2
         for halvings in range(TUNING.most_halvings + 1):
-            lost, logs = self._weigh(centres, size, given)
+            lost, logs = self._weigh(centres, size, slack, given)
+            if lost.min() > TUNING.misfit_expected and slack < TUNING.survey_error_m**2:
+                lost, logs = self._weigh(centres, size, slack := TUNING.survey_error_m**2, given)
             kept = logs >= logs.max() - TUNING.cell_margin
             centres, logs = centres[kept], logs[kept]
             if len(_QUARTERS) * len(centres) > TUNING.most_cells or halvings == TUNING.most_halvings:

@@ -26,8 +26,9 @@ class SurveyLocator:
 
     geometric = False
 
-    def __init__(self, model: Model, network: Callable[[Array], dict[str, Array]]) -> None:
+    def __init__(self, model: Model, network: Callable[[Array], dict[str, Array]], tolerance_m: float = 0.0) -> None:
         assert model.site
+        self._tolerance_m = tolerance_m
         self._site, self._scene, self._network = model.site, model.scene, network
         self._fingerprints = Fingerprints(model.scene)
         self._expected = ExpectedSpectra(model.site, model.scene, model.tensors()["expected"])
@@ -37,7 +38,7 @@ class SurveyLocator:
         site, scene, (x, y, radius, fit, energy) = self._site, self._scene, placed
         x, y = min(max(x, scene.region_x[0]), scene.region_x[1]), min(max(y, scene.region_y[0]), scene.region_y[1])
         across_m = seen.direction_error * math.dist((x, y), scene.receiver)
-        radio_m = math.hypot(seen.delay_error * scene.unambiguous_path_m, across_m)
+        radio_m = math.hypot(seen.delay_error * scene.unambiguous_path_m, across_m, self._tolerance_m)
         radius = math.hypot(site.radius_scale * radius, _RADIUS_PER_METRE * radio_m)
         anywhere = self._nowhere.radius95 + math.dist((x, y), self._nowhere[:2])
         lost, trusted = site.poor_fit - _FIT_RANGE, (site.usual_fit + site.poor_fit) / 2
@@ -55,10 +56,10 @@ class SurveyLocator:
         columns = out["position"], own_radius(*(out[name] for name in SITE_OUTPUTS)), fits, prints.energies(spectra)
         return list(map(Placed._make, np.column_stack(columns).tolist()))
 
-    def __call__(self, sightings: list[TagChannel]) -> list[Fix]:
-        channels = [seen.channel for seen in sightings if not seen.placed]
+    def __call__(self, tags: list[TagChannel]) -> list[Fix]:
+        channels = [seen.channel for seen in tags if not seen.placed]
         placed = iter(self.place(np.array(channels)) if channels else ())
-        return [self._fix(seen, seen.placed or next(placed)) for seen in sightings]
+        return [self._fix(seen, seen.placed or next(placed)) for seen in tags]
 
     def close(self) -> None:
         """The network belongs to whoever opened it."""

@@ -7,7 +7,7 @@
 
 typedef struct {
     double low[2], high[2], source[3], axes[3][3];
-    double tag_height, height_range, keep_out, unambiguous_path, reference_gain;
+    double tag_height, height_range, keep_out, unambiguous_path, reference_gain, tolerance;
 } Floor;
 
 /* A tag's fitted amplitude, to hold against the path-loss law. With an amplitude of 0 it is not used. */
@@ -38,15 +38,17 @@ INLINE vec length_of(const vec v[3]) { return vsqrt(squared(v[0]) + squared(v[1]
 
 /* The direct path from each cell's centre, and the variance of its values over the cell and the tag's heights.
  * Returns the distance to the nearer of the source and the array. */
-INLINE vec direct_paths(const Beams *b, const Floor *f, vec x, vec y, const float size[2], vec *values, vec *blur) {
-    const float extent[3] = {size[0] * size[0] / 12, size[1] * size[1] / 12, f->height_range * f->height_range / 12};
-    const float bend = (extent[0] + extent[1] + extent[2]) / 2, least = sqrtf(3 * (extent[0] + extent[1]));
+INLINE vec direct_paths(const Beams *b, const Floor *f, vec x, vec y, const float size[2], float slack, vec *values,
+                        vec *blur) {
+    const float extent[3] = {size[0] * size[0] / 12 + slack, size[1] * size[1] / 12 + slack,
+                             f->height_range * f->height_range / 12 + slack};
+    const float bend = (extent[0] + extent[1] + extent[2]) / 2, least = hypotf(size[0], size[1]) / 2;
     vec inward[3] = {x, y, splat(f->tag_height)}, outward[3];
     for (int i = 0; i < 3; i++) outward[i] = inward[i] - (float)f->source[i];
     const vec to_source = length_of(outward), to_array = length_of(inward);
     const vec by_source = 1 / vmax(to_source, splat(least)), by_array = 1 / vmax(to_array, splat(least));
     const vec inverse_range = 1 / vmax(to_array, splat(1e-6f));
-    vec length = squared(bend * (by_source + by_array)), radial = {0};
+    vec length = squared(bend * (by_source + by_array)) + slack, radial = {0};
     for (int i = 0; i < 3; i++) {
         length += squared(outward[i] * by_source + inward[i] * by_array) * extent[i];
         radial += squared(inward[i] * by_array) * extent[i];
@@ -69,15 +71,15 @@ INLINE vec direct_paths(const Beams *b, const Floor *f, vec x, vec y, const floa
 }
 
 /* Writes the logarithm of each cell's mass, less that of its area. Returns the least evidence that a cell loses. */
-static float weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, const float size[2], const float *x,
-                         const float *y, int count, float *logs) {
+static float weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, const float size[2], float slack,
+                         const float *x, const float *y, int count, float *logs) {
     const float outside_cost = -log(b->tuning.outside_density), fall = 1 / b->tuning.outside_scale_m;
     const float clear = f->keep_out - hypotf(size[0], size[1]) / 2;
     vec least = splat(INFINITY);
     for (int c = 0; c < count; c += LANES) {
         const vec centre[2] = {load(x + c), load(y + c)};
         vec values[MOST_UNKNOWNS], blur[MOST_UNKNOWNS], lost = {0}, narrowing = splat(1);
-        integers barred = direct_paths(b, f, centre[0], centre[1], size, values, blur) < clear;
+        integers barred = direct_paths(b, f, centre[0], centre[1], size, slack, values, blur) < clear;
         for (int i = 0; i < b->unknowns; i++) {
             const int last = b->unknowns - 1;
             const float coupling = g->couplings[i];
@@ -141,7 +143,8 @@ static Cells add_cells(const Beams *b, const Floor *f, const Gaussian *g, Level 
     const Tuning *t = &b->tuning;
     const int side = t->cells_across + 2 * t->cells_around;
     float *x = points->x + points->count, *y = points->y + points->count, *logs = points->logs;
-    float size[2], most, misfit;
+    const float survey_slack = t->survey_error_m * t->survey_error_m;
+    float size[2], most, misfit, slack = f->tolerance * f->tolerance;
     int count = side * side;
     for (int i = 0; i < 2; i++) size[i] = (f->high[i] - f->low[i]) / t->cells_across;
     for (int c = 0; c < count; c++) {
@@ -149,7 +152,9 @@ static Cells add_cells(const Beams *b, const Floor *f, const Gaussian *g, Level 
         y[c] = f->low[1] + size[1] * (c % side - t->cells_around + 0.5);
     }
     for (int halvings = 0;; halvings++) {
-        misfit = weigh_cells(b, f, g, size, x, y, count, logs);
+        misfit = weigh_cells(b, f, g, size, slack, x, y, count, logs);
+        if (misfit > t->misfit_expected && slack < survey_slack)
+            misfit = weigh_cells(b, f, g, size, slack = survey_slack, x, y, count, logs);
         most = keep_cells(t->cell_margin, x, y, logs, &count);
         if (4 * count > t->most_cells || halvings == t->most_halvings) break;
         for (int c = 4 * count - 1; c >= 0; c--) {
