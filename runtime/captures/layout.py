@@ -1,11 +1,12 @@
 """Which axis of a stored array is which."""
 
+import math
 import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import permutations, product
+from itertools import combinations, permutations, product
 
 import numpy as np
 
@@ -165,6 +166,12 @@ def infer_layout(
             raise InputError(
                 f"its array of shape {shape} is real-valued, so it holds magnitudes or only one part of each sample. "
                 "A tag's bits and position are in the phase: save the complex values"
+            )
+        spans = (shape[first:last] for first, last in combinations(range(len(shape) + 1), 2))
+        if split := next((each for each in spans if math.prod(each) == frame_shape[1] > max(each)), None):
+            raise InputError(
+                f"its array of shape {shape} seems to have the antennas on axes of {split}, as boards, rows and "
+                "columns: reshape those into one axis, in the order of the scene's antennas"
             )
         kind = "complex" if is_complex else "real-valued (so it needs an axis of 2, for real and imaginary parts)"
         raise InputError(

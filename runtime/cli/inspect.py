@@ -5,6 +5,7 @@ import math
 import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -43,6 +44,8 @@ class Opened(NamedTuple):
     full_scale: float | None = None
     #: For a log with no scene of its own: one to start from, in TOML.
     suggestion: str | None = None
+    #: Whether some frame has all of its packets.
+    has_frames: bool = True
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,10 +74,17 @@ def _describe_log(log: Log) -> None:
 
 def _from_log(log: Log, scene: Scene | None) -> Opened:
     """The log's own antennas are analysed, whatever the scene says."""
-    subcarriers, antennas = log.subcarriers, len(log.link.antennas)
-    used = np.ones(len(subcarriers), bool)
+    subcarriers, first = log.subcarriers, next(every := log.runs())
+    used, live = np.ones(len(subcarriers), bool), first.estimates.any(axis=(0, 2))
+    if not live.any():
+        raise InputError("every estimate is zero")
+    if not live.all():
+        _say("Dead", f"antennas {np.array(log.link.antennas)[~live].tolist()} are all zero, and are left out")
+    antennas = int(live.sum())
     if 0 in subcarriers:  # then it has the guard bands too
         used = (np.abs(subcarriers) >= 2) & (np.abs(subcarriers) <= _HIGHEST_SUBCARRIER[log.link.bandwidth_mhz])
+    if (changing := used & np.any(first.estimates != first.estimates[:1], axis=(0, 1))).sum() > 1:
+        used = changing  # a word that never changes is no measurement
     settings = {
         "source": [-3, 1],
         "receiver": [0, 0],
@@ -90,8 +100,10 @@ def _from_log(log: Log, scene: Scene | None) -> Opened:
     fits = listed is not None and set(listed) <= set(subcarriers)
     if scene and not fits:
         _say("Scene", "does not have this log's antennas and subcarriers")
-    runs = (run._replace(estimates=run.estimates[..., used]) for run in log.runs())
-    return Opened(Scene(**settings), runs, log.format.full_scale, None if fits else text)  # type: ignore[arg-type]
+    runs = (run._replace(estimates=run.estimates[:, live][..., used]) for run in chain([first], every))
+    own = Scene(**settings)  # type: ignore[arg-type]
+    has_frames = np.unique(log.numbers // own.symbols, return_counts=True)[1].max() == own.symbols
+    return Opened(own, runs, log.format.full_scale, None if fits else text, bool(has_frames))
 
 
 def _from_iq(options: argparse.Namespace, resources: ExitStack) -> Opened:
@@ -140,6 +152,11 @@ def _opening(runs: Iterator[Run], rate_hz: float | None) -> tuple[Array, Array, 
             break
     values, stamps = np.concatenate(estimates), np.concatenate(times)
     usable = np.isfinite(values).all(axis=(1, 2)) & values.any(axis=(1, 2))
+    if 0 < len(never := np.flatnonzero(~np.isfinite(values).any(axis=(0, 1)))) < values.shape[2]:
+        raise InputError(
+            f"pilots {', '.join(map(str, never))}, counted from 0, are never finite, as a guard band is once it has "
+            "been divided by a training field: save only the subcarriers that are sent"
+        )
     if not usable.any():
         raise InputError("every estimate is zero, or not finite")
     if not usable.all():
@@ -248,4 +265,7 @@ def run(options: argparse.Namespace) -> None:
         write_atomically(options.save_scene, opened.suggestion)
     elif opened.suggestion:
         print(f"\nSave this as {_SCENE_NAME}, or pass --save-scene {_SCENE_NAME}:\n\n{opened.suggestion}", end="")
-    print(f"\nTry:\n{_command(options, opened, static, found)}")
+    if found or opened.has_frames:
+        print(f"\nTry:\n{_command(options, opened, static, found)}")
+    else:
+        print(f"\nNo frame has all of its {opened.scene.symbols} packets: record for longer, or use --tag-format.")

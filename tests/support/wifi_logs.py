@@ -67,7 +67,7 @@ def intel(packets):
 def atheros(packets):
     for packet in heard(packets):
         parts = [part for value in packet.by_stream.swapaxes(0, 1).ravel() for part in (value.imag, value.real)]
-        body, frame = _packed(parts, 10), struct.pack("<10x6s6xH", packet.mac, packet.sequence)
+        body, frame = _packed(parts, 10), struct.pack("<B9x6s6xH", 0x08, packet.mac, packet.sequence)
         head = packet.time_us, len(body), 2437, 0, 0, 0x80, 0, 56, 3, packet.streams, 40, 40, 40, 40, len(frame)
         record = _cut(struct.pack("<QHH11BH", *head) + body + frame, packet)
         yield struct.pack("<H", len(record)) + record

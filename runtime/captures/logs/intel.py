@@ -32,19 +32,20 @@ def _is_whole(record: bytes) -> bool:
 
 
 def is_intel(head: bytes) -> bool:
+    """Records of other kinds, such as the frames themselves, may come before the first measurement."""
     at = 0
-    for _ in range(3):
+    while at < len(head):
         size = int.from_bytes(head[at : at + 2], "big")
         if _is_whole(head[at + 2 : at + 2 + size]):
             return True
-        at += 2 + size
+        at += 2 + size if size else len(head)
     return False
 
 
 class IntelLog:
     """The card counts only the packets that it hears, so its counter shows no loss and is not used."""
 
-    full_scale, wraps_us = 127, 1 << 32
+    full_scale, wraps_us, counts_sent = 127, 1 << 32, False
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

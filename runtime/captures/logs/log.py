@@ -19,6 +19,8 @@ _BATCH = 512
 #: A packet is narrower than the log's channel if its power in some 20 MHz is this far from the usual one's.
 _NARROW_DB, _TONES_IN_20_MHZ = 13.0, 64
 _MOST_LISTED = 6
+#: The packets of a usual frame.
+_LEAST_RUN = 64
 _log = logging.getLogger("geoframe")
 
 
@@ -53,11 +55,11 @@ def _index(format: LogFormat) -> tuple[_Index, list[Link], list[str]]:
 class Log:
     """`link` counts from 0, commonest first, and `stream` from 0 too. What is left out is said as it is found."""
 
-    def __init__(self, file: IO[bytes], format: LogFormat, link: int | None, stream: int | None) -> None:
+    def __init__(self, file: IO[bytes], name: str, format: LogFormat, link: int | None, stream: int | None) -> None:
         self._file, self.format, self._stream = file, format, stream or 0
         self._index, links, transmitters = _index(format)
         if not links:
-            raise InputError("it holds no whole measurement")
+            raise InputError(f"this {name} log holds no whole measurement: the card measures only 802.11n or later")
         counts = Counter(self._index.links[self._index.links >= 0].tolist()).most_common()
         #: Every link, with its number of packets, and the one that is read.
         self.links = [(links[each], count) for each, count in counts]
@@ -68,7 +70,7 @@ class Log:
             raise InputError(f"its packets have {self.link.streams} streams, counted from 0, so no --stream {stream}")
         if link is None and len(counts) > 1:
             _log.warning(
-                "packets of different transmitters, stream counts or bandwidths are never merged. This reads %s, and "
+                "packets of different transmitters, streams, bandwidths or kinds are never merged. This reads %s, and "
                 "leaves out %s. Choose another with --link N",
                 self._listing(range(1)),
                 self._listing(range(1, len(counts))),
@@ -84,18 +86,27 @@ class Log:
         return ", ".join(listed + [f"{len(numbers) - _MOST_LISTED} more"] * (len(numbers) > _MOST_LISTED))
 
     def _place(self, own: Array, same_sender: Array) -> None:
-        """The sender's other packets hold their places, unless only its own packets are evenly timed."""
+        """The sender's other packets hold their places, unless only its own packets are evenly timed.
+
+        Where they come so often that no frame would be whole, the link's own packets are taken as they come.
+        """
         index, lines = self._index, []
         times_s = in_seconds(index.times_us, self.format.wraps_us)
         for rows in (np.flatnonzero(same_sender), np.flatnonzero(own)):
+            sequences = index.sequences[rows]
+            if not (self.format.counts_sent or np.any(np.diff(sequences[sequences >= 0]) > 1)):
+                sequences = np.full(len(rows), -1)
             lines.append(
-                (rows, timeline(None if times_s is None else times_s[rows], index.sequences[rows], index.digests[rows]))
+                (rows, timeline(None if times_s is None else times_s[rows], sequences, index.digests[rows], own[rows]))
             )
         rows, (numbers, self.shows_losses) = next((each for each in lines if each[1].shows_losses), lines[0])
+        others = np.flatnonzero(~own[rows] & (index.links[rows] >= 0))
+        if len(others) and np.diff(others, prepend=-1, append=len(rows)).max() <= _LEAST_RUN < own.sum():
+            rows, numbers, self.shows_losses = np.flatnonzero(own), np.arange(own.sum()), False
         #: The packets that are read, each once: their numbers among those sent, and their times.
         self.numbers, firsts = np.unique(numbers[own[rows]], return_index=True)
         self._rows = rows[own[rows]][firsts]
-        self.times_s = None if times_s is None else times_s[self._rows] - times_s[rows].min()
+        self.times_s = None if times_s is None else np.maximum.accumulate(times_s[self._rows] - times_s[rows].min())
         self.sent, self.repeated = int(numbers.max()) + 1, int(own.sum()) - len(self._rows)
         self.incomplete = int(np.sum(index.links[same_sender] < 0))
         self.lost = self.sent - len(np.unique(numbers))

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from runtime.captures.logs.packet import Link, Packet, Piece, as_file, mac_address
+from runtime.captures.logs.packet import Link, Packet, Piece, as_file, frame_kind, mac_address
 from runtime.captures.logs.pcap import datagrams
 from runtime.common.arrays import Array
 from runtime.errors import InputError
@@ -40,6 +40,7 @@ class _Gathered:
     sequence: int
     time_us: int | None
     bandwidth_mhz: int
+    kind: str
     pieces: dict[tuple[int, int], Piece] = field(default_factory=dict)
     digests: dict[tuple[int, int], int] = field(default_factory=dict)
     whole: bool = True
@@ -47,7 +48,7 @@ class _Gathered:
     def packet(self, transmitter: str) -> Packet:
         streams, cores = ({each[axis] for each in self.pieces} for axis in (0, 1))
         whole = self.whole and len(self.pieces) == len(streams) * len(cores)
-        link = Link(transmitter, len(streams), self.bandwidth_mhz, tuple(sorted(cores))) if whole else None
+        link = Link(transmitter, len(streams), self.bandwidth_mhz, tuple(sorted(cores)), self.kind) if whole else None
         pieces = tuple(piece for _, piece in sorted(self.pieces.items()))
         return Packet(link, transmitter, self.time_us, self.sequence >> 4, sum(self.digests.values()), pieces)
 
@@ -61,7 +62,7 @@ def _bandwidth_mhz(size: int, specification: int) -> int:
 
 
 class NexmonLog:
-    full_scale = wraps_us = None
+    full_scale, wraps_us, counts_sent = None, None, True
 
     def __init__(self, file: IO[bytes], chip: str | None) -> None:
         self._file, self._chip = file, chip
@@ -85,7 +86,9 @@ class NexmonLog:
                 continue  # logged twice
             if held and (held.sequence != sequence or key in held.pieces):
                 yield gathering.pop(transmitter).packet(transmitter)
-            held = gathering.setdefault(transmitter, _Gathered(sequence, time_us, _bandwidth_mhz(size, specification)))
+            kind = "" if payload[2:4] == _MAGIC else frame_kind(payload[3])  # older firmware does not say
+            fresh = _Gathered(sequence, time_us, _bandwidth_mhz(size, specification), kind)
+            held = gathering.setdefault(transmitter, fresh)
             length = _HEADER_BYTES + _TONE_BYTES * _TONES[held.bandwidth_mhz]
             held.pieces[key], held.digests[key] = (at, length), digest
             held.whole &= len(payload) >= length

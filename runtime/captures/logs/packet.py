@@ -22,11 +22,14 @@ class Link(NamedTuple):
     bandwidth_mhz: int
     #: The card's own numbers for them.
     antennas: tuple[int, ...]
+    #: In words, whatever else the log says that changes the channel, such as the kind of frame.
+    mode: str = ""
 
     def __str__(self) -> str:
         source = f"transmitter {self.transmitter}, " * bool(self.transmitter)
         streams = f"{self.streams} stream{'s' * (self.streams > 1)}"
-        return f"{source}{streams}, {self.bandwidth_mhz} MHz, antennas {', '.join(map(str, self.antennas))}"
+        antennas, mode = ", ".join(map(str, self.antennas)), f" ({self.mode})" * bool(self.mode)
+        return f"{source}{streams}, {self.bandwidth_mhz} MHz, antennas {antennas}{mode}"
 
 
 class Packet(NamedTuple):
@@ -50,6 +53,10 @@ class LogFormat(Protocol):
     def wraps_us(self) -> int | None:
         """Its timestamps start again after this long; None if they never do."""
 
+    @property
+    def counts_sent(self) -> bool:
+        """Whether its sequence numbers are surely the sender's. A counter of the packets logged shows no loss."""
+
     def packets(self) -> Iterator[Packet]: ...
 
     def subcarriers(self, link: Link) -> Array: ...
@@ -60,6 +67,11 @@ class LogFormat(Protocol):
 
 def mac_address(content: bytes) -> str:
     return content.hex(":")
+
+
+def frame_kind(control: int) -> str:
+    """From the first byte of a Wi-Fi frame. A router sends its beacons and its data from its antennas differently."""
+    return ("management frames", "control frames", "", "extension frames")[control >> 2 & 3]
 
 
 @contextmanager

@@ -51,7 +51,7 @@ def open_log(file: IO[bytes], format: str, wanted: Wanted) -> Log:
         raise InputError(
             "it is a packet capture with no whole measurement in it: Nexmon sends those by UDP, to port 5500"
         )
-    return Log(file, reader, wanted.link, wanted.stream)
+    return Log(file, format, reader, wanted.link, wanted.stream)
 
 
 def _antennas(log: Log, opening: Array, wanted: Wanted, about: str) -> Array:
