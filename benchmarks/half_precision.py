@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import onnx
@@ -22,6 +23,7 @@ from runtime.native.library import choose_kernels
 from runtime.simulate import PAPER_SNRS_DB
 
 
+@lru_cache(maxsize=16)
 def emulate(content: bytes) -> Callable[..., dict[str, Array]]:
     """The graph as a function of its inputs. Each FP16 node computes in FP32, and its result is then rounded.
 

@@ -44,7 +44,11 @@ def main(arguments: list[str] | None = None) -> None:
         label, start = label_for(trt, model, precision, options.max_batch, target, gpu_name), time.monotonic()
         path = options.output or plan_path(label)
         say(f"building {options.model}: {label}")
-        build_plan(trt, model, label, timing_path(label)).save(path)
+        (plan := build_plan(trt, model, label, timing_path(label))).save(path)
+        for name, engine in plan.engines.items():
+            say(f"  {name}: built, {len(engine) / 1e6:.1f} MB")
+        for name, cause in plan.failures.items():
+            say(f"  {name}: failed, so the CPU will do its work. {cause}")
         say(f"built in {time.monotonic() - start:.0f} s. It is self-tested on the GPU when a Receiver loads it")
         print(path)
 

@@ -44,6 +44,23 @@ def _merge_constants(graph: onnx.GraphProto) -> None:
     _replace(graph, list(graph.node), list(first.values()))
 
 
+def _merge_nodes(graph: onnx.GraphProto) -> None:
+    """Nodes that do the same to the same inputs become one."""
+    first: dict[tuple[object, ...], onnx.NodeProto] = {}
+    names: dict[str, str] = {}
+    outputs, nodes = {value.name for value in graph.output}, []
+    for node in graph.node:
+        inputs = [names.get(name, name) for name in node.input]
+        attributes = (each.SerializeToString() for each in node.attribute)
+        key = node.op_type, *(sorted(inputs) if node.op_type in ("Add", "Mul") else inputs), *attributes
+        if first.setdefault(key, node) is node or outputs & set(node.output):
+            nodes.append(node)
+        else:
+            names.update(zip(node.output, first[key].output, strict=True))
+    _replace(graph, nodes, list(graph.initializer))
+    _rename(graph, names)
+
+
 def _drop_idle_casts(model: onnx.ModelProto) -> None:
     graph, typed = model.graph, onnx.shape_inference.infer_shapes(model).graph
     types = {value.name: value.type.tensor_type.elem_type for value in (*typed.input, *typed.value_info)}
@@ -74,4 +91,5 @@ def tidy(model: onnx.ModelProto) -> None:
     _fold_constants(model.graph)
     _merge_constants(model.graph)
     _drop_idle_casts(model)
+    _merge_nodes(model.graph)
     _shorten_names(model.graph)

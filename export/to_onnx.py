@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 import safetensors.numpy
 
+from export.check import check_export
 from runtime.backends.self_test import golden_frames
 from runtime.cli.command import run_command, say
 from runtime.models.folder import GOLDEN, PRECISIONS, Model, graph_name
@@ -41,7 +42,9 @@ def export_model(model: Model) -> Model:
         for precision in PRECISIONS
         for name, module in modules_of(model, precision).items()
     }
-    return model.save(graphs | {GOLDEN: site_golden(model) if model.site else _golden(model)})
+    files = graphs | {GOLDEN: site_golden(model) if model.site else _golden(model)}
+    check_export(model, files)
+    return model.save(files)
 
 
 def main() -> None:

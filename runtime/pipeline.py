@@ -46,7 +46,7 @@ class Pipeline:
 
     def __init__(self, request: Request, model: Model | None, scene: Scene, conditioning: Conditioning) -> None:
         self.scene, self.conditioning, self.beams = scene, conditioning, Beams(scene)
-        self._anchor, self._least_device_batch = request.anchor, request.least_device_batch
+        self._anchor = request.anchor
         self._looked_at_level = 0.0
         blas_libraries()  # found now, and not during the first frame that needs them
         with ExitStack() as stack:
@@ -89,6 +89,7 @@ class Pipeline:
             self._direct = GridSearch(beams, kernels, conditioning)
         grid = f"Grid-LS on native {build.name} kernels" if threads else "Grid-LS on NumPy"
         self._running, self.name = running, running.name if running else "cpu"
+        self._least_device_batch = request.least_device_batch(self.name)
         self.description = running.description if running else grid
         self.max_batch = (running and running.max_batch) or request.max_batch or DEFAULT_MAX_BATCH
 

@@ -19,8 +19,9 @@ def open_session(graph: bytes, threads: int, provider: str = _CPU, **settings: s
     # slower (microsoft/onnxruntime#7448).
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.add_session_config_entry("session.set_denormal_as_zero", "1")
-    # That setting also changes the arithmetic of the thread that opens the session, so another thread opens it. A
-    # provider that fails is reported on standard output, which belongs to the records.
+    options.add_session_config_entry("session.record_ep_graph_assignment_info", "1")
+    # The setting for denormals also changes the arithmetic of the thread that opens the session, so another opens it.
+    # A provider that fails is reported on standard output, which belongs to the records.
     with ThreadPoolExecutor(1) as opener, redirect_stdout(sys.stderr) if provider != _CPU else nullcontext():
         session = opener.submit(onnxruntime.InferenceSession, graph, options, providers=[(provider, settings)]).result()
     session.disable_fallback()

@@ -11,9 +11,9 @@ from runtime.models.folder import PRECISIONS
 #: Best first.
 GPU_BACKENDS = ("tensorrt", "cuda")
 BACKENDS = ("auto", "cpu", *GPU_BACKENDS)
-#: Separation on a GPU is a few hundred small kernels, whose launches we estimate to cost what the CPU takes for about
-#: three frames. So "auto" leaves a batch smaller than this to the CPU.
-_LEAST_AUTO_BATCH = 4
+#: "auto" leaves a smaller batch than this to the CPU, which we estimate to be through with it before the GPU's launches
+#: are. TensorRT fuses separation into a few hundred kernels, and ONNX Runtime launches one for each node.
+_LEAST_AUTO_BATCH = {"tensorrt": 4, "cuda": 32}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,6 @@ class Request:
         if self.engine is not None and self.backend in ("cpu", "cuda"):
             raise InputError(f'an engine runs on backend="tensorrt", not "{self.backend}"')
 
-    @property
-    def least_device_batch(self) -> int:
-        """The fewest frames in host memory that are sent to a GPU to be separated."""
-        return _LEAST_AUTO_BATCH if self.backend == "auto" and self.engine is None else 1
+    def least_device_batch(self, opened: str) -> int:
+        """The fewest frames in host memory that are sent to be separated on the backend that was opened."""
+        return _LEAST_AUTO_BATCH.get(opened, 1) if self.backend == "auto" and self.engine is None else 1

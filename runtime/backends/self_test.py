@@ -26,8 +26,8 @@ def golden_frames(golden: dict[str, Array]) -> Array:
     return (golden["samples"] * golden["steps"]).astype(np.float32).view(np.complex64)[..., 0]
 
 
-def _compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, Array]) -> None:
-    for (name, expected), limit in zip(wanted.items(), TOLERANCES[precision], strict=True):
+def compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, Array]) -> None:
+    for (name, expected), limit in zip(wanted.items(), TOLERANCES[precision], strict=False):
         scale = 1.0 if name == "position" else np.maximum(1, np.abs(expected))
         error = np.max(np.abs(got[name] - expected) / scale)
         if not error <= limit:
@@ -44,7 +44,7 @@ def check_network(backend: Backend, model: Model, precision: str, max_batch: int
     for shift, size in enumerate([1, *sorted({1, *sizes, max_batch})]):
         rows = (np.arange(size) + shift) % len(frames)
         wanted = {name: golden[name][rows] for name in ("position", "bit_logits")}
-        _compare(f"at batch {size}", precision, backend.run(frames[rows])._asdict(), wanted)
+        compare(f"at batch {size}", precision, backend.run(frames[rows])._asdict(), wanted)
 
 
 def check_fusion(backend: Backend, model: Model, precision: str) -> None:
@@ -52,7 +52,7 @@ def check_fusion(backend: Backend, model: Model, precision: str) -> None:
     frames = golden_frames(golden)[golden["group"]]
     fused = backend.fuse(iter(frames[:, None]), len(frames))
     wanted = {"position": golden["fused_position"], "bit_logits": golden["bit_logits"][golden["group"]]}
-    _compare("of fusion", precision, fused._asdict(), wanted)
+    compare("of fusion", precision, fused._asdict(), wanted)
 
 
 def check_on_cpu(backend: Backend, model: Model) -> None:
@@ -62,7 +62,7 @@ def check_on_cpu(backend: Backend, model: Model) -> None:
         if golden["samples"].shape[1:4] != model.scene.frame_shape:
             raise SelfTestError("has golden frames of another shape than its scene's")
         wanted = {name: golden[name] for name in ("position", "bit_logits")}
-        _compare("on the CPU", "fp32", backend.run(golden_frames(golden))._asdict(), wanted)
+        compare("on the CPU", "fp32", backend.run(golden_frames(golden))._asdict(), wanted)
     except SelfTestError as error:
         raise ModelError(
             f"model {model.folder} {error}. Its manifest no longer fits its weights: if it was edited by hand, put it "

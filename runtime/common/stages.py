@@ -74,6 +74,8 @@ class StrongestTags(NamedTuple):
     log_evidence: Array
     noise_rms: Array
     certainty: Array
+    #: As `Symbols.points`. A graph that an earlier release exported does not give them.
+    points: Array | None
 
 
 class Placed(NamedTuple):

@@ -10,7 +10,7 @@ from tests.doubles.cupy import stream_at
 from tests.doubles.device import require
 
 CUDA, CPU = "CUDAExecutionProvider", "CPUExecutionProvider"
-state = SimpleNamespace(preloaded=False, libraries_missing=False)
+state = SimpleNamespace(preloaded=False, libraries_missing=False, cpu_ops={"Atan"})
 
 
 def get_available_providers():
@@ -44,9 +44,10 @@ class IOBinding:
 class InferenceSession:
     def __init__(self, path_or_bytes, sess_options=None, providers=None):
         ((_, settings),) = providers
-        types = {each.data_type for each in onnx.load_from_string(path_or_bytes).graph.initializer}
-        half = onnx.TensorProto.FLOAT16 in types
-        require(settings["use_tf32"] == str(int(half)), "TF32 spoils FP32, and FP16 needs it for the tensor cores")
+        self._graph = graph = onnx.load_from_string(path_or_bytes).graph
+        half = onnx.TensorProto.FLOAT16 in {each.data_type for each in graph.initializer}
+        exact = not half or "peaks" in {each.name for each in graph.output}
+        require(settings["use_tf32"] == "0" or not exact, "TF32 spoils FP32, and the FP32 products of separation")
         if state.libraries_missing:
             print("*************** EP Error ***************")
         self._stream, self._run = stream_at(int(settings["user_compute_stream"])), emulate(path_or_bytes)
@@ -54,6 +55,10 @@ class InferenceSession:
 
     def get_providers(self):
         return [CUDA, CPU] if self._started else [CPU]
+
+    def get_provider_graph_assignment_info(self):
+        nodes = [node for node in self._graph.node if node.op_type in state.cpu_ops]
+        return [SimpleNamespace(ep_name=CPU, get_nodes=lambda: nodes)]
 
     def disable_fallback(self):
         self._may_fall_back = False

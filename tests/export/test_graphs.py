@@ -1,5 +1,7 @@
 """The graphs that PyTorch exports, run by ONNX Runtime."""
 
+import shutil
+
 import numpy as np
 import onnx
 import pytest
@@ -8,7 +10,8 @@ from torch import nn
 
 from benchmarks.half_precision import emulate
 from export.graphs import modules_of, to_graph
-from runtime import Scene
+from export.to_onnx import export_model
+from runtime import ModelError, Scene
 from runtime.backends.onnx_session import open_session
 from runtime.common.stages import Conditioning
 from runtime.common.tuning import DETECTED
@@ -24,8 +27,17 @@ from train.deployed.layers import top_indices
 from train.deployed.network import DeployedNetwork
 from train.deployed.symbols import SymbolFit
 from train.layers import AxialBlock
-from train.network import as_tensor
+from train.network import GeoFrameNet, as_tensor
 from train.store import load_network
+
+#: What both TensorRT 10.3's parser and ONNX Runtime's CUDA provider list for opset 17.
+ON_EVERY_GPU = {
+    *("Abs", "Add", "And", "ArgMax", "Cast", "Clip", "Concat", "Conv", "Cos", "Div", "Equal", "Erf", "Exp", "Floor"),
+    *("Gather", "GatherND", "Gemm", "Greater", "GreaterOrEqual", "LayerNormalization", "Less", "LessOrEqual", "Log"),
+    *("MatMul", "Max", "Min", "Mul", "Neg", "Not", "Or", "Pad", "Pow", "Reciprocal", "ReduceMax", "ReduceMean"),
+    *("ReduceMin", "ReduceSum", "Reshape", "Shape", "Sigmoid", "Sign", "Sin", "Slice", "Softmax", "Softplus", "Split"),
+    *("Sqrt", "Squeeze", "Sub", "Tanh", "TopK", "Transpose", "Unsqueeze", "Where"),
+}
 
 
 class Function(nn.Module):
@@ -61,6 +73,15 @@ def test_a_change_to_the_pytorch_network_reaches_the_graph(change, monkeypatch, 
     assert np.abs(ours - after).max() < 0.02 < 0.2 < np.abs(ours - before).max()
 
 
+def test_a_change_that_does_not_reach_the_graph_is_refused_and_nothing_is_saved(monkeypatch, tmp_path):
+    model, encode = Model.open(shutil.copytree(Model.open("edge").folder, tmp_path / "edge")), GeoFrameNet.encode_sites
+    monkeypatch.setattr(GeoFrameNet, "encode_sites", lambda *arguments: 0.5 * encode(*arguments))
+    monkeypatch.setattr("export.graphs.modules_of", lambda *a: {"network": modules_of(*a)["network"]})
+    with pytest.raises(ModelError, match="Nothing was saved"):
+        export_model(model)
+    assert Model.open(model.folder).files == model.files
+
+
 @pytest.mark.parametrize(("name", "precision"), [("paper", "fp16"), ("edge", "fp32"), (HALL, "fp32")])
 def test_shipped_graphs_are_current(name, precision):
     model = Model.open(name)
@@ -78,7 +99,10 @@ def test_shipped_graphs_are_portable(name):
         shipped = onnx.load_from_string(model.read(file))
         assert (shipped.producer_name, [each.version for each in shipped.opset_import]) == ("pytorch", [17])
         kinds = {node.op_type for node in shipped.graph.node}
-        assert not kinds & {"GroupNormalization", "If", "Loop"}
+        assert kinds <= ON_EVERY_GPU
+        inferred = onnx.shape_inference.infer_shapes(shipped).graph
+        ranks = {each.name: len(each.type.tensor_type.shape.dim) for each in (*inferred.input, *inferred.value_info)}
+        assert all(ranks.get(node.input[0]) != 2 for node in shipped.graph.node if node.op_type == "GatherND")
         assert {"Softmax", "TopK"} <= kinds or model.site or file.startswith("separation")
         for value in (*shipped.graph.input, *shipped.graph.output):
             assert value.type.tensor_type.shape.dim[0].dim_param == "batch"

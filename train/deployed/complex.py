@@ -1,5 +1,6 @@
 """Complex arithmetic on pairs of real tensors, since ONNX and TensorRT have no complex type."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -77,10 +78,12 @@ class Complex:
         return torch.sqrt(self.energy() + TINY)
 
     def half_angle(self) -> Tensor:
-        """In (-pi/2, pi/2], from tan(a / 2) = sin(a) / (1 + cos(a)) = (1 - cos(a)) / sin(a)."""
-        size = torch.sqrt(self.power() + TINY)
-        sine = torch.where(self.im.abs() > TINY, self.im, TINY)
-        return torch.atan(torch.where(self.re > 0, sine / (size + self.re.abs()), (size - self.re) / sine))
+        """In [-pi/2, pi/2]. ONNX Runtime has no CUDA kernel for Atan, so a guess from the cosine is refined twice."""
+        unit = self / torch.sqrt(self.power() + TINY)
+        angle = (1 - unit.re) * torch.where(unit.im < 0, -math.pi / 2, math.pi / 2)
+        for _ in range(2):
+            angle = angle + unit.im * torch.cos(angle) - unit.re * torch.sin(angle)
+        return angle / 2
 
 
 class ComplexConstant(nn.Module):

@@ -54,6 +54,8 @@ class _GatherRows(torch.autograd.Function):
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """values[b, index[b]] for every frame b of the batch."""
+    if values.dim() == 2:  # TensorRT documents GatherND only for fewer batch axes than the rank less one
+        return pick(values.unsqueeze(2), index).squeeze(2)
     return _GatherRows.apply(values, index.unsqueeze(2))
 
 

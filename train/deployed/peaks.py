@@ -68,22 +68,22 @@ class PeakSearch(nn.Module):
             left = left * (apart > 1.5).float()
         return torch.stack(seeds, dim=1).reshape(-1)
 
-    def _fitted(self, frame: Frame, response: Complex) -> tuple[Complex, Symbols, Tensor]:
-        """The matched output, its symbols, and the share of the path that suppression left."""
+    def _matched(self, frame: Frame, response: Complex) -> tuple[Complex, Tensor]:
+        """The matched output, and the share of the path that suppression left."""
         left = frame.without_nulls(response, 1)  # a delay is real, so along its null one phase of the tag is left
-        matched = frame.matched(left / left.norm())
-        return matched, self.fit(matched, frame.suppressed), left.energy().clamp_min(TUNING.least_kept)
+        return frame.matched(left / left.norm()), left.energy().clamp_min(TUNING.least_kept)
 
     def forward(self, frame: Frame, seeds: Tensor, seed: Complex) -> Peaks:
         """`seed` (rows, 1, entries) is the response of each of `seeds`."""
         lost = self.shifts.of_rows(frame.nulls * seed.conj(), 2).power().sum(dim=1, keepdim=True)
-        matched, symbols, kept = self._fitted(frame, seed)
+        symbols = self.fit(self._matched(frame, seed)[0], frame.suppressed)
         for _ in range(_CLIMBS):
             channel = frame.without_nulls(frame.least_squares(symbols).channel)
             energies = self.shifts.of_rows(channel * seed.conj(), 1).power()
             shift = (energies / (1 - lost).clamp_min(TUNING.least_kept)).argmax(dim=2)[:, 0]
             response = seed * self.shifts.response(shift)
-            matched, symbols, kept = self._fitted(frame, response)
+            matched, kept = self._matched(frame, response)
+            symbols = self.fit(matched, frame.suppressed)
 
         information = energies.amax(dim=2, keepdim=True) * self.curvatures + self.damping
         variances = 0.5 / (information * symbols.certainty * symbols.certainty)

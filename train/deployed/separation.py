@@ -49,7 +49,7 @@ class Separation(nn.Module):
     """
 
     INPUTS: tuple[str, ...] = ("frames", "static")
-    OUTPUTS: tuple[str, ...] = ("bit_logits", "channel", "nulls", "peaks", "measures", "lost_waveform")
+    OUTPUTS: tuple[str, ...] = ("bit_logits", "channel", "nulls", "peaks", "measures", "lost_waveform", "points")
 
     def __init__(self, scene: Scene, dtype: torch.dtype) -> None:
         super().__init__()
@@ -93,7 +93,7 @@ class Separation(nn.Module):
         """The symbols, and the matched filter's output."""
         main_path = frame.without_nulls(main_path)
         main_path = main_path / main_path.norm()
-        for _ in range(_ROUNDS):
+        for left in reversed(range(_ROUNDS)):
             tag = frame.least_squares(symbols)
             channel = frame.without_nulls(tag.channel)
             main = main_path * (channel * main_path.conj()).sum(2)
@@ -102,7 +102,7 @@ class Separation(nn.Module):
             # The Onsager term: each symbol's own noise is in the filter too, and would vote for the sign that it has.
             own = tag.waveform * (noise_kept + 2 + frame.suppressed / 2).clamp_max(self.entries)
             matched = (frame.outputs(model) / tag.noise_rms - own) / model.norm()
-            symbols = self.search.fit(matched, frame.suppressed)
+            symbols = symbols.again(matched) if left else self.search.fit(matched, frame.suppressed)
         return symbols._replace(log_evidence=symbols.log_evidence - TUNING.whole_channel_cost), matched
 
     def _holds_more(self, frame: Frame, tag: Tag) -> Tensor:
@@ -156,4 +156,5 @@ class Separation(nn.Module):
         lost = (total > DETECTED).float() * symbols.lost_mean * tag.noise_rms / symbols.waveform.norm()
         measures = torch.cat([total, tag.noise_rms, symbols.certainty, more.float()], dim=2)
         waveform = (symbols.carrier * lost).parts
-        return logits, tag.channel.parts[:, 0], nulls.parts, torch.cat(rows, dim=2), measures[:, 0], waveform[:, 0]
+        found = logits, tag.channel.parts[:, 0], nulls.parts, torch.cat(rows, dim=2), measures[:, 0]
+        return (*found, waveform[:, 0], symbols.points(matched).parts[:, 0])

@@ -32,6 +32,18 @@ class Symbols(NamedTuple):
     def waveform(self) -> Complex:
         return self.carrier * (self.signs - self.lost_mean)
 
+    def again(self, matched: Complex) -> "Symbols":
+        """The signs and the amplitude for a better filter, on the same carrier. It takes a tenth of a whole fit."""
+        carrier = self.carrier
+        along = matched.re * carrier.re + matched.im * carrier.im
+        amplitude = (_mean(self.signs * along) / self.certainty).clamp_min(TUNING.least_amplitude)
+        signs = torch.tanh(2 * amplitude * (along + amplitude * self.lost_mean))
+        return self._replace(signs=signs, certainty=_mean(signs * signs).clamp_min(TUNING.least_certainty))
+
+    def points(self, matched: Complex) -> Complex:
+        aligned = matched * self.carrier.conj()
+        return Complex(aligned.re + self.amplitude * self.lost_mean, aligned.im)
+
     def are_two_points(self, matched: Complex, count: int) -> Tensor:
         """Whether `matched` has the constellation of a tag: it reverses, and lies near its two points."""
         aligned, power = matched * self.carrier.conj(), self.amplitude * self.amplitude

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from runtime.backends.gpu.installation import INSTALL
-from runtime.backends.gpu.plan import Label, Plan, graphs_of, model_hash
+from runtime.backends.gpu.plan import GraphError, Label, Plan, graphs_of, model_hash
 from runtime.errors import BackendError
 from runtime.files import write_atomically
 from runtime.models.folder import Model
@@ -48,7 +48,7 @@ def parse(trt: Any, builder: Any, graph: bytes, precision: str) -> tuple[Any, An
     parser = trt.OnnxParser(network, logger_of(trt))
     if not parser.parse(graph):
         errors = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
-        raise BackendError(f"{trt.__name__} {trt.__version__} cannot read the model's ONNX graph: {errors}")
+        raise GraphError(f"{trt.__name__} {trt.__version__} cannot read the model's ONNX graph: {errors}")
     layers = (network.get_layer(index) for index in range(network.num_layers))
     has_half = any(layer.num_outputs and layer.get_output(0).dtype == trt.float16 for layer in layers)
     if has_half != (precision == "fp16"):  # an FP32 engine has passed for FP16 before (roboflow/rf-detr#1453)
@@ -97,17 +97,27 @@ def _build_engine(trt: Any, graph: bytes, label: Label, max_batch: int, timing_f
     timings = _attach_timings(config, timing_file) if timing_file else None
     engine = builder.build_serialized_network(network, config)
     if engine is None:
-        raise BackendError(f"{trt.__name__} failed to build the {label.precision} engine: its log, above, says why")
+        raise GraphError(f"{trt.__name__} failed to build the {label.precision} engine, and its log said why")
     if timing_file and timings is not None:
         write_atomically(timing_file, bytes(timings.serialize()))
     return bytes(engine)
 
 
+def add_engine(trt: Any, plan: Plan, name: str, graph: bytes, timing_file: Path | None) -> None:
+    """Build one graph into a plan, or note there why it cannot be built."""
+    max_batch = 1 if name == "fusion" else plan.label.max_batch  # CFGC-Net takes one group at a time
+    timing_file = None if is_rtx(trt) else timing_file  # TensorRT-RTX times nothing as it builds
+    try:
+        plan.engines[name] = _build_engine(trt, graph, plan.label, max_batch, timing_file)
+    except GraphError as error:
+        plan.failures[name] = str(error)
+
+
 def build_plan(trt: Any, model: Model, label: Label, timing_file: Path | None) -> Plan:
-    """CFGC-Net takes one group at a time. TensorRT-RTX times nothing as it builds, so it has no use for timings."""
-    timing_file = None if is_rtx(trt) else timing_file
-    engines = {
-        name: _build_engine(trt, graph, label, 1 if name == "fusion" else label.max_batch, timing_file)
-        for name, graph in graphs_of(model, label.precision).items()
-    }
-    return Plan(label, engines)
+    """Every graph. Only separation may fail, since the CPU can do its work."""
+    plan = Plan(label, {})
+    for name, graph in graphs_of(model, label.precision).items():
+        add_engine(trt, plan, name, graph, timing_file)
+        if name != "separation":
+            plan.engine(name)
+    return plan

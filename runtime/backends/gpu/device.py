@@ -84,6 +84,8 @@ class Device:
         self.cupy, self.max_batch, self.sizes = cupy, max_batch, warmed_sizes(max_batch)
         self._gpu, self._stream = cupy.cuda.Device(), cupy.cuda.Stream(non_blocking=True)
         self._open_runner = open_runner
+        #: The buffers of each graph's inputs and outputs, by their names.
+        self.bound: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {}
         self._host_copy: Callable[[Array, Array], Any] = np.copyto
         with self.setting_up():
             self.frames = self.rows(*frame_shape, dtype=np.complex64)
@@ -107,6 +109,7 @@ class Device:
         return self.cupy.zeros((self.max_batch, *shape), dtype)
 
     def runner(self, graph: str, inputs: dict[str, Any], outputs: dict[str, Any]) -> Runner:
+        self.bound[graph] = inputs, outputs
         return self._open_runner(graph, inputs, outputs, self._stream)
 
     def step(self, *runners: Runner) -> Step:
@@ -163,4 +166,4 @@ class Device:
         """Whoever holds steps and buffers drops them after this."""
         with self._gpu:
             self.ring.close()
-            del self.ring, self.frames
+            del self.ring, self.frames, self.bound

@@ -5,18 +5,20 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from runtime.backends.gpu.backend import GpuBackend
-from runtime.backends.gpu.builder import build_plan, label_for
+from runtime.backends.gpu.builder import add_engine, label_for
 from runtime.backends.gpu.cache import plan_path, timing_path
-from runtime.backends.gpu.check_separation import check_separation
+from runtime.backends.gpu.check_graphs import GraphCheck
+from runtime.backends.gpu.check_separation import check_separation, check_separation_graph
 from runtime.backends.gpu.device import Device, OpenRunner, Runner, warmed_sizes
 from runtime.backends.gpu.installation import Gpu, conflicts, find_gpu, import_cupy, import_tensorrt, installed_packages
 from runtime.backends.gpu.onnx_runner import OnnxRunner, check_provider
-from runtime.backends.gpu.plan import Label, Plan, PlanError, graphs_of
+from runtime.backends.gpu.plan import GraphError, Label, Plan, PlanError, graphs_of
 from runtime.backends.gpu.separation import GpuSeparator
 from runtime.backends.gpu.site_engine import SiteEngine
 from runtime.backends.gpu.tensorrt_runner import TensorRtRunner
@@ -35,6 +37,8 @@ _log = logging.getLogger("geoframe")
 _Opened = TypeVar("_Opened")
 #: What a row of a batch takes on the device, in frames: buffers, projections and the scan's outputs. It is an estimate.
 _FRAMES_A_ROW = 24
+#: How ONNX stores the name of an output that the graphs of earlier releases lack.
+_POINTS = b"\n\x06points"
 
 
 @dataclass(frozen=True)
@@ -50,11 +54,14 @@ class _Opener:
         if model.site:
             engine = SiteEngine(device, name, description, model)
             check_site(engine.run, model, precision, device.max_batch)
+            GraphCheck(device, model, "network", precision)(1)
             return engine
         backend = GpuBackend(device, name, description, Weights(model))
         check_network(backend, model, precision, device.max_batch, device.sizes)
+        GraphCheck(device, model, "network", precision)(1)
         if FUSION_WEIGHTS in model.files:
             check_fusion(backend, model, precision)
+            GraphCheck(device, model, "fusion", precision)(1)
         backend.condition(self.conditioning)
         return backend
 
@@ -64,9 +71,20 @@ class _Opener:
             message = f"{model.lacks(graph_name('separation', precision))}. Until then the CPU separates every frame"
             warnings.warn(message, GeoframeWarning, stacklevel=2)
             return None
-        separator = GpuSeparator(network, model.scene, self.conditioning.correction, anchor)
+        correction, has_points = (
+            self.conditioning.correction,
+            _POINTS in model.read(graph_name("separation", precision)),
+        )
+        try:
+            separator = GpuSeparator(network, model.scene, correction, anchor, has_points)
+        except GraphError as error:
+            warnings.warn(f"{error}. So the CPU separates every frame", GeoframeWarning, stacklevel=2)
+            return None
         place = SurveyLocator(model, network.run).place if isinstance(network, SiteEngine) else None
         check_separation(separator, model.scene, self.conditioning, anchor, network.device.sizes, place)
+        graphs = [name for name in ("separation", "confidence") if name in network.device.bound]
+        checks = [GraphCheck(network.device, model, name, precision) for name in graphs]
+        check_separation_graph(separator, checks, model.scene, correction, anchor)
         return separator
 
     def _tested(self, name: str, description: str, precision: str, max_batch: int, open_runner: OpenRunner) -> Any:
@@ -90,18 +108,24 @@ class _Opener:
         graphs = graphs_of(self.model, precision)
 
         def open_runner(name: str, *buffers: Any) -> Runner:
-            return OnnxRunner(graphs[name], *buffers, precision=precision)  # type: ignore[misc]
+            return OnnxRunner(graphs[name], *buffers, tensor_cores=precision == "fp16" and name == "network")  # type: ignore[misc]
 
         return self._tested("cuda", f"ONNX Runtime, {precision}", precision, max_batch, open_runner)
 
     def _label(self, trt: Any, precision: str, max_batch: int) -> Label:
         return label_for(trt, self.model, precision, max_batch, self.gpu.target, self.gpu.name)
 
-    def _from_plan(self, trt: Any, plan: Plan, wanted: Label) -> Any:
+    def _from_plan(self, trt: Any, plan: Plan, wanted: Label, builds: bool = False) -> Any:
+        """With `builds`, a graph that the plan has not tried is built as it is needed."""
         runners: list[TensorRtRunner] = []
 
         def open_runner(name: str, *buffers: Any) -> Runner:
-            runners.append(TensorRtRunner(trt, self.cupy, plan.engines[name], *buffers))
+            if builds and name not in plan.engines | plan.failures:
+                _log.warning(
+                    "building a TensorRT plan of %s (%s). This happens once, and can take minutes", name, wanted
+                )
+                add_engine(trt, plan, name, graphs_of(self.model, wanted.precision)[name], timing_path(wanted))
+            runners.append(TensorRtRunner(trt, self.cupy, plan.engine(name), *buffers))
             return runners[-1]
 
         plan.check(wanted)
@@ -121,17 +145,29 @@ class _Opener:
         path = plan_path(label)
         if path.exists():
             try:
-                return self._from_plan(trt, Plan.load(path), label)
+                return self._completed(trt, Plan.load(path), label, path)
             except (PlanError, SelfTestError) as error:
                 _log.warning("the cached plan %s %s", path, error)
-        _log.warning("building a TensorRT plan (%s). This happens once, and can take minutes", label)
-        plan = build_plan(trt, self.model, label, timing_path(label))
-        backend = self._from_plan(trt, plan, label)
+        return self._completed(trt, Plan(label, {}), label, path)
+
+    def _completed(self, trt: Any, plan: Plan, label: Label, path: Path) -> Any:
+        """What was built is cached once it has passed the self-test. What failed to build is remembered."""
+        tried = len(plan.engines | plan.failures)
         try:
-            plan.save(path)
-        except OSError as error:
-            warnings.warn(f"cannot cache the plan, so it will be built again: {error}", GeoframeWarning, stacklevel=2)
+            backend = self._from_plan(trt, plan, label, builds=True)
+        except GraphError:
+            _cache(Plan(label, {}, plan.failures), path)
+            raise
+        if len(plan.engines | plan.failures) > tried:
+            _cache(plan, path)
         return backend
+
+
+def _cache(plan: Plan, path: Path) -> None:
+    try:
+        plan.save(path)
+    except OSError as error:
+        warnings.warn(f"cannot cache the plan, so it will be built again: {error}", GeoframeWarning, stacklevel=2)
 
 
 def _explained(name: str, engine: PathLike | None, attempt: Callable[[], _Opened]) -> _Opened:

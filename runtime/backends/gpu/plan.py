@@ -4,7 +4,7 @@ It is a safetensors file of bytes. A plan is a cache, so one of any other versio
 """
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,10 @@ FORMAT_VERSION = 1
 
 class PlanError(BackendError):
     """A plan cannot be used. The message follows its name."""
+
+
+class GraphError(BackendError):
+    """One of a model's graphs could not be built."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,23 @@ class Plan:
     label: Label
     #: By the names of the model's graphs.
     engines: dict[str, bytes]
+    #: Why each graph that has no engine could not be built.
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def engine(self, name: str) -> bytes:
+        if name not in self.engines:
+            cause = self.failures.get(name, "the plan does not hold it")
+            raise GraphError(
+                f"TensorRT has no engine for the graph {name}: {cause}. `python -m export.build_engine` tries again"
+            )
+        return self.engines[name]
 
     def _digest(self) -> str:
         return sha256(repr(self.label).encode() + b"".join(content for _, content in sorted(self.engines.items())))
 
     def save(self, path: PathLike) -> None:
         header = {"format_version": FORMAT_VERSION, "label": asdict(self.label), "sha256": self._digest()}
+        header |= {"failures": self.failures} if self.failures else {}
         tensors = {name: np.frombuffer(content, np.uint8) for name, content in self.engines.items()}
         write_atomically(path, safetensors.numpy.save(tensors, {"geoframe": json.dumps(header)}))
 
@@ -76,7 +91,8 @@ class Plan:
                     raise PlanError(
                         f"has plan format {header['format_version']}, and this release reads {FORMAT_VERSION}"
                     )
-                plan = cls(Label(**header["label"]), {name: file.get_tensor(name).tobytes() for name in file.keys()})  # noqa: SIM118
+                engines = {name: file.get_tensor(name).tobytes() for name in file.keys()}  # noqa: SIM118
+                plan = cls(Label(**header["label"]), engines, dict(header.get("failures", {})))
             if plan._digest() != header["sha256"]:
                 raise PlanError("is damaged: it does not match its own hash")
         except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
@@ -91,7 +107,7 @@ class Plan:
         """Refuse a plan that differs from `wanted` in anything but room for a larger batch."""
         if self.label.max_batch < wanted.max_batch:
             raise PlanError(f"takes batches up to {self.label.max_batch}, but max_batch is {wanted.max_batch}")
-        for field in fields(Label):
-            ours, theirs = getattr(self.label, field.name), getattr(wanted, field.name)
-            if ours != theirs and field.name != "max_batch":
-                raise PlanError(f"was built for {field.name} {ours}, not {theirs}")
+        for name in (each.name for each in fields(Label)):
+            ours, theirs = getattr(self.label, name), getattr(wanted, name)
+            if ours != theirs and name != "max_batch":
+                raise PlanError(f"was built for {name} {ours}, not {theirs}")

@@ -37,7 +37,9 @@ def _complex(parts: Array) -> Array:
 
 
 class GpuSeparator:
-    def __init__(self, network: DeviceNetwork, scene: Scene, correction: Array, anchor: Anchor | None) -> None:
+    def __init__(
+        self, network: DeviceNetwork, scene: Scene, correction: Array, anchor: Anchor | None, has_points: bool
+    ) -> None:
         self._device, self._launch_network, self._of_site = network.device, network.launch, bool(network.inputs)
         device, rows, entries = self._device, self._device.rows, scene.antennas * scene.pilots
         with device.setting_up():
@@ -52,14 +54,15 @@ class GpuSeparator:
                 "measures": rows(len(MEASURES)),
                 "lost_waveform": rows(scene.symbols, 2),
             }
+            points = {"points": rows(scene.symbols, 2)} if has_points else {}
             inputs = {"frames": scale.unit_frames, "static": scale.unit_static}
-            graph = device.runner("separation", inputs, found | network.inputs)
+            graph = device.runner("separation", inputs, found | points | network.inputs)
             self._separate = device.step(suppress, scale, graph) if suppress else device.step(scale, graph)
 
             #: What goes to the host with no polish, and with it.
             self._plain = network.outputs | {"measures": found["measures"], "frame_level": scale.level}
             self._plain |= {"suppression": suppress.outcomes} if suppress else {}
-            self._polished = self._plain | {"tag_logits": found["bit_logits"], "peaks": found["peaks"]}
+            self._polished = self._plain | {"tag_logits": found["bit_logits"], "peaks": found["peaks"]} | points
             if not self._of_site:
                 self._polished |= {name: found[name] for name in ("channel", "nulls")[: 1 + bool(suppress)]}
             device.ring.expect(self._polished)
@@ -81,8 +84,9 @@ class GpuSeparator:
             nothing = np.zeros((len(level), 0, 0), np.complex64)
             channel = _complex(out["channel"]) if "channel" in out else nothing
             nulls = _complex(out["nulls"]) if "nulls" in out else nothing.reshape(len(level), 0, channel.shape[1])
+            points = _complex(out["points"]) if "points" in out else None
             tags = StrongestTags(
-                out["tag_logits"], channel, nulls, out["peaks"], evidence, noise_rms * level, certainty
+                out["tag_logits"], channel, nulls, out["peaks"], evidence, noise_rms * level, certainty, points
             )
         if self._of_site:
             columns = np.hstack([out[name] for name in ("position", "radius", "fit", "energy")])

@@ -40,5 +40,6 @@ def device_readings(first: FirstPass, waves: Waves) -> list[Reading]:
         measured = tags.channel[row], tags.nulls[row], its_peaks, certainty, noise_rms, waves.scene.symbols
         reading.channel = TagChannel(*measured, placed=first.placed[row] if first.placed else None)
         reading.log_evidence, reading.mismatch, reading.levels = total, unexplained, (level,)
+        reading.points = None if tags.points is None else tags.points[row]
         reading.posterior = first.outputs.posterior[row] if first.outputs else None
     return readings

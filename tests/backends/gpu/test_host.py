@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from runtime import BackendError, GeoframeWarning, InputError, Receiver
+from runtime.backends.gpu.plan import Plan
 from tests.doubles import cupy, device, onnxruntime, tensorrt
 from tests.support.common import ENVIRONMENT, ROOT, python
 
@@ -148,7 +149,7 @@ def test_each_failure_of_tensorrt_is_caught(machine, fault, cause, tmp_path):
     tensorrt.state.fault = fault
     with pytest.raises(BackendError, match=cause):
         Receiver("edge", backend="tensorrt", precision="fp16", max_batch=2)
-    assert not list(tmp_path.rglob("*.plan"))
+    assert not any(Plan.load(path).engines for path in tmp_path.rglob("*.plan"))
 
 
 def test_an_engine_that_cannot_be_captured_warns_and_runs(machine, tags):

@@ -31,6 +31,7 @@ TENSORS = {
             "nulls": (2, 512, 2),
             "peaks": (6, 6),
             "measures": (4,),
+            "points": (64, 2),
             "lost_waveform": (64, 2),
         },
     ),
