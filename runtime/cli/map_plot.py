@@ -16,7 +16,7 @@ _MOST_TAGS, _MOST_RECEIVERS = 500, 256
 
 class MapPlot:
     def __init__(self, path: Path) -> None:
-        self._path, self._figure = path, new_figure(path, 6.5, 5.5)
+        self._path, self._figure = path, new_figure(path, 6.5, 4.2)
         self._views: dict[str, View] = {}
         self._fixes: deque[Combined] = deque(maxlen=_MOST_TAGS)
 

@@ -114,7 +114,7 @@ class Joiner:
         """The messages that need wait no longer, in the order of their first records."""
         while self._waiting and self._is_due(self._waiting[0], now):
             message = self._waiting.popleft()
-            records, message.records = list(self._of_this_site(message.records)), []
+            records, message.records = sorted(self._of_this_site(message.records), key=lambda heard: heard.name), []
             self._remember(message)
             if records:
                 yield Joined(records, combine(heard.sighting for heard in records))

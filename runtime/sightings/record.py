@@ -76,7 +76,7 @@ def heard_in(record: dict[str, Any]) -> Heard | None:
     if not (when and all(map(is_number, when.values())) and isinstance(bits, str) and _BITS.fullmatch(bits)):
         raise UnusableError("malformed", f"{name!r} gave no bits, or no start_s or frame")
     if crc_ok not in (True, None):
-        raise UnusableError("with a bad CRC", f"the bits that {name!r} gave cannot say which message it is")
+        raise UnusableError("corrupt", f"its CRC fails, so the bits that {name!r} gave cannot say which message it is")
     key = when.get("frame"), "" if "frame" in when and "tag" not in record else bits
     return Heard(
         name, when, bits, crc_ok, snr_db if snr_db is not None and is_number(snr_db) else -math.inf, sighting, key

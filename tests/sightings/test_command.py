@@ -57,9 +57,9 @@ def test_files_give_one_record_for_each_message_whatever_else_they_hold(site, tm
     (tmp_path / "odd.jsonl").write_text("\n".join([*map(json.dumps, odd), "[" * 9999, "{"]))
     run("combine", *sorted(folder.glob("?.jsonl")), tmp_path / "odd.jsonl", "--plot", tmp_path / "map.png")
     out, err = capsys.readouterr()
-    assert [(each["bits"], each["used"]) for each in records(out)] == [(each["bits"], NAMES) for each in truth]
+    assert [(each["bits"], each["used"]) for each in records(out)] == [(each["bits"], sorted(NAMES)) for each in truth]
     assert all(np.hypot(each["x"] - truth[0]["x"], each["y"] - truth[0]["y"]) < 0.3 for each in records(out))
-    for count in ("1 repeated", "1 of a newer version", "1 of another site", "4 malformed", "1 too large", "1 with a"):
+    for count in ("1 repeated", "1 of a newer version", "1 of another site", "4 malformed", "1 too large", "1 corrupt"):
         assert count in err.splitlines()[-1]
     assert (tmp_path / "map.png").stat().st_size > 10_000
 

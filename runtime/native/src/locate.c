@@ -30,7 +30,7 @@ Locator *locate_create(const Locating *locating, Pool *pool) {
 
 typedef struct {
     const Locator *locator;
-    const TagChannel *sightings;
+    const TagChannel *tags;
     int count;
     Fix *fixes;
 } Call;
@@ -43,7 +43,7 @@ typedef struct {
 
 static void locate_row(const Task *task, int row, int thread) {
     const Locating *l = task->call.locator->locating;
-    const TagChannel *seen = &task->call.sightings[row];
+    const TagChannel *seen = &task->call.tags[row];
     Surveyor *w = &task->call.locator->surveyors[thread];
     w->nulls = nulls_from(seen->nulls, seen->null_count, l->beams.entries, task->nulls + thread * task->null_floats);
     task->call.fixes[row] = locate_tag(l, seen, w);
@@ -61,7 +61,7 @@ int locate_run(const Call *call) {
     Arena arena = {0};
     Task task = {*call};
     for (int row = 0; row < count; row++) {
-        const size_t floats = (size_t)call->sightings[row].null_count * 2 * locator->locating->beams.width;
+        const size_t floats = (size_t)call->tags[row].null_count * 2 * locator->locating->beams.width;
         task.null_floats = floats > task.null_floats ? floats : task.null_floats;
     }
     if (!TAKE(&arena, task.nulls, locator->pool->size * task.null_floats)) return 1;
