@@ -34,10 +34,8 @@ def _network_inputs(model: Model, golden: dict[str, Array]) -> dict[str, Array]:
 def check_export(model: Model, files: dict[str, bytes]) -> None:
     """`files` are the graphs, and the golden outputs that PyTorch has just given."""
     golden = safetensors.numpy.load(files[GOLDEN])
-    inputs, wanted = (
-        _network_inputs(model, golden),
-        {name: golden[name] for name in ("position", "bit_logits") if name in golden},
-    )
+    inputs = _network_inputs(model, golden)
+    wanted: dict[str, Array] = {name: golden[name] for name in ("position", "bit_logits") if name in golden}
     try:
         for precision in PRECISIONS:
             compare("of the network", precision, out := _run(files[graph_name("network", precision)], inputs), wanted)

@@ -225,7 +225,7 @@ def _command(options: argparse.Namespace, opened: Opened, static: Static, found:
         return shlex.join([*words, "--tag-format", "tag.toml"])
     words += ["--model", "grid" if scene else "edge", "--polish"]
     words += ["--suppress"] * _needs_suppression(static)
-    if found:
+    if found or not opened.has_frames:
         words += ["--tag-format", "tag.toml", *["--rate-hz", f"{options.rate_hz or 0:g}"] * bool(options.rate_hz)]
     return shlex.join(words)
 
@@ -265,7 +265,9 @@ def run(options: argparse.Namespace) -> None:
         write_atomically(options.save_scene, opened.suggestion)
     elif opened.suggestion:
         print(f"\nSave this as {_SCENE_NAME}, or pass --save-scene {_SCENE_NAME}:\n\n{opened.suggestion}", end="")
-    if found or opened.has_frames:
+    if not (opened.has_frames or found):
+        print(f"\nNo frame has all of its {opened.scene.symbols} packets, so only messages can be read.")
+    if opened.has_frames or len(estimates) >= opened.scene.symbols:
         print(f"\nTry:\n{_command(options, opened, static, found)}")
     else:
-        print(f"\nNo frame has all of its {opened.scene.symbols} packets: record for longer, or use --tag-format.")
+        print("It is too short for a message too: record for longer.")

@@ -29,7 +29,7 @@ class Heard(NamedTuple):
     snr_db: float
     sighting: Sighting | None
     #: The same for all records of one message: its bits, or the number of a frame that holds one tag.
-    key: tuple[int | None, str]
+    key: tuple[float | None, str]
 
     @property
     def time(self) -> float:

@@ -66,7 +66,12 @@ def test_a_later_esp32_is_read_at_40_mhz_and_a_layout_that_is_not_known_is_named
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("format", SHAPES)
-def test_the_command_that_inspect_suggests_runs_on_a_damaged_log_and_finds_no_tag(format, seed, tmp_path, capsys):
+def test_the_command_that_inspect_suggests_runs_on_a_damaged_log_and_finds_no_tag(
+    format, seed, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    form = 'bit_rate_hz = 200\ncoding = "fm0"\npreamble = "1110010"\npayload_bits = 8\ncrc = "crc16"'
+    (tmp_path / "tag.toml").write_text(form)
     rng, shape, count = np.random.default_rng(seed), SHAPES[format], (20, 70, 200, 200, 300)[seed]
     static = 40 * np.exp(1j * (np.arange(shape[0])[:, None] + 0.05 * np.arange(shape[1])))
     static[1:] *= seed != 3 or format != "nexmon"
@@ -83,4 +88,5 @@ def test_the_command_that_inspect_suggests_runs_on_a_damaged_log_and_finds_no_ta
     assert suggested or count < 128
     if suggested:
         main(shlex.split(suggested[1])[1:])
-        assert {each["detected"] for each in records(capsys.readouterr().out) if "error" not in each} == {False}
+        verdicts = {each.get("detected") for each in records(capsys.readouterr().out) if "error" not in each}
+        assert verdicts == (set() if "--tag-format" in suggested[1] else {False})

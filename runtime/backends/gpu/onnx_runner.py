@@ -23,7 +23,7 @@ def check_provider() -> None:
 
 def _name_ops_on_cpu(session: Any) -> None:
     """Only the newer releases of ONNX Runtime say where each node runs."""
-    parts = getattr(session, "get_provider_graph_assignment_info", list)()
+    parts: list[Any] = getattr(session, "get_provider_graph_assignment_info", list)()
     if nodes := [node.name for part in parts if part.ep_name != CUDA_PROVIDER for node in part.get_nodes()]:
         message = f"ONNX Runtime runs {', '.join(nodes[:10])} on the CPU, and the GPU waits: export the model again"
         warnings.warn(message, GeoframeWarning, stacklevel=2)

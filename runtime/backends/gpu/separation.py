@@ -38,7 +38,7 @@ def _complex(parts: Array) -> Array:
 
 class GpuSeparator:
     def __init__(
-        self, network: DeviceNetwork, scene: Scene, correction: Array, anchor: Anchor | None, has_points: bool
+        self, network: DeviceNetwork, scene: Scene, correction: Array, anchor: Anchor | None, has_points: bool = True
     ) -> None:
         self._device, self._launch_network, self._of_site = network.device, network.launch, bool(network.inputs)
         device, rows, entries = self._device, self._device.rows, scene.antennas * scene.pilots

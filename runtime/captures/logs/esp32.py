@@ -68,7 +68,7 @@ class Esp32Log:
         yield at, held
 
     def packets(self) -> Iterator[Packet]:
-        transmitter, headers, lengths_read, lengths_left = "", dict(_HEADERS), set(), set()
+        transmitter, headers, lengths_read, lengths_left = "", dict(_HEADERS), set[int](), set[int]()
         for at, line in self._lines():
             if MARK not in (plain := line.replace(b"\0", b"")):
                 if b"type," in plain and b",local_timestamp," in plain:

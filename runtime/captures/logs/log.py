@@ -19,8 +19,6 @@ _BATCH = 512
 #: A packet is narrower than the log's channel if its power in some 20 MHz is this far from the usual one's.
 _NARROW_DB, _TONES_IN_20_MHZ = 13.0, 64
 _MOST_LISTED = 6
-#: The packets of a usual frame.
-_LEAST_RUN = 64
 _log = logging.getLogger("geoframe")
 
 
@@ -86,10 +84,7 @@ class Log:
         return ", ".join(listed + [f"{len(numbers) - _MOST_LISTED} more"] * (len(numbers) > _MOST_LISTED))
 
     def _place(self, own: Array, same_sender: Array) -> None:
-        """The sender's other packets hold their places, unless only its own packets are evenly timed.
-
-        Where they come so often that no frame would be whole, the link's own packets are taken as they come.
-        """
+        """The sender's other packets hold their places, unless only its own packets are evenly timed."""
         index, lines = self._index, []
         times_s = in_seconds(index.times_us, self.format.wraps_us)
         for rows in (np.flatnonzero(same_sender), np.flatnonzero(own)):
@@ -100,9 +95,6 @@ class Log:
                 (rows, timeline(None if times_s is None else times_s[rows], sequences, index.digests[rows], own[rows]))
             )
         rows, (numbers, self.shows_losses) = next((each for each in lines if each[1].shows_losses), lines[0])
-        others = np.flatnonzero(~own[rows] & (index.links[rows] >= 0))
-        if len(others) and np.diff(others, prepend=-1, append=len(rows)).max() <= _LEAST_RUN < own.sum():
-            rows, numbers, self.shows_losses = np.flatnonzero(own), np.arange(own.sum()), False
         #: The packets that are read, each once: their numbers among those sent, and their times.
         self.numbers, firsts = np.unique(numbers[own[rows]], return_index=True)
         self._rows = rows[own[rows]][firsts]
