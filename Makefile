@@ -5,7 +5,7 @@ SOURCES := pyproject.toml setup.py runtime/common/tuning.py $(filter-out %/tunin
 FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h frame.h locate.c locate.h paths.h planar.h posterior.h \
 	refit.h separate.c suppress.c suppress.h lock.h symbols.h track.c whitening.h) runtime/frontend/scale.cu runtime/frontend/suppress.cu
 
-.PHONY: demo test lint install-cuda12 install-cuda13 gpu-check
+.PHONY: demo test test-all lint install-cuda12 install-cuda13 gpu-check
 
 demo: .venv/ready
 	.venv/bin/geoframe demo
@@ -21,9 +21,11 @@ demo: .venv/ready
 
 # The tests hide any GPU, since their environment has none of its packages. `make gpu-check` is for that.
 # They start Python hundreds of times, so it must keep its bytecode, whatever the environment says.
-test: .venv-test/ready
+test: CHOSEN = not gpu and not slow
+test-all: CHOSEN = not gpu
+test test-all: .venv-test/ready
 	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
-		.venv-test/bin/python -m pytest -m 'not gpu' -rs --numprocesses 2 --dist loadfile
+		.venv-test/bin/python -m pytest -m '$(CHOSEN)' -rfEs --numprocesses 2 --dist loadfile
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

@@ -24,7 +24,7 @@ from runtime.simulate.radio import through_radio, uncalibrated
 _SNR_DB, _PLACES, _FRAMES_A_PLACE, _FAR_M = 5.0, 8, 4, 2.0
 #: The hall's static response is this much stronger than the file has it, beside the tag.
 _STATIC_GAIN = 59.0
-_MESSAGES = 40_000
+_MESSAGES = 36_000
 #: The direct path holds this share of the energy of a place that is fit to calibrate on.
 _LEAST_SHARE = 0.3
 

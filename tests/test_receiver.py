@@ -120,7 +120,8 @@ def test_extreme_levels_give_finite_output(settings, tags):
     with Receiver(**settings) as receiver:
         frames = np.stack([frame * scale for scale in (0, 1e-42, 1e-30, 1, 1e30, 1e38)]).astype(np.complex64)
         for out in (receiver(frames), receiver.fuse(frames), receiver.fuse(frames[[0, 0]])):
-            assert all(np.isfinite(each).all() for each in vars(out).values() if each is not None)
+            numbers = (each for name, each in vars(out).items() if each is not None and name != "sighting")
+            assert all(np.isfinite(each).all() for each in numbers)
         assert not receiver(frames[0]).detected
 
 

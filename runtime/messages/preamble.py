@@ -26,7 +26,7 @@ _RATE_STEP, _TONE_STEP = 0.3, 0.4
 #: Only this many of a preamble's first states are searched for, since the work grows with their square.
 _SEARCHED_STATES, _LEAST_SEARCHED_BITS = 512, 8
 #: The most values of the templates' spectra that are kept.
-_MOST_KEPT = 1 << 21
+_MOST_KEPT = 1 << 20
 #: Of peaks within this many bits, only the highest is kept.
 _NEAR_BITS = 1.5
 #: Where the beams have more than this times the window's power, as in a burst of noise, they are scaled down to it.

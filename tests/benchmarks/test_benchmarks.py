@@ -76,6 +76,7 @@ def test_a_peer_computes_the_same_network(start, paper, tags):
     np.testing.assert_array_equal(bits, paper(frame).bits)
 
 
+@pytest.mark.slow
 def test_the_commands_write_their_reports(tmp_path):
     output = ["--output", str(tmp_path)]
     sizes = (

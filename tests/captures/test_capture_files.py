@@ -81,10 +81,11 @@ def test_what_we_write_reads_back(tmp_path, format):
 @pytest.mark.parametrize("datatype", SIGMF_DATATYPES)
 @pytest.mark.parametrize("format", ["sigmf", "sigmf-pair"])
 def test_the_sigmf_package_reads_what_we_write(tmp_path, format, datatype):
-    recording = sigmf.fromfile(path := written(tmp_path, format, datatype=datatype))
-    recording.validate()
-    np.testing.assert_array_equal(recording.read_samples(), FRAMES.ravel())
-    np.testing.assert_array_equal(read(path), FRAMES)
+    frames = FRAMES if "8" not in datatype else ((INDEX % 101 - 1j * (INDEX % 97)) / 2**7).astype(np.complex64)
+    write_capture(path := tmp_path / NAMES[format], format, frames, frames.shape, datatype)
+    (recording := sigmf.fromfile(path)).validate()
+    np.testing.assert_array_equal(recording.read_samples(), frames.ravel())
+    np.testing.assert_array_equal(read(path), frames)
 
 
 @pytest.mark.parametrize("name", FOREIGN)

@@ -12,7 +12,14 @@ from runtime.models.folder import Model, graph_name
 from runtime.models.weights import Weights
 
 
-@pytest.mark.parametrize("flags", [["--model", "paper"], ["--model", "edge"], ["--model", "edge", "--gain-unknown"]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        pytest.param(["--model", "paper"], marks=pytest.mark.slow),
+        ["--model", "edge"],
+        ["--model", "edge", "--gain-unknown"],
+    ],
+)
 def test_every_cpu_path_matches_pytorch(flags, capsys):
     assert parity.main([*flags, "--backend", "cpu", "--frames", "4"]) == 0
     assert {"portable", "onnx", "numpy"} <= set(capsys.readouterr().out.split())

@@ -155,10 +155,13 @@ def test_the_longest_formats_take_little_memory_and_a_larger_one_is_refused_at_o
     rng = np.random.default_rng(0)
     form = TagFormat(1e3, "manchester", "".join(map(str, rng.integers(0, 2, 3000))), 32, "crc16")
     estimates = sheet.on_air(rng, QUIET + sheet.manchester(preamble(form) + sheet.with_crc16(b"long")) + QUIET, 1.01)
+    read(estimates, form)  # so that what it imports is not counted
     tracemalloc.start()
-    assert read(estimates, form) == [(b"long", True)]
-    assert tracemalloc.get_traced_memory()[1] < 20e6
-    tracemalloc.stop()
+    try:
+        assert read(estimates, form) == [(b"long", True)]
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
     with pytest.raises(InputError, match="lower payload_bits"):
         read(np.ones((64, 32, 16), complex), replace(PSK, payload_bits=16_000, subcarrier_cycles=64), Receiver("grid"))
 

@@ -102,7 +102,7 @@ def check_program(cases, command, monkeypatch):
             check_copy(copy, scene, threads, through)
 
 
-@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.parametrize("name", [pytest.param(each, marks=[pytest.mark.slow] * (each != "avx2")) for each in BUILDS])
 def test_a_build_is_clean_under_the_sanitisers(cases, name, tmp_path, monkeypatch):
     flags = {"portable": [], "avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}[name]
     if name == "avx512" and name not in usable_builds() and platform.machine() == "x86_64":

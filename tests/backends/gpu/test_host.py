@@ -122,7 +122,7 @@ def test_tensorrt_rtx_compiles_each_engine_once_and_not_at_the_next_start(machin
         assert tensorrt.state.builds["compilations"] == len(["network", "fusion"])
 
 
-@pytest.mark.parametrize("installed", ["tensorrt", "both"])
+@pytest.mark.parametrize("installed", [pytest.param("tensorrt", marks=pytest.mark.slow), "both"])
 def test_the_tests_for_a_real_gpu_pass_against_the_doubles(installed):
     chosen = "edge and fp16 and not True" if installed == "tensorrt" else "fp32 and not paper"
     flags = ["-q", "-m", "gpu", "tests/backends/gpu/test_device.py", "-k", chosen, "-p", "no:cacheprovider"]

@@ -85,7 +85,10 @@ def test_tensorrt_sees_the_right_inputs_outputs_and_types(precision):
                 assert layer.get_output(0).dtype == {"fp32": trt.float32, "fp16": trt.float16}[precision]
 
 
-@pytest.mark.parametrize(("name", "target", "precision"), [("paper", "sm120", "fp16"), ("edge", "sm86", "fp32")])
+@pytest.mark.parametrize(
+    ("name", "target", "precision"),
+    [pytest.param("paper", "sm120", "fp16", marks=pytest.mark.slow), ("edge", "sm86", "fp32")],
+)
 def test_real_engines_build(name, target, precision, tmp_path):
     trt, path = pytest.importorskip("tensorrt_rtx"), tmp_path / "built.plan"
     build_engine.main(["--model", name, "--target", target, "--precision", precision, "--output", str(path)])
