@@ -120,6 +120,7 @@ def test_a_site_model_passes_parity_and_runs_behind_a_gpu_backend(hall, machine)
         np.testing.assert_allclose(ours, Receiver(HALL, backend="cpu")(frames).position, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_site_model_builds(tmp_path):
     pytest.importorskip("tensorrt_rtx")
     build_engine.main(["--model", str(HALL), "--target", "sm86", "--precision", "fp16", "--output", f"{tmp_path}/p"])

@@ -44,6 +44,7 @@ def test_another_scene_goes_through_train_export_and_receive(small_model):
 
 
 @pytest.mark.parametrize("killed_at", [2, 3, 4], ids=["on the window", "at the change", "on the whole lattice"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, killed_at):
     run = Run(SMALL, Architecture(channels=16, blocks=1), SHORT)
     whole = Trainer(run, CPU, tmp_path / "whole").train(0).state_dict()
@@ -66,6 +67,7 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_refused(tmp_path):
         Trainer(run, CPU, path)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_train_what_one_does(tmp_path):
     flags = ["-m", "train", "--architecture", "edge", "--scene", SMALL_FILE, "--recipe", "paper", "--steps", 3]
     flags += ["--validation-frames", 1, "--threads", 1, "--output"]
