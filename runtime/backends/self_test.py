@@ -27,7 +27,9 @@ def golden_frames(golden: dict[str, Array]) -> Array:
 
 
 def compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, Array]) -> None:
-    for (name, expected), limit in zip(wanted.items(), TOLERANCES[precision], strict=False):
+    limits = dict(zip(("position", "bit_logits"), TOLERANCES[precision], strict=True))
+    for name, expected in wanted.items():
+        limit = limits[name]
         scale = 1.0 if name == "position" else np.maximum(1, np.abs(expected))
         error = np.max(np.abs(got[name] - expected) / scale)
         if not error <= limit:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from itertools import count, islice
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _lines(file: IO[bytes]) -> Iterator[bytes]:
     """One that is too long is cut, just beyond the limit."""
-    while line := (rest := file.readline(MOST_BYTES + 1)):
+    while line := file.readline(MOST_BYTES + 1):
+        rest = line
         while rest and not rest.endswith(b"\n"):
             rest = file.readline(MOST_BYTES)
         yield line
@@ -49,7 +50,7 @@ def _lines(file: IO[bytes]) -> Iterator[bytes]:
 
 def _in_file(path: str, tally: Tally) -> Iterator[tuple[Heard, str]]:
     with Path(path).open("rb") as file:
-        for number, line in zip(count(1), _lines(file)):
+        for number, line in enumerate(_lines(file), 1):
             try:
                 if line.strip() and (heard := heard_in(parsed(line))):
                     yield heard, f"line {number} of {path}"

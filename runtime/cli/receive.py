@@ -12,7 +12,7 @@ from tqdm import tqdm
 from runtime.captures import CaptureReader
 from runtime.cli import flags
 from runtime.cli.command import on_interrupt, positive_int, say
-from runtime.cli.records import FORMATS, MessageRecords, Naming, Records, open_output
+from runtime.cli.records import FORMATS, MessageRecords, Naming, Records, asked_format, open_output
 from runtime.errors import GeoframeError, InputError
 from runtime.messages.format import TagFormat
 from runtime.receiver import Receiver
@@ -99,8 +99,7 @@ def _open(options: argparse.Namespace, resources: ExitStack) -> tuple[Receiver, 
 def _naming(options: argparse.Namespace, resources: ExitStack, live: bool) -> Naming | None:
     if options.name is None:
         return None
-    suffix = options.output.suffix.lower() if options.output else ""
-    if not options.publish and (options.format or (suffix == ".csv" and "csv")) in ("csv", "table"):
+    if not options.publish and asked_format(options) in ("csv", "table"):
         raise InputError("only JSON Lines can hold a sighting: with --name, use --format jsonl")
     publisher = None
     if options.publish:

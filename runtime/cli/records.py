@@ -156,12 +156,15 @@ class MessageRecords(RecordWriter):
         self._write_seen(record | ({"outside": True} if message.outside else {}), message.sighting)
 
 
+def asked_format(options: argparse.Namespace) -> str | None:
+    """By --format, or else by the output's name."""
+    is_csv = options.output and options.output.suffix.lower() == ".csv"
+    return options.format or ("csv" if is_csv else None)
+
+
 def open_output(options: argparse.Namespace, resources: ExitStack) -> tuple[IO[str], str]:
     """The file, and its format."""
     file: IO[str] = sys.stdout
     if options.output:
         file = resources.enter_context(resources.enter_context(atomic_path(options.output)).open("w", newline=""))
-    default = (
-        "csv" if options.output and options.output.suffix.lower() == ".csv" else "table" if file.isatty() else "jsonl"
-    )
-    return file, options.format or default
+    return file, asked_format(options) or ("table" if file.isatty() else "jsonl")

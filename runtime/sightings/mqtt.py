@@ -45,7 +45,8 @@ class Publisher:
         self._broker.client.publish(self._topic, text, QOS, retain)
 
     def __call__(self, record: dict[str, Any]) -> None:
-        if self._wait_for(_MOST_QUEUED - 1, _LAST_S * (self._waits and self._broker.client.is_connected())):
+        may_wait = self._waits and self._broker.client.is_connected()
+        if self._wait_for(_MOST_QUEUED - 1, _LAST_S if may_wait else 0):
             self._send(record)
         self._numbered += 1
 
