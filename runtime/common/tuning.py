@@ -118,6 +118,8 @@ class Tuning:
     path_margin: float = 8.3
     #: A path weaker than this share of the whole channel is left in the residual.
     least_path_share: float = 0.01
+    #: While paths are being added, they have settled when a step gains less than this share of what a path needs.
+    settled_path_share: float = 0.3
     #: A Gauss-Newton step goes at most this share of a resolution cell.
     step_reach: float = 1 / 3
     #: A channel is denoised by keeping its beams above this energy.

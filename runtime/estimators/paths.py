@@ -1,7 +1,8 @@
 """The paths in a channel, by Newtonised orthogonal matching pursuit. This is the reference for `paths.h`.
 
-A channel is h = sum of alpha[i] a(path[i]), plus unit noise. Paths are added one at a time where most energy is left,
-and all are then refined together by Gauss-Newton steps. That is the estimator's one optimiser.
+A channel is h = sum of alpha[i] a(path[i]), plus unit noise. Paths are added one at a time where most energy is left.
+Each takes one Gauss-Newton step alone, which costs little, and then all take such steps together. That is the
+estimator's one optimiser.
 
 `nulls` (count, entries) are orthonormal directions that have been taken out of the channel, as suppression does. They
 are taken out of each path's response too.
@@ -94,11 +95,13 @@ class PathFitter:
             couplings[:, :-1] = with_curvature[:, :-1] / with_curvature[:, -1:]
         return Paths(values, variances, couplings, parts, float(np.sum(move**2 / variances)) / 2)
 
-    def refine(self, channel: Array, nulls: Array, values: Array, steps: int) -> Paths:
-        """Up to `steps` steps, until the paths have settled."""
+    def refine(
+        self, channel: Array, nulls: Array, values: Array, steps: int, settled: float = TUNING.settled_gain
+    ) -> Paths:
+        """Up to `steps` steps, until one gains less than `settled`."""
         found = self.step(channel, nulls, values)
         for _ in range(steps - 1):
-            if found.gain < TUNING.settled_gain:
+            if found.gain < settled:
                 break
             found = self.step(channel, nulls, found.values)
         return found
@@ -117,7 +120,8 @@ class PathFitter:
             path, energy = self.strongest(left)
             if energy < least / 2:  # a path between beams shows at least half of its energy
                 break
-            more = self.refine(channel, nulls, np.vstack([found.values, path]), steps=3)
+            values = np.vstack([found.values, self.step(left, nulls, path[None]).values])
+            more = self.refine(channel, nulls, values, steps=3, settled=TUNING.settled_path_share * least)
             if energy_of(left) - energy_of(channel - more.parts.sum(axis=0)) < least:
                 break
             found = more

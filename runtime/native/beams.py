@@ -10,9 +10,10 @@ from runtime.common.tuning import path_threshold
 from runtime.estimators.beams import Beams
 from runtime.estimators.separate.symbols import cfo_grid
 from runtime.native.declarations import declared
-from runtime.native.structs import Packer, pad_columns, tuning
+from runtime.native.structs import PAD, Packer, pad_columns, tuning
+from runtime.scene.response import Waves
 
-CBeams, CSymbolFit = declared("Beams"), declared("SymbolFit")
+CBeams, CSymbolFit, _Table = map(declared, ("Beams", "SymbolFit", "Table"))
 
 
 def planar(matrix: Array) -> Array:
@@ -24,26 +25,44 @@ def symbol_fit(pack: Packer, symbols: int, mean_removed: bool) -> Any:
     return CSymbolFit(symbols, mean_removed, pack.array(planar(cfo_grid(symbols)[1])))
 
 
+def _table(pack: Packer, waves: Waves) -> Any:
+    antennas, pilots = waves.scene.frame_shape[1:]
+    columns = antennas + -antennas % PAD
+    copies = columns // antennas
+    rows, copy = np.divmod(np.arange(pilots), copies)
+    slots = rows * columns + copy * antennas + np.arange(antennas)[:, None]
+    by_delay, unit = np.zeros((2, (rows[-1] + 1) * columns))
+    by_delay[slots], unit[slots] = waves.by_delay, 1 / math.sqrt(slots.size)
+    places = pad_columns(np.tile(waves.places.T, copies))
+    return _Table(
+        columns=columns,
+        size=len(unit),
+        slots=pack.array(slots, np.int32),
+        by_delay=pack.array(by_delay),
+        unit=pack.array(unit),
+        places=pack.array(places),
+        squares=pack.array(np.sum(places**2, axis=0)),
+        wavenumber=waves.wavenumbers.mean(),
+        squint=np.linalg.lstsq(waves.by_delay[:, None], waves.wavenumbers, rcond=None)[0][0],
+    )
+
+
 def packed_beams(pack: Packer, beams: Beams) -> Any:
     scene, waves = beams.scene, beams.waves
-    entries, places = scene.antennas * scene.pilots, waves.places.repeat(scene.pilots, axis=0).T
-    unit = pad_columns(np.full(entries, 1 / math.sqrt(entries)))
+    by_delay = pad_columns(np.tile(waves.by_delay, scene.antennas))
     return CBeams(
         tuning(),
         *scene.frame_shape,
-        entries=entries,
-        width=len(unit),
+        entries=scene.antennas * scene.pilots,
+        width=len(by_delay),
         rank=waves.rank,
         unknowns=waves.unknowns,
         spherical=waves.spherical,
         fronts=len(beams.fronts),
         planes=beams.planes,
         delays=len(beams.delays),
-        by_delay=pack.array(pad_columns(np.tile(waves.by_delay, scene.antennas))),
-        wavenumbers=pack.array(pad_columns(np.tile(waves.wavenumbers, scene.antennas))),
-        squares=pack.array(pad_columns(np.sum(places**2, axis=0))),
-        places=pack.array(pad_columns(places)),
-        unit=pack.array(unit),
+        table=_table(pack, waves),
+        by_delay=pack.array(by_delay),
         by_antenna=pack.array(beams.by_antenna, np.complex64),
         to_antenna=pack.array(beams.to_antenna, np.complex64),
         by_pilot=pack.array(planar(beams.by_pilot)),

@@ -64,12 +64,14 @@ class StepWatch:
             return False
         signs = np.sign(points.real)
         like_neighbours = signs[1:-1] * (signs[2:] + signs[:-2]) / 2
-        like_neighbours -= like_neighbours.mean()
-        size = np.abs(points.real[1:-1]) / amplitude
-        across = np.mean(points.imag**2) / amplitude**2
+        like_neighbours -= like_neighbours.sum() / len(like_neighbours)
         # In units of the tag's amplitude, so that one strong frame does not outweigh the rest.
-        news = like_neighbours @ size, energy_of(like_neighbours), size.var() * energy_of(like_neighbours)
-        self._sums = _FADING * self._sums + (*news, size.var() - across, 4 * across**2 / len(size))
+        size = np.abs(points.real[1:-1]) / amplitude
+        size -= size.sum() / len(size)
+        along, across = energy_of(size) / len(size), energy_of(points.imag) / (len(points) * amplitude**2)
+        contrast = energy_of(like_neighbours)
+        news = like_neighbours @ size, contrast, along * contrast, along - across, 4 * across**2 / len(size)
+        self._sums = _FADING * self._sums + news
         weakening, weight, its_variance, spread, spreads_variance = self._sums
         weakened = weakening > max(_WEAKENED * weight, TUNING.deviations * math.sqrt(its_variance))
         return bool(weakened and spread > TUNING.deviations * math.sqrt(spreads_variance))

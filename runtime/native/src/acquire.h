@@ -239,7 +239,8 @@ static void matched_tag(const Separation *s, const Frame *frame, const float *fi
 static void gauss_newton(const Separation *s, const Group *g, Scratch *w, Peak *peak) {
     const Beams *b = &s->beams;
     Round *r = &w->round;
-    respond(b, peak->path, 0, w->filter);
+    shape_wave(b, peak->path, r->main.waves);
+    from_slots(b, r->main.waves->response, w->filter);
     const double whole = norm_squared(w->filter, b->width);
     remove_nulls((Nulls){g->nulls.vectors, lesser(g->nulls.count, 1)}, b->width, w->filter);
     const double kept = norm_squared(w->filter, b->width);

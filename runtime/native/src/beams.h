@@ -1,4 +1,4 @@
-/* The array's response and its beams. runtime/scene/response.py and runtime/estimators/beams.py are the references. */
+/* The array and its beams. runtime/estimators/beams.py is the reference. */
 #pragma once
 
 #include "planar.h"
@@ -6,55 +6,27 @@
 
 enum { MOST_UNKNOWNS = 5 }; /* of a path: its delay, three cosines and its curvature */
 
+/* A channel's entries laid out so that each column belongs to one antenna, and its pilots run down it. An antenna of a
+ * small array has several columns, which fills the vectors. */
+typedef struct {
+    int columns, size;
+    const int *slots;              /* (entries): each one's place in the table */
+    const float *by_delay, *unit;  /* (size). `unit` is 1 / sqrt(entries), and 0 where there is no entry */
+    const float *places, *squares; /* (rank, columns) and (columns) */
+    double wavenumber, squint;     /* a pilot's wavenumber is the first, plus the second times its `by_delay` */
+} Table;
+
 typedef struct {
     Tuning tuning;
     int symbols, antennas, pilots, entries, width, rank, unknowns, spherical, fronts, planes, delays;
-    /* For each entry: (width), or (rank, width) for `places`. `unit` is 1 / sqrt(entries), and 0 in the padding. */
-    const float *by_delay, *wavenumbers, *squares, *places, *unit;
+    Table table;
+    const float *by_delay;                /* (width) */
     const float *by_antenna, *to_antenna; /* interleaved (fronts, antennas) and (antennas, planes) */
     const float *by_pilot, *to_pilot;     /* planar (pilots, delays) and (delays, pilots) */
     const double *front_paths;            /* (fronts, unknowns) */
     double cells[MOST_UNKNOWNS], steps[MOST_UNKNOWNS];
     double loss_exponent, sharpest, path_threshold;
 } Beams;
-
-/* Writes a path's response and, after it, its derivative by each of its first `derivatives` values. */
-static void respond(const Beams *b, const double *path, int derivatives, float *out) {
-    const int width = b->width;
-    const float curvature = b->spherical ? path[b->unknowns - 1] : 0;
-    for (int e = 0; e < width; e += LANES) {
-        const vec wavenumber = load(b->wavenumbers + e), squares = load(b->squares + e);
-        vec along = {0}, amplitude = load(b->unit + e), re, im;
-        vec slopes[MOST_UNKNOWNS], tapers[MOST_UNKNOWNS]; /* of the phase, and of the amplitude's logarithm */
-        for (int i = 0; i < b->rank; i++) along += (float)path[1 + i] * load(b->places + i * width + e);
-        vec farther = -along, turn = wavenumber, loss = {0};
-        if (b->spherical) {
-            const vec square = vmax(1 - curvature * (2 * along - curvature * squares), splat(1e-6f));
-            const vec ratio = vsqrt(square), bend = vmax(1 + ratio - curvature * along, splat(1e-3f));
-            farther = (curvature * squares - 2 * along) / (1 + ratio);
-            amplitude *= vexp(vlog(square) * (float)(-b->loss_exponent / 4));
-            turn /= ratio;
-            loss = (float)(b->loss_exponent / 2) / square;
-            slopes[b->unknowns - 1] = turn * (along * along - squares) / bend;
-            tapers[b->unknowns - 1] = loss * (along - curvature * squares);
-        }
-        slopes[0] = load(b->by_delay + e);
-        tapers[0] = splat(0);
-        for (int i = 0; i < b->rank; i++) {
-            slopes[1 + i] = turn * load(b->places + i * width + e);
-            tapers[1 + i] = loss * curvature * load(b->places + i * width + e);
-        }
-        vturn((float)path[0] * slopes[0] - farther * wavenumber, &re, &im);
-        re *= amplitude;
-        im *= amplitude;
-        store(out + e, re);
-        store(out + width + e, im);
-        for (int i = 0; i < derivatives; i++) {
-            store(out + 2 * (1 + i) * width + e, tapers[i] * re - slopes[i] * im);
-            store(out + 2 * (1 + i) * width + width + e, tapers[i] * im + slopes[i] * re);
-        }
-    }
-}
 
 INLINE void beam_path(const Beams *b, int front, int delay, double *path) {
     memcpy(path, b->front_paths + (size_t)front * b->unknowns, b->unknowns * sizeof *path);

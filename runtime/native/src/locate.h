@@ -111,8 +111,8 @@ static Cells place_path(const Locating *l, const TagChannel *seen, int index, do
     for (const double *lobe = l->lobes; lobe < l->lobes + l->lobe_count * (b->rank + 1); lobe += b->rank + 1) {
         if (!(sharpness * energy * (1 - lobe[b->rank]) < b->tuning.lobe_margin)) continue;
         if (!start_lobe(b, w->paths.values[index], lobe, w)) continue;
-        add_scaled(w->paths.left, 1, w->paths.parts + (size_t)index * 2 * b->width, b->width, w->own);
-        refine_paths(&w->fitter, w->own, w->nulls, 3, &w->spare);
+        less_paths(&w->fitter, w->channel, w->nulls, &w->paths, index, w->own);
+        refine_paths(&w->fitter, w->own, w->nulls, 3, b->tuning.settled_gain, &w->spare);
         const double gain = sharpness * (w->spare.energies[0] - energy);
         Cells cells = add_path(l, seen, seen->peaks, w->spare.values[0], variances, couplings, fit, &w->points);
         cells.log_mass += gain;

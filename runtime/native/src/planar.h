@@ -204,22 +204,31 @@ INLINE void multiply(Matrix a, int rows, int inner, const float *b, int width, f
     for (; first < rows; first++) multiply_tile(a, first, 1, inner, b, width, out, out_row);
 }
 
-/* Inverts a positive definite matrix in place, by Gauss-Jordan elimination. The product of the `pivots` is its
- * determinant. */
+/* row -= factor pivot, as far as the diagonal at `last`. It goes on to a whole vector where there is room. */
+INLINE void eliminate(double *row, double factor, const double *pivot, int last, int size) {
+    enum { DOUBLES = LANES / 2 };
+    typedef double doubles __attribute__((vector_size(sizeof(vec)), aligned(sizeof(double)), may_alias));
+    int j = 0;
+    for (; j <= last && j + DOUBLES <= size; j += DOUBLES) *(doubles *)(row + j) -= factor * *(doubles *)(pivot + j);
+    for (; j <= last; j++) row[j] -= factor * pivot[j];
+}
+
+/* Inverts a positive definite matrix in place, by the symmetric sweep operator. It reads only the lower triangle. The
+ * product of the `pivots` is its determinant. */
 static inline void invert_with_pivots(double *matrix, int size, double *pivots) {
+    double pivot[size];
     for (ptrdiff_t k = 0; k < size; k++) {
-        double *restrict pivot = matrix + k * size;
-        const double inverse = 1 / (pivots[k] = fmax(pivot[k], 1e-300));
-        pivot[k] = 1;
-        for (int j = 0; j < size; j++) pivot[j] *= inverse;
+        for (ptrdiff_t i = 0; i < size; i++) pivot[i] = matrix[i < k ? k * size + i : i * size + k];
+        const double inverse = 1 / (pivots[k] = pivot[k] > 1e-300 ? pivot[k] : 1e-300);
         for (ptrdiff_t i = 0; i < size; i++) {
-            if (i == k) continue;
-            double *restrict row = matrix + i * size;
-            const double factor = row[k];
-            row[k] = 0;
-            for (int j = 0; j < size; j++) row[j] -= factor * pivot[j];
+            eliminate(matrix + i * size, pivot[i] * inverse, pivot, i, size);
+            if (i > k) matrix[i * size + k] = pivot[i] * inverse;
         }
+        for (ptrdiff_t j = 0; j < k; j++) matrix[k * size + j] = pivot[j] * inverse;
+        matrix[k * size + k] = -inverse;
     }
+    for (ptrdiff_t i = 0; i < size; i++)
+        for (ptrdiff_t j = 0; j <= i; j++) matrix[j * size + i] = matrix[i * size + j] = -matrix[i * size + j];
 }
 
 static inline void invert(double *matrix, int size) {

@@ -98,11 +98,12 @@ static void subtract_tags(const Beams *b, const Frame *frame, const Tag *tags, i
 
 /* Appends to the `count` orthonormal vectors of `basis` what a path's response, and its change with delay and with
  * direction, add to them. Returns how many there then are. */
-static int extend_basis(Fitter *f, Nulls nulls, const double *path, float *basis, int count) {
+static int extend_basis(Fitter *f, Nulls nulls, const Wave *wave, float *basis, int count) {
     const Beams *b = f->beams;
     const size_t floats = 2 * b->width;
-    respond(b, path, 1 + b->rank, f->basis);
-    for (float *beam = f->basis; beam < f->basis + (2 + b->rank) * floats; beam += floats) {
+    float *beam = f->spare;
+    for (int vector = 0; vector < 2 + b->rank; vector++) {
+        write_vector(b, wave, vector, f->slotted, beam);
         remove_nulls(nulls, b->width, beam);
         const double whole = norm_squared(beam, b->width);
         remove_nulls((Nulls){basis, count}, b->width, beam);
@@ -120,7 +121,7 @@ static void fit_main_path(Fitter *f, Nulls nulls, const Tag *tag, Round *r) {
     remove_nulls(nulls, width, r->channel);
     start_path(&r->main, tag->numbers.path);
     if (isnan(tag->numbers.path[0])) strongest_beam(f, r->channel, r->main.values[0]);
-    step_paths(f, r->channel, nulls, 1, &r->main);
+    refine_paths(f, r->channel, nulls, 1, 0, &r->main);
 }
 
 /* The tags' channels must be those of `least_squares`, and are left as they are. */
@@ -133,10 +134,10 @@ static void rematch(Fitter *f, const SymbolFit *s, const Frame *frame, Nulls nul
         fit_main_path(f, nulls, &tags[i], r);
         memcpy(tags[i].numbers.path, r->main.values[0], sizeof tags[i].numbers.path);
         r->noise_kept[i] = fmin(denoise(f, r->main.left, model) + 2 + nulls.count / 4.0, b->entries);
-        add_scaled(model, 1, r->main.parts, b->width, model);
+        /* The model is the tag's channel, with what the main path leaves of it denoised. */
         remove_nulls(nulls, b->width, model);
-        add_scaled(r->channel, -1, tags[i].channel, b->width, r->channel);
-        add_scaled(model, -1, r->channel, b->width, model);
+        add_scaled(model, -1, r->main.left, b->width, model);
+        add_scaled(model, 1, tags[i].channel, b->width, model);
     }
     for (int i = 0; i < count; i++) {
         TagNumbers *tag = &tags[i].numbers;

@@ -268,8 +268,10 @@ static void nearby_pass(const Call *call, FrameTags *c) {
     float *basis, *matched = c->tags->matched;
     if (!TAKE(&c->arena, basis, call->count * (2 + b->rank) * floats)) return;
     int beams = 0;
-    for (int i = 0; i < call->count; i++)
-        beams = extend_basis(&call->separator->scratches->fitter, c->nulls, c->tags[i].numbers.path, basis, beams);
+    for (int i = 0; i < call->count; i++) {
+        shape_wave(b, c->tags[i].numbers.path, c->round.main.waves);
+        beams = extend_basis(&call->separator->scratches->fitter, c->nulls, c->round.main.waves, basis, beams);
+    }
     for (size_t beam = 0; beam < (size_t)beams; beam++) {
         match_frame(b, &c->frame, basis + beam * floats, 1, c->round.spare, matched);
         to_interleaved(matched, b->symbols, call->samples + beam * 2 * b->symbols);
@@ -289,7 +291,7 @@ INLINE void normalise(float *vector, int width) {
 int nulls_run(const Call *call) {
     const Beams *b = &call->separator->separation->beams;
     const size_t floats = 2 * b->entries;
-    float *response = call->separator->scratches->fitter.basis, *slope = response + 2 * b->width;
+    float *response = call->separator->scratches->fitter.spare, *slope = response + 2 * b->width;
     for (size_t i = 0; i < (size_t)call->count; i++) {
         const float *given = call->frames + i * floats;
         to_planar(given, b->entries, response);
