@@ -39,13 +39,13 @@ class SiteNet(nn.Module):
 
     def __init__(self, scene: Scene, site: Site) -> None:
         super().__init__()
-        width, *inner = site.widths
+        (width, *inner), self.cells = site.widths, site.cells[0] * site.cells[1]
         self.first = nn.Linear(Fingerprints(scene).size, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.LayerNorm(width), nn.Linear(width, each), nn.GELU(), nn.Linear(each, width))
             for each in inner
         )
-        self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, 4 * site.cells[0] * site.cells[1])
+        self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, 4 * self.cells)
         nn.init.zeros_(self.head.weight)
         constants = {
             "centres": site.centres(scene),
@@ -59,7 +59,7 @@ class SiteNet(nn.Module):
         hidden = functional.gelu(self.first(features))
         for block in self.blocks:
             hidden = hidden + block(hidden)
-        scores, along_x, along_y, spread = self.head(self.norm(hidden)).chunk(4, dim=-1)
+        scores, along_x, along_y, spread = self.head(self.norm(hidden)).split(self.cells, dim=-1)
         places = self.centres + REACH * self.cell_size * torch.tanh(torch.stack([along_x, along_y], dim=-1))
         weights = scores.softmax(dim=-1)
         # The mean of the heaviest cluster, since the mean of two far apart is wrong for both.

@@ -120,6 +120,10 @@ def test_the_emulation_shows_an_fp16_overflow_and_its_rounding():
     assert emulate(graph.SerializeToString())(x=np.float32([[300, 1.0001]]))["y"].tolist() == [[np.inf, 1]]
 
 
+def as_pair(values):
+    return Complex(*as_tensor(values[None, None]).unbind(-1))
+
+
 @pytest.mark.parametrize("mean_removed", [False, True])
 @pytest.mark.parametrize(("count", "offset", "ones"), [(64, 0, 0.5), (64, 0.3, 0.5), (64, 0, 0.9), (17, -0.1, 0.5)])
 def test_the_graphs_symbol_fit_is_the_references(count, offset, ones, mean_removed):
@@ -128,7 +132,7 @@ def test_the_graphs_symbol_fit_is_the_references(count, offset, ones, mean_remov
         matched = 2 * np.sign(ones - rng.random(count)) * np.exp(1j * (phase + offset * np.arange(count)))
         matched += rng.standard_normal(2 * count).view(complex) / np.sqrt(2) - mean_removed * matched.mean()
         expected = ReferenceFit(count, mean_removed)(matched)
-        ours = SymbolFit(count)(Complex.of(as_tensor(matched[None, None])), torch.full((1, 1, 1), float(mean_removed)))
+        ours = SymbolFit(count, 1)(as_pair(matched), torch.full((1, 1, 1), float(mean_removed)))
         assert ours.log_evidence.item() == pytest.approx(expected.log_evidence, abs=0.01)
         waveform = torch.view_as_complex(ours.waveform.parts)[0, 0].numpy()
         np.testing.assert_allclose(waveform, expected.waveform, atol=2e-3)

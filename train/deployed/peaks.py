@@ -1,93 +1,95 @@
-"""Peaks of the likelihood of one path, as graph ops: from the beams that are strongest, to the paths near them."""
+"""From seeds to peaks of the likelihood, as graph ops.
+
+In each round a filter gives the symbols, the symbols give the channel, and the channel moves the path and gives the
+next filter. A graph cannot branch, so every row takes every round.
+"""
 
 import math
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from runtime.common.stages import DEVICE_PEAKS
 from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
-from runtime.scene.response import phasor
-from train.deployed.complex import TINY, Complex, Filters
+from train.deployed.complex import Complex
 from train.deployed.frame import Frame
 from train.deployed.layers import constant
-from train.deployed.symbols import SymbolFit, Symbols
+from train.deployed.seeds import PEAKS, ROWS
+from train.deployed.symbols import SymbolFit
+from train.deployed.vectors import Filters, TimesJ, dot, norm, parts_of
 
-#: The seeds are the region's strongest beams, and the strongest outside it, where a blocked tag may show.
-SEEDS = DEVICE_PEAKS - 1
-_CLIMBS = 2
-#: A path is sought up to a beam away from its seed, at this many points along each axis.
-_SHIFTS = 13
+_ROUNDS = 3
 
 
 class Peaks(NamedTuple):
-    """Each field has batch * SEEDS rows."""
+    """Each field is (batch, ROWS, some)."""
 
-    symbols: Symbols
+    #: The last filter's output, with unit noise.
     matched: Complex
-    #: The path's response, of unit norm.
-    response: Complex
-    #: The tag's own amplitude, before suppression took any of it.
-    amplitude: Tensor
-    #: Its delay and direction cosines, and then their variances.
+    #: The delay and the direction cosines, and what the channel would tell of each if its signs were sure.
     path: Tensor
-    #: The logarithm of the prior probability that a tag is within its width of it.
-    log_prior: Tensor
+    information: Tensor
+    #: The share of the path that suppression left.
+    kept: Tensor
 
 
 class PeakSearch(nn.Module):
-    def __init__(self, beams: Beams) -> None:
+    def __init__(self, beams: Beams, fit: SymbolFit) -> None:
         super().__init__()
-        waves, size, unknowns = beams.waves, beams.planes * len(beams.delays), len(beams.steps)
-        self.fit, self.steps = SymbolFit(beams.scene.symbols), constant(beams.steps)
-        scanned = beams.paths(beams.scanned)
-        scanned[:, unknowns:] = 0  # only plane waves are scanned here
-        planes = beams.nearest(scanned)
-        self.in_region = constant(np.isin(np.arange(size), planes[: beams.region]))
-        self.log_priors = constant(np.log(np.maximum(np.bincount(planes, beams.prior, size), beams.prior.min())))
-        self.beam_paths = constant(beams.paths(np.arange(size))[:, :unknowns])
+        waves, unknowns = beams.waves, len(beams.steps)
+        self.fit, self.entries = fit, beams.scene.antennas * beams.scene.pilots
+        self.times_j, self.is_whole = TimesJ(self.entries), constant(np.arange(ROWS)[:, None] >= PEAKS)
+        self.to_beams = Filters(beams.by_antenna[: beams.planes], beams.by_pilot)
+        self.from_beams = Filters(beams.to_antenna.conj().T, beams.to_pilot.conj().T)
+        slopes = waves.slopes(np.zeros(waves.unknowns))[:unknowns].reshape(unknowns, -1)
+        self.slopes, self.lags = constant(slopes.repeat(2, axis=1)), constant([0, math.pi / 2] * self.entries)
+        self.curvatures, self.reach = constant(slopes.var(axis=1)), constant(TUNING.step_reach * waves.cells[:unknowns])
 
-        shifts = np.array(list(product(np.linspace(-1, 1, _SHIFTS), repeat=unknowns)))
-        shifts = np.roll(shifts, 1, axis=1) * beams.steps  # the delay changes fastest, as in a bank of filters
-        by_antenna = phasor(-waves.wavenumbers.mean() * shifts[::_SHIFTS, 1:] @ waves.places.T)
-        self.shifts = Filters(by_antenna, phasor(-np.outer(waves.by_delay, shifts[:_SHIFTS, 0])))
-        self.shift_paths = constant(shifts)
-        self.curvatures = constant(waves.slopes(np.zeros(waves.unknowns))[:unknowns].var(axis=(1, 2)))
-        self.damping = constant(0.5 / (TUNING.step_reach * waves.cells[:unknowns]) ** 2)
+    def _response(self, frame: Frame, path: Tensor) -> Tensor:
+        phases = (path.unsqueeze(3) * self.slopes).sum(dim=2)
+        return frame.without_static(torch.cos(phases - self.lags))
 
-    def seeds(self, strength: Tensor) -> Tensor:
-        """From (batch, beams), the number of a beam for each row. No seed in the region is next to an earlier one."""
-        seeds, left = [(strength * (1 - self.in_region)).argmax(dim=1)], strength * self.in_region
-        while len(seeds) < SEEDS:
-            seeds.append(left.argmax(dim=1))
-            apart = ((self.beam_paths - self.beam_paths[seeds[-1]].unsqueeze(1)) / self.steps).abs().amax(dim=2)
-            left = left * (apart > 1.5).float()
-        return torch.stack(seeds, dim=1).reshape(-1)
+    def _step(self, response: Tensor, channel: Tensor, certainty: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """One Gauss-Newton step: the move, the information, and what the path leaves of the channel."""
+        turned, energy = self.times_j(response), dot(response, response).clamp_min(TUNING.least_kept * self.entries)
+        amplitude = Complex(dot(response, channel), dot(turned, channel)) / energy
+        left = channel - amplitude.re * response - amplitude.im * turned
+        gradient = ((amplitude.re * turned - amplitude.im * response) * left) @ self.slopes.t()
+        information = amplitude.power() * energy * self.curvatures + 0.5 / self.reach**2
+        # Unsure signs pull the channel towards the filter that gave them, which shortens the step by their certainty.
+        move = gradient / (information * certainty)
+        return torch.minimum(torch.maximum(move, -self.reach), self.reach), information, left
 
-    def _matched(self, frame: Frame, response: Complex) -> tuple[Complex, Tensor]:
-        """The matched output, and the share of the path that suppression left."""
-        left = frame.without_nulls(response, 1)  # a delay is real, so along its null one phase of the tag is left
-        return frame.matched(left / left.norm()), left.energy().clamp_min(TUNING.least_kept)
+    def _noise_in(self, left: Tensor) -> tuple[Tensor, Tensor]:
+        """What `PathFitter.denoised` takes out of a channel, and how many entries' worth of the noise it keeps."""
+        spectra = self.to_beams(left, ROWS)
+        power = parts_of(spectra).power()
+        gains = 1 - TUNING.beam_threshold / power.clamp_min(TUNING.beam_threshold)
+        weak = left - self.from_beams.adjoint(spectra * gains.unsqueeze(2), ROWS)
+        share = self.entries / dot(weak, weak).clamp_min(self.entries)
+        passed = (power > TUNING.beam_threshold).float().mean(dim=2, keepdim=True)
+        return share * weak, self.entries * (1 - share * (1 - passed))
 
-    def forward(self, frame: Frame, seeds: Tensor, seed: Complex) -> Peaks:
-        """`seed` (rows, 1, entries) is the response of each of `seeds`."""
-        lost = self.shifts.of_rows(frame.nulls * seed.conj(), 2).power().sum(dim=1, keepdim=True)
-        symbols = self.fit(self._matched(frame, seed)[0], frame.suppressed)
-        for _ in range(_CLIMBS):
-            channel = frame.without_nulls(frame.least_squares(symbols).channel)
-            energies = self.shifts.of_rows(channel * seed.conj(), 1).power()
-            shift = (energies / (1 - lost).clamp_min(TUNING.least_kept)).argmax(dim=2)[:, 0]
-            response = seed * self.shifts.response(shift)
-            matched, kept = self._matched(frame, response)
-            symbols = self.fit(matched, frame.suppressed)
+    def _matched(self, frame: Frame, filters: Tensor, own: Tensor | float) -> tuple[Complex, Tensor]:
+        """The outputs with unit noise, and the RMS of that noise."""
+        outputs = (frame.outputs(filters) - own) / norm(filters)
+        noise_rms = frame.noise_beside_filter(outputs)
+        return Complex.of_halves(outputs / noise_rms, frame.symbols), noise_rms
 
-        information = energies.amax(dim=2, keepdim=True) * self.curvatures + self.damping
-        variances = 0.5 / (information * symbols.certainty * symbols.certainty)
-        widths = (torch.sqrt(2 * math.pi * variances) / self.steps).clamp(TINY, 1)
-        log_prior = self.log_priors[seeds].reshape(-1, 1, 1) + widths.log().sum(dim=2, keepdim=True)
-        path = torch.cat([(self.beam_paths[seeds] + self.shift_paths[shift]).unsqueeze(1), variances], dim=2)
-        return Peaks(symbols, matched, response, symbols.amplitude / kept.sqrt(), path, log_prior)
+    def forward(self, frame: Frame, path: Tensor) -> Peaks:
+        """`path` is that of each row's seed."""
+        response = self._response(frame, path)
+        matched, noise_rms = self._matched(frame, response, 0.0)
+        for _ in range(_ROUNDS):
+            waveform, certainty = self.fit.guess(matched, frame.suppressed)
+            channel = frame.channels(waveform) / noise_rms
+            move, information, left = self._step(response, channel, certainty)
+            path = path + move
+            response = self._response(frame, path)
+            noise, noise_kept = self._noise_in(left)
+            # The Onsager term: each symbol's own noise is in the filter too, and would vote for the sign that it has.
+            own = waveform * (self.is_whole * noise_rms * (noise_kept + 2).clamp_max(self.entries))
+            matched, noise_rms = self._matched(frame, torch.where(self.is_whole > 0, channel - noise, response), own)
+        return Peaks(matched, path, information, (dot(response, response) / self.entries).clamp_min(TUNING.least_kept))

@@ -1,12 +1,12 @@
 """The strongest tag of a frame, in any number of paths, as graph ops. `acquire.py` in the runtime is the reference.
 
-Several seeds climb to peaks of the likelihood of one path. The best is then matched to its whole channel: the symbols
-give the channel, and what stands above the noise in it is the next matched filter. A graph cannot branch, so each loop
-has a fixed number of rounds. It says whether more is left in the frame, and the host takes the frames where there is.
+A scan gives seeds, which move side by side to peaks of the likelihood: most as one path, and two as a whole channel.
+The likeliest is the tag. The graph says whether more is left in the frame, and the host takes such frames.
+
+A GPU spends most of a small batch's time in launching kernels. So the steps are few, and each takes all the rows.
 """
 
 import math
-import warnings
 
 import numpy as np
 import torch
@@ -17,20 +17,13 @@ from runtime.common.tuning import DETECTED, TUNING, energy_threshold
 from runtime.estimators.beams import Beams
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots
-from train.deployed.complex import TINY, Complex, Filters
-from train.deployed.frame import Frame, Tag
+from train.deployed.complex import TINY, Complex
+from train.deployed.frame import Frame
 from train.deployed.layers import constant, pick
-from train.deployed.peaks import SEEDS, Peaks, PeakSearch
-from train.deployed.symbols import Symbols
-
-_ROUNDS = 3
-
-
-def _by_frame(values: Tensor) -> Tensor:
-    """(batch * SEEDS, 1, size) as (batch, SEEDS, size)."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", torch.jit.TracerWarning)  # the size is the same for any input
-        return values.reshape(-1, SEEDS, int(values.shape[2]))
+from train.deployed.peaks import Peaks, PeakSearch
+from train.deployed.seeds import PEAKS, ROWS, Seeds
+from train.deployed.symbols import SymbolFit, Symbols
+from train.deployed.vectors import Filters, TimesJ, dot, norm, parts_of
 
 
 def _decoded(logs: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,106 +48,88 @@ class Separation(nn.Module):
         super().__init__()
         beams, self.scene = Beams(scene), scene
         self.count, self.entries = scene.symbols, scene.antennas * scene.pilots
-        planes = beams.by_antenna[: beams.planes]
-        self.scan, self.to_beams = Filters(planes, beams.by_pilot, dtype), Filters(planes, beams.by_pilot)
-        self.from_beams, self.search = Filters(beams.to_antenna, beams.to_pilot), PeakSearch(beams)
-        self.pilots, self.seed_numbers = constant(centred_pilots(scene)), constant(np.arange(SEEDS), torch.long)
-        self.earlier = constant(np.tri(SEEDS, k=-1), torch.bool)
+        self.scan, self.times_j = Filters(beams.by_antenna[: beams.planes], beams.by_pilot, dtype), TimesJ(self.entries)
+        self.seeds, self.fit = Seeds(beams), SymbolFit(scene.symbols, ROWS)
+        self.search, self.steps = PeakSearch(beams, self.fit), constant(beams.steps)
+        self.pilots = constant(np.tile(centred_pilots(scene), scene.antennas).repeat(2))
+        self.costs = constant(TUNING.whole_channel_cost * (np.arange(ROWS)[:, None] >= PEAKS))
+        self.peak_numbers = constant(np.arange(PEAKS), torch.long)
+        self.earlier = constant(np.tri(PEAKS, k=-1), torch.bool)
 
     def example(self, batch: int) -> tuple[Tensor, ...]:
         return torch.randn(batch, *self.scene.frame_shape, 2), torch.randn(batch, *self.scene.frame_shape[1:], 2)
 
-    def _nulls(self, static: Complex) -> Complex:
-        """The static response and its slope over the pilots, as `fitted_away` gives them: (batch, 2, entries)."""
-        power = static.power().sum(dim=1, keepdim=True)
-        middle = (power * self.pilots).sum(dim=2, keepdim=True) / (power.sum(dim=2, keepdim=True) + TINY)
-        slope = Complex(-static.im, static.re) * (self.pilots - middle)
-        both = Complex(torch.cat([static.re, slope.re], dim=1), torch.cat([static.im, slope.im], dim=1))
-        both = both.reshape(-1, 2, self.entries)
-        return both / both.norm()
+    def _nulls(self, static: Tensor) -> Tensor:
+        """The static response and its slope over the pilots, as `fitted_away` gives them: (batch, 2, 2 entries)."""
+        response = static / norm(static)
+        slope = self.times_j(response) * (self.pilots - dot(response * response, self.pilots))
+        return torch.cat([response, slope / norm(slope)], dim=1)
 
-    def _peaks(self, samples: Complex, nulls: Complex) -> Peaks:
-        """A beam's strength is its energy, plus the part of that which lies along one axis, as BPSK's does."""
-        outputs = self.scan.of_rows(samples, self.count)
-        seeds = self.search.seeds(outputs.power().sum(dim=1) + torch.sqrt((outputs * outputs).sum(1).power())[:, 0])
-        return self.search(Frame(samples, nulls, (self.count, self.entries), SEEDS), seeds, self.scan.response(seeds))
+    def _strength(self, samples: Tensor) -> Tensor:
+        """Each beam's energy, plus the part of that which lies along one axis, as BPSK's does."""
+        outputs = parts_of(self.scan(samples, self.count))
+        return outputs.power().sum(dim=1) + torch.sqrt((outputs * outputs).sum(1).power())[:, 0]
 
-    def _denoised(self, rest: Complex) -> tuple[Complex, Tensor]:
-        """As `PathFitter.denoised`: what stands above the noise, and how many entries' worth of the noise it keeps."""
-        spectrum = self.to_beams.of_rows(rest, 1)
-        power = spectrum.power()
-        gains = 1 - TUNING.beam_threshold / power.clamp_min(TUNING.beam_threshold)
-        strong = self.from_beams.of_rows(spectrum * gains, 1)
-        excess = ((rest - strong).energy() - self.entries).clamp_min(0)
-        share, passed = excess / (excess + self.entries), (power > TUNING.beam_threshold).float()
-        return strong + (rest - strong) * share, self.entries * (share + (1 - share) * passed.mean(dim=2, keepdim=True))
-
-    def _with_whole_channel(self, frame: Frame, symbols: Symbols, main_path: Complex) -> tuple[Symbols, Complex]:
-        """The symbols, and the matched filter's output."""
-        main_path = frame.without_nulls(main_path)
-        main_path = main_path / main_path.norm()
-        for left in reversed(range(_ROUNDS)):
-            tag = frame.least_squares(symbols)
-            channel = frame.without_nulls(tag.channel)
-            main = main_path * (channel * main_path.conj()).sum(2)
-            rest, noise_kept = self._denoised(channel - main)
-            model = main + frame.without_nulls(rest) + (tag.channel - channel)
-            # The Onsager term: each symbol's own noise is in the filter too, and would vote for the sign that it has.
-            own = tag.waveform * (noise_kept + 2 + frame.suppressed / 2).clamp_max(self.entries)
-            matched = (frame.outputs(model) / tag.noise_rms - own) / model.norm()
-            symbols = symbols.again(matched) if left else self.search.fit(matched, frame.suppressed)
-        return symbols._replace(log_evidence=symbols.log_evidence - TUNING.whole_channel_cost), matched
-
-    def _holds_more(self, frame: Frame, tag: Tag) -> Tensor:
-        """The residual test: whether some beam has more energy, without the tag, than noise would give it."""
-        residual = frame.samples / tag.noise_rms - tag.waveform.reshape(-1, self.count, 1) * tag.channel
-        energies = self.scan.of_rows(residual, self.count).power().sum(dim=1, keepdim=True)
+    def _holds_more(self, samples: Tensor, waveform: Complex, channel: Tensor) -> Tensor:
+        """The residual test, with unit noise: whether some beam has more energy without the tag than noise has."""
+        waveform = waveform.reshape(-1, self.count, 1)
+        residual = samples - waveform.re * channel - waveform.im * self.times_j(channel)
+        energies = parts_of(self.scan(residual, self.count)).power().sum(dim=1, keepdim=True)
         return energies.amax(dim=2, keepdim=True) > energy_threshold(self.count, self.scan.size)
 
     def _rivals(self, signs: Tensor, evidence: Tensor, best: Tensor) -> Tensor:
-        """The evidence (batch, SEEDS, 1), less that of the best peak and of any with a better one's signs."""
-        unit = signs / torch.sqrt((signs * signs).sum(dim=2, keepdim=True) + TINY)
-        alike, others = (unit @ unit.transpose(1, 2)).abs() > TUNING.same_tag, evidence.transpose(1, 2)
+        """The evidence (batch, PEAKS, 1), less that of the best peak and of any with a better one's signs."""
+        unit, others = signs / norm(signs), evidence.transpose(1, 2)
+        alike = (unit.unsqueeze(1) * unit.unsqueeze(2)).sum(dim=3).abs() > TUNING.same_tag
         better = (others > evidence) | ((others == evidence) & self.earlier)
         is_copy = (alike & better).float().amax(dim=2, keepdim=True) > 0
-        return torch.where(is_copy | (self.seed_numbers == best).unsqueeze(2), NO_PEAK, evidence)
+        return torch.where(is_copy | (self.peak_numbers == best).unsqueeze(2), NO_PEAK, evidence)
 
-    def _strongest(self, frame: Frame, peaks: Peaks, best: Tensor) -> tuple[Symbols, Complex, Tensor]:
-        """The best peak's symbols, matched output and amplitude: by its whole channel, if that is the likelier."""
+    def _posterior(self, seeds: Tensor, peaks: Peaks, rows: Symbols, own: Symbols) -> tuple[Tensor, Tensor, Tensor]:
+        """The tag's peak and then its rivals, as `TagChannel.peaks`. Then the evidence of all, and the bits' logits."""
+        signs, evidence = rows.signs[:, :PEAKS], rows.log_evidence[:, :PEAKS]
+        best = evidence.argmax(dim=1)
 
-        def of_best(values: Tensor) -> Tensor:
-            return pick(_by_frame(values), best)
+        def own_first(values: Tensor) -> Tensor:
+            return torch.cat([pick(values, best), values[:, :PEAKS]], dim=1)
 
-        alone = Symbols(*map(of_best, peaks.symbols))
-        whole, matched = self._with_whole_channel(frame, alone, peaks.response.apply(of_best))
-        widens = whole.log_evidence > alone.log_evidence
-
-        def likelier(by_whole_channel: Tensor, by_main_path: Tensor) -> Tensor:
-            return torch.where(widens, by_whole_channel, by_main_path)
-
-        symbols, by_one_path = Symbols(*map(likelier, whole, alone)), peaks.matched.apply(of_best)
-        matched = Complex(likelier(matched.re, by_one_path.re), likelier(matched.im, by_one_path.im))
-        return symbols, matched, of_best(peaks.amplitude) + symbols.amplitude - alone.amplitude
+        variances = 0.5 / (peaks.information * rows.certainty * rows.certainty)
+        # Each peak's path is integrated out: its width in beams, times its beam's prior.
+        widths = (torch.sqrt(2 * math.pi * variances) / self.steps).clamp(TINY, 1)
+        log_priors = self.seeds.log_priors[seeds].unsqueeze(2) + widths.log().sum(dim=2, keepdim=True)
+        lost_amplitude = rows.amplitude * (1 / peaks.kept.sqrt() - 1)
+        evidence = torch.cat([own.log_evidence, self._rivals(signs, evidence, best)], dim=1)
+        amplitudes = torch.cat([own.amplitude, rows.amplitude[:, :PEAKS]], dim=1) + own_first(lost_amplitude)
+        table = torch.cat([evidence, amplitudes, own_first(torch.cat([peaks.path, variances], dim=2))], dim=2)
+        return table, *_decoded(evidence + own_first(log_priors), torch.cat([own.signs, signs], dim=1))
 
     def forward(self, frames: Tensor, static: Tensor) -> tuple[Tensor, ...]:
-        samples, nulls = Complex.of(frames).reshape(-1, self.count, self.entries), self._nulls(Complex.of(static))
-        frame, peaks = Frame(samples, nulls, (self.count, self.entries)), self._peaks(samples, nulls)
-        their_signs, their_evidence = _by_frame(peaks.symbols.signs), _by_frame(peaks.symbols.log_evidence)
-        best = their_evidence.argmax(dim=1)
-        symbols, matched, amplitude = self._strongest(frame, peaks, best)
-        tag = frame.least_squares(symbols)
-        more = self._holds_more(frame, tag) | ~symbols.are_two_points(matched, self.count)
+        samples = frames.reshape(-1, self.count, 2 * self.entries)
+        nulls = self._nulls(static.reshape(-1, 1, 2 * self.entries))
+        frame = Frame(samples, nulls[:, :1], (self.count, self.entries), self.times_j)
+        seeds = self.seeds(self._strength(samples))
+        peaks = self.search(frame, self.seeds.paths[seeds])
+        rows = self.fit(peaks.matched, frame.suppressed)
+        rows = rows._replace(log_evidence=rows.log_evidence - self.costs)
+        chosen = rows.log_evidence.argmax(dim=1)
+        symbols = Symbols(*(pick(each, chosen) for each in rows))
+        matched = peaks.matched.apply(lambda part: pick(part, chosen))
+        table, total, logits = self._posterior(seeds, peaks, rows, symbols)
 
-        def own_first(values: Tensor, own: Tensor | None = None) -> Tensor:
-            return torch.cat([pick(values, best) if own is None else own, values], dim=1)
-
-        evidence = own_first(self._rivals(their_signs, their_evidence, best), symbols.log_evidence)
-        rows = [evidence, own_first(_by_frame(peaks.amplitude), amplitude), own_first(_by_frame(peaks.path))]
-        total, logits = _decoded(
-            evidence + own_first(_by_frame(peaks.log_prior)), own_first(their_signs, symbols.signs)
+        size = symbols.waveform.norm()
+        waveform = symbols.waveform / size
+        channel = frame.channels(waveform.halves)
+        noise_rms = frame.noise_beside_waveform(channel)
+        channel = channel / noise_rms
+        more = self._holds_more(samples / noise_rms, waveform, channel) | ~symbols.are_two_points(matched, self.count)
+        lost = symbols.carrier * ((total > DETECTED).float() * symbols.lost_mean * noise_rms / size)
+        measures = torch.cat([total, noise_rms, symbols.certainty, more.float()], dim=2)
+        return (
+            logits,
+            channel.reshape(-1, self.entries, 2),
+            nulls.reshape(-1, 2, self.entries, 2),
+            table,
+            measures[:, 0],
+            lost.parts[:, 0],
+            symbols.points(matched).parts[:, 0],
         )
-        lost = (total > DETECTED).float() * symbols.lost_mean * tag.noise_rms / symbols.waveform.norm()
-        measures = torch.cat([total, tag.noise_rms, symbols.certainty, more.float()], dim=2)
-        waveform = (symbols.carrier * lost).parts
-        found = logits, tag.channel.parts[:, 0], nulls.parts, torch.cat(rows, dim=2), measures[:, 0]
-        return (*found, waveform[:, 0], symbols.points(matched).parts[:, 0])

@@ -15,9 +15,9 @@ from runtime.models import fingerprint
 from runtime.models.fingerprint import LEVELS, Fingerprints, Site
 from runtime.models.folder import SITE_OUTPUTS
 from runtime.scene import Scene
-from train.deployed.complex import Complex, Filters
 from train.deployed.layers import constant, pick, set_precision
 from train.deployed.separation import Separation
+from train.deployed.vectors import Filters, parts_of
 from train.site_network import SiteNet
 
 #: The radius is found by cutting its range into this many parts, so many times.
@@ -36,8 +36,8 @@ class SiteSeparation(Separation):
 
     def forward(self, frames: Tensor, static: Tensor) -> tuple[Tensor, ...]:
         outputs = super().forward(frames, static)
-        channel = Complex.of(outputs[self.OUTPUTS.index("channel")])
-        spectra = self.to_spectra.of_rows(channel, 1).power()[:, 0]
+        channel = outputs[self.OUTPUTS.index("channel")]
+        spectra = parts_of(self.to_spectra(channel, 1)).power()[:, 0]
         above = (spectra - LEVELS.energy_floor).clamp_min(0).mean(dim=1, keepdim=True)
         energy = ((above - LEVELS.noise_above_floor) * self.entries).clamp_min(LEVELS.least_energy)
         amplitudes = torch.sqrt((spectra - LEVELS.feature_floor).clamp_min(0) / energy + LEVELS.knee**2) - LEVELS.knee

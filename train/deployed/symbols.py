@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -10,12 +11,18 @@ from torch.nn import functional
 from runtime.common.tuning import TUNING
 from runtime.estimators.separate.symbols import cfo_grid
 from runtime.scene.response import centred
-from train.deployed.complex import Complex, ComplexConstant
+from train.deployed.complex import Complex
 from train.deployed.layers import constant, pick
+from train.deployed.vectors import norm
+
+#: A guess takes a drifting carrier only if it leads the steady one by this many times the root of the symbols' count.
+#: That is about what the whole fit charges for the offset.
+_STEADY_LEAD = 2.5
+_NEVER = -1e30
 
 
 class Symbols(NamedTuple):
-    """Each field is (batch, 1, 1), or (batch, 1, symbols) if it has a value for each symbol."""
+    """Each field is (batch, rows, 1), or (batch, rows, symbols) if it has a value for each symbol."""
 
     signs: Tensor
     phases: Tensor
@@ -31,14 +38,6 @@ class Symbols(NamedTuple):
     @property
     def waveform(self) -> Complex:
         return self.carrier * (self.signs - self.lost_mean)
-
-    def again(self, matched: Complex) -> "Symbols":
-        """The signs and the amplitude for a better filter, on the same carrier. It takes a tenth of a whole fit."""
-        carrier = self.carrier
-        along = matched.re * carrier.re + matched.im * carrier.im
-        amplitude = (_mean(self.signs * along) / self.certainty).clamp_min(TUNING.least_amplitude)
-        signs = torch.tanh(2 * amplitude * (along + amplitude * self.lost_mean))
-        return self._replace(signs=signs, certainty=_mean(signs * signs).clamp_min(TUNING.least_certainty))
 
     def points(self, matched: Complex) -> Complex:
         aligned = matched * self.carrier.conj()
@@ -71,25 +70,44 @@ def _log_two_cosh(values: Tensor) -> Tensor:
 
 
 class SymbolFit(nn.Module):
-    """A steady carrier, a drifting one and a payload that is mostly one sign are fitted side by side, along axis 1."""
+    """It takes `matched` as (batch, rows, symbols). `mean_removed` (batch, 1, 1) is 1 after suppression, or else 0."""
 
-    def __init__(self, symbols: int) -> None:
+    def __init__(self, symbols: int, rows: int) -> None:
         super().__init__()
-        offsets, tests = cfo_grid(symbols)
-        self.count, self.time = symbols, constant(centred(symbols))
+        self.count, self.rows, self.time = symbols, rows, constant(centred(symbols))
         self.time_variance, self.most_mean = (symbols**2 - 1) / 12, 1 - 2 / symbols
-        self.offsets, self.cfo_tests = constant(offsets), ComplexConstant(tests)
+        cfos, tests = cfo_grid(symbols)
+        cfos, tests = np.append(0, cfos), np.insert(tests, 0, 1, axis=1)
+        self.cfos, self.trials, self.is_steady = constant(cfos), len(cfos), constant(cfos == 0)
+        self.cfo_tests = constant(np.block([[tests.real, tests.imag], [-tests.imag, tests.real]]))
         self.drifts, self.lopsided = constant([[0], [1], [0]]), constant([[0], [0], [1]])
         self.log_odds = constant([[0], [math.log(TUNING.cfo_odds)], [math.log(TUNING.lopsided_odds)]])
 
-    def _start(self, matched: Complex, mean_removed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The phases, the amplitude and the lost mean, from the moments of `matched`."""
+    def _likeliest_cfo(self, matched: Complex, steady_lead: float) -> Tensor:
+        """Squaring removes the signs. No offset at all starts with `steady_lead` over the others."""
         squares = matched * matched
-        likeliest = self.offsets[(squares @ self.cfo_tests.value).power().argmax(dim=2, keepdim=True)]
-        turns = likeliest * self.drifts * self.time
-        phases = (squares * Complex.phasor(-2 * turns)).sum(2).half_angle() + turns
-        real = (matched * Complex.phasor(-phases)).re
-        variance = (_mean(real * real) - 0.5).clamp_min(TUNING.least_amplitude**2)
+        sums = Complex.of_halves(squares.halves @ self.cfo_tests, self.trials)
+        return self.cfos[(sums.power().sqrt() + steady_lead * self.is_steady).argmax(dim=2, keepdim=True)]
+
+    def _moments(self, matched: Complex, cfo: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For a carrier with this offset: its phases, the part of `matched` along it, and the tag's variance there."""
+        turns = cfo * self.time
+        phases = (matched * matched * Complex.phasor(-2 * turns)).sum(2).half_angle() + turns
+        real = matched.along(Complex.phasor(phases))
+        return phases, real, (_mean(real * real) - 0.5).clamp_min(TUNING.least_amplitude**2)
+
+    def guess(self, matched: Complex, mean_removed: Tensor) -> tuple[Tensor, Tensor]:
+        """A waveform of unit norm, as `Complex.halves`, and its certainty. It takes a quarter of a whole fit."""
+        cfo = self._likeliest_cfo(matched, _STEADY_LEAD * math.sqrt(self.count))
+        phases, real, variance = self._moments(matched, cfo)
+        signs = torch.tanh(2 * variance.sqrt() * real)
+        certainty = _mean(signs * signs).clamp_min(TUNING.least_certainty)
+        signs = signs - mean_removed * _mean(signs)
+        return (Complex.phasor(phases) * (signs / norm(signs))).halves, certainty
+
+    def _start(self, matched: Complex, cfo: Tensor, mean_removed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The phases, the amplitude and the lost mean, from the moments of `matched`."""
+        phases, real, variance = self._moments(matched, cfo * self.drifts)
         skewness = mean_removed * self.lopsided * _mean(real * real * real) / (variance * variance.sqrt())
         mean = (-skewness / torch.sqrt(4 + skewness * skewness)).clamp(-self.most_mean, self.most_mean)
         return phases, torch.sqrt(variance / (1 - mean * mean)), mean
@@ -104,9 +122,9 @@ class SymbolFit(nn.Module):
         shares = (phase_width / math.pi).clamp_max(1) * amplitude_share.clamp_max(1)
         return self.log_odds + shares.log() + self.drifts * offset_share.clamp_max(1).log()
 
-    def forward(self, matched: Complex, mean_removed: Tensor) -> Symbols:
-        """`matched` is (batch, 1, symbols). `mean_removed` (batch, 1, 1) is 1 after suppression, and otherwise 0."""
-        phases, amplitude, mean = self._start(matched, mean_removed)
+    def _side_by_side(self, matched: Complex, cfo: Tensor, mean_removed: Tensor) -> Symbols:
+        """Along axis 1: a steady carrier, one that drifts by about `cfo`, and a payload that is mostly one sign."""
+        phases, amplitude, mean = self._start(matched, cfo, mean_removed)
         for step in range(TUNING.symbol_steps + 1):
             aligned = matched * Complex.phasor(-phases)
             lean = self.lopsided / 2 * torch.log((1 + mean) / (1 - mean))
@@ -123,5 +141,12 @@ class SymbolFit(nn.Module):
 
         evidence = _total(_log_two_cosh(argument)) + self._occam_factor(amplitude, mean, certainty)
         evidence = evidence - self.count * (_log_two_cosh(lean) + amplitude * amplitude * (1 + mean * mean))
-        best = evidence.argmax(dim=1)
-        return Symbols(*(pick(each, best) for each in (signs, phases, amplitude, mean, certainty, evidence)))
+        return Symbols(signs, phases, amplitude, mean, certainty, evidence)
+
+    def forward(self, matched: Complex, mean_removed: Tensor) -> Symbols:
+        """The likeliest fit of each row."""
+        cfo = self._likeliest_cfo(matched, _NEVER).reshape(-1, 1, 1)
+        mean_removed = torch.cat([mean_removed] * self.rows, dim=1).reshape(-1, 1, 1)
+        fits = self._side_by_side(matched.reshape(-1, 1, self.count), cfo, mean_removed)
+        best, sizes = fits.log_evidence.argmax(dim=1), (self.count, self.count, 1, 1, 1, 1)
+        return Symbols(*(pick(each, best).reshape(-1, self.rows, size) for each, size in zip(fits, sizes, strict=True)))
