@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -19,11 +20,15 @@ STEPS = (
     "runtime doctor",
     "export.build_engine --model paper",
     "export.build_engine --model edge",
+    "export.build_engine --model examples/hall/model",
     "pytest -m gpu tests/backends/gpu/test_device.py",
     "export.parity --model paper --backend {backends} --no-torch",
     "export.parity --model edge --backend {backends} --no-torch",
     "benchmarks.latency --no-peers --output {folder}{quick}",
 )
+_LONGEST_CAUSE = 400
+#: How `build_engine` reports a graph: its precision, its name, "built" or "FAILED", and its size or the cause.
+_GRAPH = re.compile(r"^.*?  (fp\d\d) (\w+): (built|FAILED), (.*)$", re.MULTILINE)
 
 
 def _times(path: Path) -> str:
@@ -54,9 +59,10 @@ def _summary(logs: dict[str, tuple[int, str]], folder: Path) -> str:
     gpu, passed = find_gpu(), sum(not status for status, _ in logs.values())
     versions = ", ".join(f"{name} {version}" for name, version in installed_packages().items())
     steps = [
-        ["FAILED" if status else "Passed", step, log.strip().rpartition("\n")[2][:160] if status else ""]
+        ["FAILED" if status else "Passed", step, log.strip().rpartition("\n")[2][:_LONGEST_CAUSE] if status else ""]
         for step, (status, log) in logs.items()
     ]
+    graphs = [[shlex.split(step)[2], *row] for step, (_, log) in logs.items() for row in _GRAPH.findall(log)]
     parity = [
         [shlex.split(step)[2], line]
         for step, (_, log) in logs.items()
@@ -67,6 +73,7 @@ def _summary(logs: dict[str, tuple[int, str]], folder: Path) -> str:
         f"# GPU check on {gpu.name} ({gpu.target}), with a driver for CUDA {gpu.driver_cuda}\n\n"
         f"Python {sys.version.split()[0]}, {versions}. Backends installed: {', '.join(installed_backends())}\n\n"
         + table(f"{passed} of {len(STEPS)} steps passed", ["", "python -m", "Its last line"], steps)
+        + table("TensorRT's engines", ["Model", "Precision", "Graph", "", "Its size, or the cause"], graphs)
         + table("Parity with the CPU path", ["Model", "Outcome"], parity)
         + _times(folder / "latency.json")
     )
@@ -88,7 +95,9 @@ def main(arguments: list[str] | None = None) -> int:
         done = subprocess.run(
             [sys.executable, "-m", *shlex.split(step)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
-        logs[step] = done.returncode, done.stdout
+        # A plan that lacks a graph still runs, but it is not what this checks for.
+        lacks_a_graph = any(outcome == "FAILED" for _, _, outcome, _ in _GRAPH.findall(done.stdout))
+        logs[step] = done.returncode or lacks_a_graph, done.stdout
         write_atomically(
             folder / "steps.log", "".join(f"$ python -m {name}\n{log}\n" for name, (_, log) in logs.items())
         )

@@ -5,7 +5,7 @@ import re
 import time
 from pathlib import Path
 
-from runtime.backends.gpu.builder import TARGETS, build_plan, label_for
+from runtime.backends.gpu.builder import TARGETS, label_for, try_every_graph
 from runtime.backends.gpu.cache import plan_path, timing_path
 from runtime.backends.gpu.installation import NoGpuError, find_gpu, import_tensorrt
 from runtime.cli.command import positive_int, run_command, say
@@ -44,11 +44,16 @@ def main(arguments: list[str] | None = None) -> None:
         label, start = label_for(trt, model, precision, options.max_batch, target, gpu_name), time.monotonic()
         path = options.output or plan_path(label)
         say(f"building {options.model}: {label}")
-        (plan := build_plan(trt, model, label, timing_path(label))).save(path)
+        plan = try_every_graph(trt, model, label, timing_path(label))
         for name, engine in plan.engines.items():
-            say(f"  {name}: built, {len(engine) / 1e6:.1f} MB")
+            say(f"  {precision} {name}: built, {len(engine) / 1e6:.1f} MB")
         for name, cause in plan.failures.items():
-            say(f"  {name}: failed, so the CPU will do its work. {cause}")
+            say(f"  {precision} {name}: FAILED, {cause}")
+        if "network" in plan.failures:
+            raise BackendError(f"no plan was saved, since the graph network failed: {plan.failures['network']}")
+        plan.save(path)
+        if plan.failures:
+            say(f"the CPU will do the work of {' and '.join(plan.failures)}")
         say(f"built in {time.monotonic() - start:.0f} s. It is self-tested on the GPU when a Receiver loads it")
         print(path)
 

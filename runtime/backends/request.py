@@ -12,7 +12,7 @@ from runtime.models.folder import PRECISIONS
 GPU_BACKENDS = ("tensorrt", "cuda")
 BACKENDS = ("auto", "cpu", *GPU_BACKENDS)
 #: "auto" leaves a smaller batch than this to the CPU, which we estimate to be through with it before the GPU's launches
-#: are. TensorRT fuses separation into a few hundred kernels, and ONNX Runtime launches one for each node.
+#: are. TensorRT replays separation as one CUDA graph of fused kernels. ONNX Runtime launches each of 1,100 nodes.
 _LEAST_AUTO_BATCH = {"tensorrt": 4, "cuda": 32}
 
 

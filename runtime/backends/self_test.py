@@ -4,7 +4,7 @@ Engines have been wrong for only some batch sizes or GPUs (NVIDIA/TensorRT#2299,
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from runtime.models.folder import GOLDEN, Model
 
 #: The position error in metres, and the logit error relative to max(1, |logit|), that each precision may have.
 TOLERANCES = {"fp32": (0.01, 0.02), "fp16": (0.1, 0.25)}
+#: An RMS error that counts as none.
+_NEGLIGIBLE = 1e-4
+#: A further test of the batch that has just run, which is told the golden frame of each row.
+FurtherCheck = Callable[[Sequence[int]], None]
 
 
 class SelfTestError(BackendError):
@@ -38,7 +42,24 @@ def compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, 
             )
 
 
-def check_network(backend: Backend, model: Model, precision: str, max_batch: int, sizes: tuple[int, ...] = ()) -> None:
+def differences(got: dict[str, Array], wanted: dict[str, Array], share: float) -> list[str]:
+    """In words, each output whose RMS error is beyond this share of its own RMS."""
+    found = []
+    for name, values in wanted.items():
+        error, size = (np.sqrt(np.mean(np.square(each, dtype=float))) for each in (got[name] - values, values))
+        if not error <= share * size + _NEGLIGIBLE:
+            found.append(f"{name} is off by {error:.3g} in {size:.3g}")
+    return found
+
+
+def check_network(
+    backend: Backend,
+    model: Model,
+    precision: str,
+    max_batch: int,
+    sizes: tuple[int, ...] = (),
+    further: FurtherCheck | None = None,
+) -> None:
     """At `max_batch` and at each of `sizes`, with neighbouring rows all different."""
     golden = model.tensors(GOLDEN)
     frames = golden_frames(golden)
@@ -47,6 +68,8 @@ def check_network(backend: Backend, model: Model, precision: str, max_batch: int
         rows = (np.arange(size) + shift) % len(frames)
         wanted = {name: golden[name][rows] for name in ("position", "bit_logits")}
         compare(f"at batch {size}", precision, backend.run(frames[rows])._asdict(), wanted)
+        if further:
+            further(rows.tolist())
 
 
 def check_fusion(backend: Backend, model: Model, precision: str) -> None:
@@ -72,8 +95,15 @@ def check_on_cpu(backend: Backend, model: Model) -> None:
         ) from error
 
 
-def check_site(run: Callable[[Array], dict[str, Array]], model: Model, precision: str, max_batch: int) -> None:
-    """A site's network, from golden channels to positions, at batch 1 and at the largest batch."""
+def check_site(
+    run: Callable[[Array], dict[str, Array]],
+    model: Model,
+    precision: str,
+    max_batch: int,
+    sizes: tuple[int, ...] = (),
+    further: FurtherCheck | None = None,
+) -> None:
+    """A site's network, from golden channels to positions, at batch 1, at `max_batch` and at each of `sizes`."""
     golden, prints = model.tensors(GOLDEN), Fingerprints(model.scene)
     channels = golden["channels"].view(np.complex64)[..., 0]
     edited = channels.shape[1:] != model.scene.frame_shape[1:] or json.loads(golden["scene"].tobytes()) != json.loads(
@@ -82,10 +112,12 @@ def check_site(run: Callable[[Array], dict[str, Array]], model: Model, precision
     if edited:
         raise ModelError(f"the scene in the manifest of {model.folder} is not the one that it was surveyed in")
     features = prints.features(prints.spectra(channels))
-    for size in sorted({1, max_batch}):
+    for size in sorted({1, *sizes, max_batch}):
         rows = (np.arange(size) + size) % len(features)
         error = np.abs(run(features[rows])["position"] - golden["position"][rows]).max()
         if not error <= (limit := TOLERANCES[precision][0]):
             raise SelfTestError(
                 f"failed its self-test at batch {size}: position is off by {error:.3g}, and {limit:g} is allowed"
             )
+        if further:
+            further(rows.tolist())

@@ -1,5 +1,6 @@
 import json
 from contextlib import closing, contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from benchmarks.baselines.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
 from benchmarks.measuring import bootstrap
 from benchmarks.measuring.methods import fuse_prefixes
 from benchmarks.measuring.trials import draw_trial, run_trials
+from export import build_engine
 from runtime import Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.common.stages import Conditioning
@@ -19,6 +21,7 @@ from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
 from runtime.scene.lattice import Lattice
 from runtime.simulate import simulate
+from tests.doubles import tensorrt
 
 
 @pytest.mark.parametrize("first_symbol", [True, False])
@@ -96,6 +99,21 @@ def test_gpu_check_reports_a_failed_step_and_goes_on(machine, monkeypatch, tmp_p
     monkeypatch.setattr(gpu_check, "STEPS", ("export.build_engine --model absent", "runtime --help"))
     assert gpu_check.main(["--output", str(path := tmp_path / "report.md")]) == 1
     assert all(words in path.read_text() for words in ("1 of 2 steps passed", "FAILED", "is not a model", "Passed"))
+
+
+def test_gpu_check_says_which_graph_failed_and_why(machine, monkeypatch, tmp_path, capsys):
+    def in_this_process(command, **_):
+        build_engine.main(command[3:])
+        return SimpleNamespace(returncode=0, stdout=capsys.readouterr().err)
+
+    tensorrt.state.unbuildable = ("frames", "static")
+    monkeypatch.setattr(gpu_check, "STEPS", ("export.build_engine --model edge",))
+    monkeypatch.setattr(gpu_check, "subprocess", SimpleNamespace(run=in_this_process, PIPE=None, STDOUT=None))
+    path = tmp_path / "report.md"
+    assert gpu_check.main(["--output", str(path)]) == 1
+    rows = [" ".join(line.replace("|", "").split()) for line in path.read_text().splitlines()]
+    assert "edge fp16 separation FAILED tensorrt failed to build the fp16 engine: no tactic was found" in rows
+    assert any(row.startswith("edge fp32 network built") for row in rows)
 
 
 def test_the_limit_resolves_a_tag_beside_the_source():

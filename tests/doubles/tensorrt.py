@@ -18,6 +18,8 @@ Strategy = IntEnum("Strategy", "STATIC USER_MANAGED")
 _SCRATCH_BYTES = 1000
 #: The version being played, what it has built, and a fault: the method that fails, or "rows" for a wrong engine.
 state = SimpleNamespace(name="", version="", builds=Counter(), fault=None)
+#: Also the inputs of a graph that cannot be built, and what is done to the outputs of every run.
+state.unbuildable = state.spoil = None
 
 
 def _tensor(value):
@@ -26,7 +28,7 @@ def _tensor(value):
 
 
 class ILogger:
-    Severity = IntEnum("Severity", {"WARNING": 2})
+    Severity = IntEnum("Severity", {"ERROR": 1, "WARNING": 2})
 
 
 class ILayer:
@@ -111,6 +113,7 @@ class IBuilderConfig:
 class Builder:
     def __init__(self, logger):
         require(isinstance(logger, ILogger), "a builder needs a logger")
+        self._logger = logger
 
     def create_network(self, flags=0):
         require(flags == 2 or state.version.startswith("11"), "before version 11 a network is weakly typed by default")
@@ -125,6 +128,9 @@ class Builder:
     def build_serialized_network(self, network, config):
         require(BuilderFlag.TF32 not in config._flags, "TF32 must be cleared")
         state.builds["engines"] += 1
+        if state.unbuildable == tuple(value.name for value in network._graph.input):
+            self._logger.log(ILogger.Severity.ERROR, "no tactic\nwas found")
+            return None
         capturable = state.name == "tensorrt" or BuilderFlag.REQUIRE_USER_ALLOCATION in config._flags
         header = {
             "version": state.version,
@@ -181,6 +187,8 @@ class IExecutionContext:
             outputs = engine._run(
                 **{name: device.view("device", addresses[name], shape) for name, shape in shapes.items()}
             )
+            if state.spoil:
+                state.spoil(outputs)
             for name, values in outputs.items():
                 device.view("device", addresses[name], values.shape)[:] = (
                     values[:1] if engine._header["wrong"] else values
@@ -273,6 +281,7 @@ RTX_ONLY = {
 def contents(name, version):
     """The attributes of the module `name` at this version."""
     state.name, state.version, state.builds, state.fault = name, version, Counter(), None
+    state.unbuildable = state.spoil = None
     classes = {
         each: value
         for each, value in globals().items()

@@ -1,6 +1,6 @@
 """GeoFrameNet and CFGC-Net on a GPU, behind the CuPy front end, with one wait a batch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,9 @@ class GpuBackend:
         self.device, self.name, self.description, self._model = device, name, description, weights.model
         self.max_batch: int | None = device.max_batch
         self.separator: DeviceSeparator | None = None
+        #: CFGC-Net, and what opens it if a group comes while it is not open.
+        self.fusion: Runner | None = None
+        self.before_fusion: Callable[[GpuBackend], None] = GpuBackend.open_fusion
         lattice, model, cupy = weights.lattice, weights.model, device.cupy
         shapes = {
             "position": (2,),
@@ -46,10 +49,13 @@ class GpuBackend:
             self.inputs: dict[str, Any] = {}
             self.outputs = {name: (self._buffers | {"level": front.level})[name] for name in Outputs._fields}
             self._sums, self._means = one_row(Summary._fields, np.float64), one_row(Summary._fields)
-            fused = one_row(("position", "posterior"))
-            self._fusion = device.runner("fusion", self._means, fused) if FUSION_WEIGHTS in model.files else None
-            self._fused = {f"fused_{name}": buffer for name, buffer in fused.items()}
+            self._of_group = one_row(("position", "posterior"))
+            self._fused = {f"fused_{name}": buffer for name, buffer in self._of_group.items()}
             device.ring.expect(self.outputs | self._fused)
+
+    def open_fusion(self) -> None:
+        with self.device.setting_up():
+            self.fusion = self.device.runner("fusion", self._means, self._of_group)
 
     def condition(self, conditioning: Conditioning) -> None:
         with self.device.setting_up():
@@ -85,11 +91,13 @@ class GpuBackend:
             fusion.enqueue(1)
 
     def fuse(self, batches: Iterator[Frames], count: int) -> Outputs:
-        if not self._fusion:
+        if FUSION_WEIGHTS not in self._model.files:
             raise self._model.lacks(FUSION_WEIGHTS)
+        if not self.fusion:
+            self.before_fusion(self)
         parts, done = [], 0
         for frames in batches:
-            fusion = self._fusion if done + len(frames) == count else None
+            fusion = self.fusion if done + len(frames) == count else None
             work = partial(self._add_to_group, batch=len(frames), earlier=done, fusion=fusion)
             out = self.device.collect(self.device.submit(frames, work, self.outputs | (self._fused if fusion else {})))
             parts.append(Outputs(*(out[name] for name in Outputs._fields)))
@@ -99,5 +107,5 @@ class GpuBackend:
     def close(self) -> None:
         self.device.close()
         # Steps first: their CUDA graphs point into the rest.
-        del self.separator, self._network, self._fusion, self._front, self._buffers, self.outputs
-        del self._sums, self._means, self._fused
+        del self.separator, self._network, self.fusion, self._front, self._buffers, self.outputs
+        del self._sums, self._means, self._of_group, self._fused, self.before_fusion

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import deque
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from runtime.models.folder import Model
 _OLDEST_TENSORRT = (10, 3)
 #: What TensorRT-RTX can build for. It also lists sm75, but has no kernels there for some of these graphs' layers.
 TARGETS = ("sm80", "sm86", "sm89", "sm120", "sm121")
+#: The errors that TensorRT has logged last, which are all that it says of a failed build.
+_ERRORS: deque[str] = deque(maxlen=3)
 
 
 def is_rtx(trt: Any) -> bool:
@@ -29,6 +32,8 @@ def logger_of(trt: Any) -> Any:
         """TensorRT's own logger writes to standard output, which belongs to the records."""
 
         def log(self, severity: Any, message: str) -> None:
+            if int(severity) < int(trt.ILogger.Severity.WARNING):
+                _ERRORS.append(message)
             if int(severity) <= int(trt.ILogger.Severity.WARNING):
                 logging.getLogger("geoframe").warning("TensorRT: %s", message)
 
@@ -95,9 +100,11 @@ def _build_engine(trt: Any, graph: bytes, label: Label, max_batch: int, timing_f
     network, _parser = parse(trt, builder, graph, label.precision)
     config = _configure(trt, builder, network, label.target, max_batch)
     timings = _attach_timings(config, timing_file) if timing_file else None
+    _ERRORS.clear()
     engine = builder.build_serialized_network(network, config)
     if engine is None:
-        raise GraphError(f"{trt.__name__} failed to build the {label.precision} engine, and its log said why")
+        cause = " ".join("; ".join(_ERRORS).split()) or "it logged no error"
+        raise GraphError(f"{trt.__name__} failed to build the {label.precision} engine: {cause}")
     if timing_file and timings is not None:
         write_atomically(timing_file, bytes(timings.serialize()))
     return bytes(engine)
@@ -113,11 +120,15 @@ def add_engine(trt: Any, plan: Plan, name: str, graph: bytes, timing_file: Path 
         plan.failures[name] = str(error)
 
 
-def build_plan(trt: Any, model: Model, label: Label, timing_file: Path | None) -> Plan:
-    """Every graph. Only separation may fail, since the CPU can do its work."""
+def try_every_graph(trt: Any, model: Model, label: Label, timing_file: Path | None) -> Plan:
     plan = Plan(label, {})
     for name, graph in graphs_of(model, label.precision).items():
         add_engine(trt, plan, name, graph, timing_file)
-        if name != "separation":
-            plan.engine(name)
+    return plan
+
+
+def build_plan(trt: Any, model: Model, label: Label, timing_file: Path | None) -> Plan:
+    """It raises only if the network cannot be built, since the CPU can do the other graphs' work."""
+    plan = try_every_graph(trt, model, label, timing_file)
+    plan.engine("network")
     return plan

@@ -166,4 +166,4 @@ class Device:
         """Whoever holds steps and buffers drops them after this."""
         with self._gpu:
             self.ring.close()
-            del self.ring, self.frames, self.bound
+            del self.ring, self.frames, self.bound, self._open_runner

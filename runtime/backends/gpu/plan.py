@@ -66,8 +66,10 @@ class Plan:
     def engine(self, name: str) -> bytes:
         if name not in self.engines:
             cause = self.failures.get(name, "the plan does not hold it")
+            flags = f"--precision {self.label.precision} --max-batch {self.label.max_batch}"
             raise GraphError(
-                f"TensorRT has no engine for the graph {name}: {cause}. `python -m export.build_engine` tries again"
+                f"TensorRT has no engine for the graph {name}: {cause}. To try again, run "
+                f"`python -m export.build_engine {flags}` on the model"
             )
         return self.engines[name]
 

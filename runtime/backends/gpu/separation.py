@@ -98,6 +98,11 @@ class GpuSeparator:
         with self._device.working():
             return _complex(self._found["channel"][:count].get())
 
+    def frames(self, count: int) -> Array:
+        """The last batch, as the network was given it."""
+        with self._device.working():
+            return self._device.frames[:count].get()
+
     def __call__(self, batches: Iterator[Frames], polish: bool) -> Iterator[FirstPass]:
         work, outputs = partial(self._work, polish=polish), self._polished if polish else self._plain
         lanes = (self._device.submit(frames, work, outputs) for frames in batches)

@@ -119,7 +119,7 @@ def test_tensorrt_rtx_compiles_each_engine_once_and_not_at_the_next_start(machin
     machine.use_tensorrt("tensorrt_rtx", "1.7.1")
     for _ in range(2):
         Receiver("edge", backend="tensorrt", max_batch=2).close()
-        assert tensorrt.state.builds["compilations"] == len(["network", "fusion"])
+        assert tensorrt.state.builds["compilations"] == 1
 
 
 @pytest.mark.parametrize("installed", [pytest.param("tensorrt", marks=pytest.mark.slow), "both"])

@@ -58,7 +58,7 @@ def test_a_plan_is_built_once_and_says_so(machine, caplog):
     assert "building a TensorRT plan" in caplog.text
     caplog.clear()
     assert "tensorrt 10.3.0, sm86, fp32, batch 1 to 2, on Pretend GPU" in open_edge().description
-    assert (caplog.text, tensorrt.state.builds) == ("", {"engines": 2, "with earlier timings": 1})
+    assert (caplog.text, tensorrt.state.builds) == ("", {"engines": 1, "with earlier timings": 0})
 
 
 def test_build_engine_with_no_arguments_fills_the_cache(machine):
@@ -82,7 +82,7 @@ def test_a_bad_plan_is_refused_by_name_if_given_and_rebuilt_if_ours(machine, dam
         open_edge(engine=path)
     assert path.read_bytes() == damaged
     open_edge()
-    assert Plan.load(path).engines == {name: sound.engines[name] for name in ("network", "fusion")}
+    assert Plan.load(path).engines == {"network": sound.engines["network"]}
 
 
 def test_a_given_plan_sets_the_backend_precision_and_batch(machine, tmp_path, tags):

@@ -7,12 +7,13 @@ import pytest
 
 from benchmarks.engine import compare
 from runtime import BackendError, GeoframeWarning, InputError, Receiver, Scene
+from runtime.backends.gpu.device import Device
 from runtime.frontend.cuda_suppress import CudaSuppress
 from runtime.frontend.suppress import Anchor
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Threads
 from runtime.native.suppress import NativeSuppress
-from runtime.simulate import generator, simulate
+from runtime.simulate import generator, simulate, tag_channel
 from runtime.simulate.radio import through_radio
 from tests.doubles import cupy, device
 from tests.support.common import DATA, HALL, SMALL, draw
@@ -82,6 +83,40 @@ def test_weak_and_empty_frames_are_finished_with_the_cpus_doubt(machine, scene):
     assert np.mean(ours.bits[:20] != tags.bits[:20]) < np.mean(theirs.bits[:20] != tags.bits[:20]) + 0.02
 
 
+def test_a_batch_is_located_while_the_next_is_on_the_device(machine, monkeypatch):
+    receiver, events = Receiver("edge", backend="tensorrt", polish=True, max_batch=2), []
+
+    def noted(kind, method, letter):
+        real = getattr(kind, method)
+        monkeypatch.setattr(kind, method, lambda *arguments: events.append(letter) or real(*arguments))
+
+    noted(Device, "submit", "S")
+    noted(Device, "collect", "w")
+    noted(type(receiver._pipeline.locator), "__call__", "L")
+    receiver(simulate(6, -12).frames)
+    assert "".join(events) == "SSwLSwLwL"
+
+
+def test_a_tag_that_is_out_of_step_is_warned_of_on_the_device(machine):
+    receiver, rng = Receiver("edge", backend="tensorrt", polish=True, max_batch=4), generator("test", 0, 8)
+    signs, channel = rng.choice([-1.0, 1.0], (24, 65)), tag_channel(Scene(), np.array([7.0, 12.0]))
+    frames = (0.8 * signs[:, 1:] + 0.2 * signs[:, :-1])[..., None, None] * channel
+    frames += 7 * np.abs(channel).mean() * rng.normal(size=(*frames.shape, 2)) @ [1, 1j] / np.sqrt(2)
+    device.counts.clear()
+    with pytest.warns(GeoframeWarning, match="in step"):
+        receiver(cupy.asarray(frames.astype(np.complex64)))
+    assert device.counts["bytes to the host"] < frames[0].nbytes
+
+
+def test_auto_takes_its_threshold_from_the_backend(machine):
+    machine.remove("tensorrt")
+    with pytest.warns(GeoframeWarning, match="using backend cuda"):
+        automatic = Receiver("edge", polish=True, max_batch=4)
+    named, truth = Receiver("edge", backend="cuda", polish=True, max_batch=4), simulate(32, -12)
+    cases, cpu = ((automatic, 4), (automatic, 32), (named, 1)), Receiver("edge", backend="cpu", polish=True)
+    assert [compare(gpu, cpu, truth.frames[:size], truth.bits[:size]).finished for gpu, size in cases] == [0, 1, 1]
+
+
 def test_auto_leaves_a_small_batch_to_the_cpu(machine):
     gpu, cpu = Receiver("edge", polish=True, max_batch=4), Receiver("edge", backend="cpu", polish=True)
     truth = simulate(4, -12)
@@ -89,7 +124,7 @@ def test_auto_leaves_a_small_batch_to_the_cpu(machine):
     assert (gpu.backend, finished) == ("tensorrt", [0, 1])
 
 
-@pytest.mark.parametrize("kernel", ["suppress", "measure_level", "to_unit_level"])
+@pytest.mark.parametrize("kernel", ["suppress", "measure_level", "to_unit_level", "put_back"])
 def test_a_kernel_that_does_nothing_fails_the_self_test(machine, monkeypatch, kernel):
     real = cupy.RawModule.get_function
     monkeypatch.setattr(
