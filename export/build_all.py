@@ -2,14 +2,18 @@
 
 import argparse
 import itertools
-import time
+import re
 
-from runtime.backends.gpu.builder import TARGETS, build_plan, label_for
+from runtime.backends.gpu.builder import TARGETS, label_for, try_every_graph
 from runtime.backends.gpu.installation import import_tensorrt
 from runtime.cli.command import run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
-from runtime.errors import BackendError
 from runtime.models.folder import PRECISIONS, Model
+
+
+def kernel_names(engine: bytes) -> int:
+    """How many names of generated kernels an engine holds. Most kernels have two or three, and matrix products none."""
+    return len(set(re.findall(rb"__myl_\w+", engine)))
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -19,13 +23,12 @@ def main(arguments: list[str] | None = None) -> int:
     )
     trt, failures = import_tensorrt("tensorrt_rtx"), 0
     for name, target, precision in itertools.product(parser.parse_args(arguments).models, TARGETS, PRECISIONS):
-        model, start = Model.open(name), time.monotonic()
-        try:
-            plan = build_plan(trt, model, label_for(trt, model, precision, DEFAULT_MAX_BATCH, target, ""), None)
-            outcome = f"built {sum(map(len, plan.engines.values())):,} bytes in {time.monotonic() - start:.0f} s"
-        except BackendError as error:
-            outcome, failures = f"FAILED: {error}", failures + 1
-        print(f"{name:<20} {target:<6} {precision}  {outcome}", flush=True)
+        model = Model.open(name)
+        plan = try_every_graph(trt, model, label_for(trt, model, precision, DEFAULT_MAX_BATCH, target, ""), None)
+        failures += len(plan.failures)
+        outcomes = [f"{graph} has {kernel_names(engine)} kernel names" for graph, engine in plan.engines.items()]
+        outcomes += [f"{graph} FAILED: {cause}" for graph, cause in plan.failures.items()]
+        print(f"{name:<20} {target:<6} {precision}  {', '.join(outcomes)}", flush=True)
     return int(failures > 0)
 
 

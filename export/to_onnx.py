@@ -5,7 +5,6 @@ import argparse
 import numpy as np
 import safetensors.numpy
 
-from export.check import check_export
 from runtime.backends.self_test import golden_frames
 from runtime.cli.command import run_command, say
 from runtime.models.folder import GOLDEN, PRECISIONS, Model, graph_name
@@ -34,16 +33,18 @@ def _golden(model: Model) -> bytes:
 
 
 def export_model(model: Model) -> Model:
-    from export.graphs import modules_of, to_graph  # here, so that --help works without torch
+    from export.check import check_export  # here, so that --help works without torch
+    from export.graphs import modules_of, to_graph
     from export.site import site_golden
 
+    modules = {precision: modules_of(model, precision) for precision in PRECISIONS}
     graphs = {
         graph_name(name, precision): to_graph(module).SerializeToString()
         for precision in PRECISIONS
-        for name, module in modules_of(model, precision).items()
+        for name, module in modules[precision].items()
     }
     files = graphs | {GOLDEN: site_golden(model) if model.site else _golden(model)}
-    check_export(model, files)
+    check_export(model, files, modules["fp32"]["separation"])
     return model.save(files)
 
 

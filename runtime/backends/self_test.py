@@ -46,7 +46,7 @@ def differences(got: dict[str, Array], wanted: dict[str, Array], share: float) -
     """In words, each output whose RMS error is beyond this share of its own RMS."""
     found = []
     for name, values in wanted.items():
-        error, size = (np.sqrt(np.mean(np.square(each, dtype=float))) for each in (got[name] - values, values))
+        error, size = (np.sqrt(np.mean(np.square(np.abs(each), dtype=float))) for each in (got[name] - values, values))
         if not error <= share * size + _NEGLIGIBLE:
             found.append(f"{name} is off by {error:.3g} in {size:.3g}")
     return found

@@ -12,32 +12,35 @@ from benchmarks.half_precision import emulate
 from export.graphs import modules_of, to_graph
 from export.to_onnx import export_model
 from runtime import ModelError, Scene
+from runtime.backends.gpu.trial_frames import ONE_PATH, trial_frames
 from runtime.backends.onnx_session import open_session
+from runtime.backends.self_test import differences
 from runtime.common.stages import Conditioning
 from runtime.common.tuning import DETECTED
+from runtime.estimators.beams import Beams
 from runtime.estimators.separate.symbols import SymbolFit as ReferenceFit
+from runtime.estimators.separate.tags import Search
 from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.folder import PRECISIONS, Model, graph_name
 from runtime.models.survey import Survey
 from runtime.models.weights import Weights
 from runtime.simulate import draw_frames, generator
 from tests.support.common import DATA, HALL, draw
+from tests.support.copies import SCENES, case
+from tests.support.gpu_ops import off_the_gpu
+from train.cfgc import CFGCNet
+from train.deployed import layers
 from train.deployed.complex import Complex
+from train.deployed.frame import Frame
 from train.deployed.layers import top_indices
 from train.deployed.network import DeployedNetwork
+from train.deployed.seeds import Seeds
+from train.deployed.separation import Separation
 from train.deployed.symbols import SymbolFit
+from train.detector import Detector
 from train.layers import AxialBlock
 from train.network import GeoFrameNet, as_tensor
 from train.store import load_network
-
-#: What both TensorRT 10.3's parser and ONNX Runtime's CUDA provider list for opset 17.
-ON_EVERY_GPU = {
-    *("Abs", "Add", "And", "ArgMax", "Cast", "Clip", "Concat", "Conv", "Cos", "Div", "Equal", "Erf", "Exp", "Floor"),
-    *("Gather", "GatherND", "Gemm", "Greater", "GreaterOrEqual", "LayerNormalization", "Less", "LessOrEqual", "Log"),
-    *("MatMul", "Max", "Min", "Mul", "Neg", "Not", "Or", "Pad", "Pow", "Reciprocal", "ReduceMax", "ReduceMean"),
-    *("ReduceMin", "ReduceSum", "Reshape", "Shape", "Sigmoid", "Sign", "Sin", "Slice", "Softmax", "Softplus", "Split"),
-    *("Sqrt", "Squeeze", "Sub", "Tanh", "TopK", "Transpose", "Unsqueeze", "Where"),
-}
 
 
 class Function(nn.Module):
@@ -73,13 +76,47 @@ def test_a_change_to_the_pytorch_network_reaches_the_graph(change, monkeypatch, 
     assert np.abs(ours - after).max() < 0.02 < 0.2 < np.abs(ours - before).max()
 
 
-def test_a_change_that_does_not_reach_the_graph_is_refused_and_nothing_is_saved(monkeypatch, tmp_path):
-    model, encode = Model.open(shutil.copytree(Model.open("edge").folder, tmp_path / "edge")), GeoFrameNet.encode_sites
-    monkeypatch.setattr(GeoFrameNet, "encode_sites", lambda *arguments: 0.5 * encode(*arguments))
-    monkeypatch.setattr("export.graphs.modules_of", lambda *a: {"network": modules_of(*a)["network"]})
+@pytest.fixture
+def edge_to_export(monkeypatch, tmp_path):
+    """Each graph that is traced comes out as the shipped one, as it would after a change that missed it."""
+    model = Model.open(shutil.copytree(Model.open("edge").folder, tmp_path / "edge"))
+    graphs = {}
+
+    def noted(model, precision):
+        modules = modules_of(model, precision)
+        graphs.update({module: model.read(graph_name(name, precision)) for name, module in modules.items()})
+        return modules
+
+    monkeypatch.setattr("export.graphs.modules_of", noted)
+    monkeypatch.setattr("export.graphs.to_graph", lambda module: onnx.load_from_string(graphs[module]))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "factor"),
+    [
+        (GeoFrameNet, "encode_sites", 1.02),
+        (GeoFrameNet, "add_global_context", 1.005),
+        (Detector, "forward", 1.005),
+        (GeoFrameNet, "evidence_statistics", 1.5),
+        (CFGCNet, "forward", 1.01),
+        (Frame, "noise_beside_waveform", 1.01),
+    ],
+)
+def test_a_change_that_does_not_reach_the_graph_is_refused(edge_to_export, monkeypatch, kind, method, factor):
+    def changed(*arguments):
+        out = real(*arguments)
+        return factor * out if torch.is_tensor(out) else out._replace(position=factor * out.position)
+
+    model, real = edge_to_export, getattr(kind, method)
+    monkeypatch.setattr(kind, method, changed)
     with pytest.raises(ModelError, match="Nothing was saved"):
         export_model(model)
     assert Model.open(model.folder).files == model.files
+
+
+def test_an_export_with_no_change_is_saved(edge_to_export):
+    assert export_model(edge_to_export).files.keys() == edge_to_export.files.keys()
 
 
 @pytest.mark.parametrize(("name", "precision"), [("paper", "fp16"), ("edge", "fp32"), (HALL, "fp32")])
@@ -99,13 +136,62 @@ def test_shipped_graphs_are_portable(name):
         shipped = onnx.load_from_string(model.read(file))
         assert (shipped.producer_name, [each.version for each in shipped.opset_import]) == ("pytorch", [17])
         kinds = {node.op_type for node in shipped.graph.node}
-        assert kinds <= ON_EVERY_GPU
-        inferred = onnx.shape_inference.infer_shapes(shipped).graph
-        ranks = {each.name: len(each.type.tensor_type.shape.dim) for each in (*inferred.input, *inferred.value_info)}
-        assert all(ranks.get(node.input[0]) != 2 for node in shipped.graph.node if node.op_type == "GatherND")
+        assert off_the_gpu(shipped) == []
+        assert len(shipped.graph.node) <= 1400
         assert {"Softmax", "TopK"} <= kinds or model.site or file.startswith("separation")
         for value in (*shipped.graph.input, *shipped.graph.output):
             assert value.type.tensor_type.shape.dim[0].dim_param == "batch"
+
+
+@pytest.mark.parametrize(
+    ("function", "fault"),
+    [
+        (torch.atan, "Atan0 is not on the list"),
+        (lambda x: x.chunk(2, dim=1)[0], "Shape0 is not on the list"),
+        (lambda x: (x.argmax(dim=1, keepdim=True) + 1).float(), "has an input of another type"),
+        (lambda x: x.topk(2, sorted=False).values, "must be sorted"),
+        (lambda x: layers._GatherRows.apply(x, x.argmax(dim=1).reshape(-1, 1, 1)), "has too many batch axes"),
+    ],
+)
+def test_an_op_or_a_form_that_a_gpu_may_lack_is_found(function, fault):
+    assert fault in "; ".join(off_the_gpu(to_graph(Function(function, 4))))
+
+
+@pytest.mark.parametrize("scene", ["odd sizes", "gaps", "circle", "solid"])
+def test_the_separation_graph_of_any_array_suits_a_gpu_and_finds_the_references_tag(scene):
+    ours, graph = case(scene), to_graph(Separation(SCENES[scene], torch.float32))
+    assert off_the_gpu(graph) == []
+    frames = ours.frames[1:] / frame_level(ours.frames[1:])[:, None, None, None]
+    inputs = {"frames": as_tensor(frames).numpy(), "static": as_tensor(0 * frames[:, 0]).numpy()}
+    logits, measures = open_session(graph.SerializeToString(), 1).run(["bit_logits", "measures"], inputs)
+    search = Search(ours.correction * 0 + 1, ours.nulls[1:, :0])
+    expected = ours.frame_kernels(None, False).acquire(frames.astype(np.complex64), search)
+    np.testing.assert_array_equal(logits > 0, [each.bit_logits[0] > 0 for each in expected])
+    np.testing.assert_allclose(measures[:, 0], [each.log_evidence for each in expected], rtol=0.1)
+
+
+def test_which_alias_of_a_path_wins_does_not_fail_the_self_test():
+    scene = Scene(antennas=2, pilots=2, spacing_wavelengths=1)
+    trials, module = trial_frames(scene, np.ones((2, 2)), None), Separation(scene, torch.float32)
+    frame = as_tensor(trials.frames[[ONE_PATH]] / frame_level(trials.frames[ONE_PATH]))
+    outputs = {name: each.numpy() for name, each in zip(module.OUTPUTS, module(frame, 0 * frame[:, 0]), strict=True)}
+    parts = trials.parts[ONE_PATH]
+
+    def faults(move):
+        other = outputs | {"peaks": outputs["peaks"] + [0, 0, 0, move, 0, 0], "channel": -outputs["channel"]}
+        return len(differences(parts(other), parts(outputs), 0.03))
+
+    assert (faults(1), faults(0.1)) == (0, 1)
+
+
+def test_a_beam_beside_a_stronger_one_is_not_a_seed():
+    beams = Beams(Scene())
+    seeds, strength = Seeds(beams), torch.full((1, beams.planes * len(beams.delays)), 1.0)
+    inside, outside = (torch.nonzero(kind.flatten())[:, 0] for kind in seeds.kinds)
+    peaks = inside[[20, 100, 200, 300]]
+    strength[0, peaks], strength[0, outside[500]] = torch.tensor([9.0, 5, 4, 3]), 2
+    strength[0, peaks[0] + 1] = strength[0, peaks[0] + len(beams.delays)] = 8
+    assert seeds(strength)[0].tolist() == [*peaks, outside[500], peaks[0], outside[500]]
 
 
 def test_tied_scores_choose_the_lower_sites():

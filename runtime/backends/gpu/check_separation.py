@@ -7,7 +7,7 @@ import numpy as np
 from runtime.backends.gpu.check_graphs import GraphCheck, Parts
 from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.separation import GpuSeparator
-from runtime.backends.gpu.trial_frames import ONE_PATH, SCATTERED, SEPARATION_PARTS, Trials
+from runtime.backends.gpu.trial_frames import ONE_PATH, SCATTERED, Trials
 from runtime.backends.self_test import SelfTestError
 from runtime.common.arrays import Array
 from runtime.common.stages import FirstPass, Placed
@@ -67,7 +67,7 @@ def check_separation(
             fault = _with_polish(polished, separator.channels(size)[rows], rows, trials, place)
             if not fault:
                 for check in checks:
-                    check(cases.tolist(), SEPARATION_PARTS if check is checks[0] else following)
+                    check(cases.tolist(), trials.parts if check is checks[0] else following)
             if not fault and len(rows) and not place:  # a site's model always polishes
                 (unpolished,) = separator(iter([frames]), polish=False)
                 fault = _without_polish(unpolished, polished, separator.frames(size)[rows], trials)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from export import build_engine
+from export.build_all import kernel_names
 from runtime import Scene
 from runtime.backends.gpu.builder import logger_of, parse
 from runtime.backends.gpu.plan import Plan, graphs_of, model_hash
@@ -103,6 +104,7 @@ def test_real_engines_build(name, target, precision, tmp_path):
     assert plan.label == replace(plan.label, **stated, model_hash=model_hash(Model.open(name), precision))
     assert min(map(len, plan.engines.values())) > 20_000
     assert set(plan.engines) == {"network", "fusion", "separation"}
+    assert 20 < kernel_names(plan.engines["separation"]) <= 170
 
 
 def test_a_released_model_builds_and_an_unknown_target_is_refused(tmp_path):
