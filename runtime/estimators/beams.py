@@ -66,12 +66,16 @@ class Beams:
         index = _grid(steps, 1.0)
         index = index.reshape(math.prod(index.shape[:-1]), waves.rank)
         nearest, farthest = (np.sum(((np.abs(index) + side) * steps).clip(0) ** 2, axis=1) for side in (-0.5, 0.5))
-        self._directions = index[(nearest <= 1) & ((farthest >= 1) | (waves.rank < 3))]
-        self.planes = len(self._directions)
+        #: (planes, rank): each plane wave's place on the grid.
+        self.directions = index[(nearest <= 1) & ((farthest >= 1) | (waves.rank < 3))]
+        self.planes = len(self.directions)
         planes = np.zeros((self.planes, waves.unknowns))
-        planes[:, waves.cosines] = self._directions * steps
+        planes[:, waves.cosines] = self.directions * steps
         self._curvature_counts, self._sharpest = np.ones(self.planes, int), 1.0
-        if waves.spherical:  # neighbouring curvatures differ by a quarter turn at the edge of the array
+        if waves.spherical:
+            # Such a wave comes from a real direction. A beam beyond those could be the alias of one far from it.
+            planes /= np.maximum(np.linalg.norm(planes, axis=1, keepdims=True), 1)
+            # Neighbouring curvatures differ by a quarter turn at the edge of the array.
             self._sharpest = 1 / max(self.scene.keep_out_m, float(np.linalg.norm(waves.places, axis=1).max()) / 2)
             turns = self._sharpest * np.abs(waves.slopes(planes)[:, -1]).max(axis=(1, 2)) / (math.pi / 2)
             self._curvature_counts = np.clip(np.ceil(turns), 1, _MOST_CURVATURES).astype(int)
@@ -85,7 +89,7 @@ class Beams:
         """The beam for each of (count, unknowns)."""
         waves, counts = self.waves, self._curvature_counts
         wanted, which = np.unique(np.round(paths[:, waves.cosines] / self.steps[1:]), axis=0, return_inverse=True)
-        plane = np.array([np.abs(self._directions - each).sum(axis=1).argmin() for each in wanted])[which.ravel()]
+        plane = np.array([np.abs(self.directions - each).sum(axis=1).argmin() for each in wanted])[which.ravel()]
         step = np.round(paths[:, -1] * waves.spherical * counts[plane] / self._sharpest).clip(0, counts[plane] - 1)
         first_curved = self.planes + np.cumsum(counts - 1) - (counts - 1)
         front = np.where(step > 0, first_curved[plane] + step - 1, plane).astype(int)

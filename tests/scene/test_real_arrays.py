@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from runtime import InputError, Receiver, Scene
+from runtime.estimators.beams import Beams
+from runtime.estimators.paths import PathFitter
 from runtime.scene.file import load_scene
 from runtime.simulate import tag_channel
 from tests.support.common import ROOT
@@ -43,6 +45,17 @@ def test_a_five_metre_array_at_915_mhz(place):
     assert math.dist(result.position, place) < 0.03
     assert (result.bits == bits).all()
     assert result.fit > 0.95
+
+
+def test_a_square_arrays_strongest_beam_leads_to_the_real_direction_and_not_its_alias():
+    room = {"source": (0.5, 0.5), "region_x": (1, 7), "region_y": (2, 6), "carrier_hz": 2.4e9, "tag_height_m": 1}
+    scene = Scene(antenna_positions=[(4 + x / 16, y / 16, 3) for x in range(4) for y in range(2)], **room)
+    beams, places = Beams(scene), np.array([(1.2, 4.1), (2.7, 4.2), (2.3, 5.2), (4.9, 3.0)])
+    fitter, no_nulls = PathFitter(beams), np.zeros((0, scene.antennas * scene.pilots))
+    for path in beams.waves.direct_paths(places):
+        channel = 10 * beams.waves.response(path).ravel()
+        found = fitter.resolve(channel, no_nulls, fitter.strongest(channel)[0]).values
+        np.testing.assert_allclose(found[:, :3], [path[:3]], atol=0.01)
 
 
 @pytest.mark.parametrize("antennas", [2, 3])

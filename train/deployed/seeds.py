@@ -39,8 +39,7 @@ class Seeds(nn.Module):
         self.log_priors = constant(np.log(np.maximum(np.bincount(planes, beams.prior, size), beams.prior.min())))
         self.paths = constant(beams.paths(np.arange(size))[:, :unknowns])
 
-        directions = np.round(beams.fronts[: beams.planes, 1:unknowns] / beams.steps[1:]).astype(int)
-        self.next_directions = constant(_neighbours(directions).T, torch.long)
+        self.next_directions = constant(_neighbours(beams.directions).T, torch.long)
         self.next_delays = constant([np.roll(np.arange(len(beams.delays)), move) for move in (-1, 0, 1)], torch.long)
         self.count = min(PEAKS - 1, size)
         self.rows = constant([*np.arange(PEAKS - 1) % self.count, self.count, 0, self.count], torch.long)
