@@ -59,9 +59,8 @@ class Separation(nn.Module):
     def example(self, batch: int) -> tuple[Tensor, ...]:
         return torch.randn(batch, *self.scene.frame_shape, 2), torch.randn(batch, *self.scene.frame_shape[1:], 2)
 
-    def _nulls(self, static: Tensor) -> Tensor:
-        """The static response and its slope over the pilots, as `fitted_away` gives them: (batch, 2, 2 entries)."""
-        response = static / norm(static)
+    def _nulls(self, response: Tensor) -> Tensor:
+        """The static response, of unit norm, and its slope over the pilots, as `fitted_away` gives them."""
         slope = self.times_j(response) * (self.pilots - dot(response * response, self.pilots))
         return torch.cat([response, slope / norm(slope)], dim=1)
 
@@ -105,8 +104,9 @@ class Separation(nn.Module):
 
     def forward(self, frames: Tensor, static: Tensor) -> tuple[Tensor, ...]:
         samples = frames.reshape(-1, self.count, 2 * self.entries)
-        nulls = self._nulls(static.reshape(-1, 1, 2 * self.entries))
-        frame = Frame(samples, nulls[:, :1], (self.count, self.entries), self.times_j)
+        static = static.reshape(-1, 1, 2 * self.entries)
+        static = static / norm(static)
+        frame = Frame(samples, static, (self.count, self.entries), self.times_j)
         seeds = self.seeds(self._strength(samples))
         peaks = self.search(frame, self.seeds.paths[seeds])
         rows = self.fit(peaks.matched, frame.suppressed)
@@ -127,7 +127,7 @@ class Separation(nn.Module):
         return (
             logits,
             channel.reshape(-1, self.entries, 2),
-            nulls.reshape(-1, 2, self.entries, 2),
+            self._nulls(static).reshape(-1, 2, self.entries, 2),
             table,
             measures[:, 0],
             lost.parts[:, 0],
