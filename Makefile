@@ -25,7 +25,7 @@ test: CHOSEN = not gpu and not slow
 test-all: CHOSEN = not gpu
 test test-all: .venv-test/ready
 	CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
-		.venv-test/bin/python -m pytest -m '$(CHOSEN)' -rfEs --numprocesses 2 --dist loadfile
+		.venv-test/bin/python -m pytest -m '$(CHOSEN)' -rfEs --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

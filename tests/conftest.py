@@ -13,6 +13,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that two workers finish together."""
+    items.sort(key=lambda item: item.path.parent.name not in ("train", "native", "gpu", "export"))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
         try:
