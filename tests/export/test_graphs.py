@@ -18,13 +18,14 @@ from runtime.backends.self_test import differences
 from runtime.common.stages import Conditioning
 from runtime.common.tuning import DETECTED
 from runtime.estimators.beams import Beams
+from runtime.estimators.paths import without
 from runtime.estimators.separate.symbols import SymbolFit as ReferenceFit
 from runtime.estimators.separate.tags import Search
 from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.folder import PRECISIONS, Model, graph_name
 from runtime.models.survey import Survey
 from runtime.models.weights import Weights
-from runtime.simulate import draw_frames, generator
+from runtime.simulate import draw_frames, generator, tag_channel
 from tests.support.common import DATA, HALL, draw
 from tests.support.copies import SCENES, case
 from tests.support.gpu_ops import off_the_gpu
@@ -168,6 +169,34 @@ def test_the_separation_graph_of_any_array_suits_a_gpu_and_finds_the_references_
     expected = ours.frame_kernels(None, False).acquire(frames.astype(np.complex64), search)
     np.testing.assert_array_equal(logits > 0, [each.bit_logits[0] > 0 for each in expected])
     np.testing.assert_allclose(measures[:, 0], [each.log_evidence for each in expected], rtol=0.1)
+
+
+def peaks_when_suppressed(place, amplitude, cfo=0, ones=0.5):
+    """The tag's own row of `peaks`, from the graph and from the reference."""
+    ours, rng = case("paper"), generator("test", 0, 10)
+    (static, slope), channel = ours.nulls[0], tag_channel(ours.scene, np.array(place, float)).ravel()
+    waveform = np.sign(ones - rng.random(64)) * np.exp(1j * cfo * np.arange(64))
+    frame = amplitude * np.outer(waveform, channel / np.linalg.norm(channel))
+    frame += rng.normal(size=(*frame.shape, 2)) @ [1, 1j] / np.sqrt(2)
+    frame = without(frame - frame.mean(axis=0), static[None])
+    frame = (frame - np.outer((frame @ slope.conj()).real, slope)).reshape(1, *ours.scene.frame_shape)
+    frame = (frame / frame_level(frame)).astype(np.complex64)
+    (expected,) = ours.frame_kernels(None, True).acquire(frame, Search(ours.correction * 0 + 1, ours.nulls[:1]))
+    module = Separation(ours.scene, torch.float32)
+    peak = module(as_tensor(frame), as_tensor(static.reshape(1, 32, 16)))[module.OUTPUTS.index("peaks")][0, 0].numpy()
+    return peak, expected.peaks[0]
+
+
+@pytest.mark.parametrize("tag", [{"amplitude": 1.5, "cfo": 0.2}, {"amplitude": 6, "ones": 0.85}], ids=str)
+def test_the_graph_finds_the_references_peak_in_a_suppressed_frame(tag):
+    ours, expected = peaks_when_suppressed((7, 12), **tag)
+    np.testing.assert_allclose(ours[:2], expected[:2], rtol=0.03)
+    np.testing.assert_allclose(ours[2:4], expected[2:4], atol=2e-3)
+    assert ours[5] == pytest.approx(expected[5], rel=0.25)
+
+
+def test_the_graph_gives_the_whole_amplitude_of_a_tag_that_is_half_suppressed():
+    assert peaks_when_suppressed((3, 3), amplitude=4)[0][1] == pytest.approx(4, rel=0.05)
 
 
 def test_which_alias_of_a_path_wins_does_not_fail_the_self_test():
