@@ -67,12 +67,8 @@ class Assembly:
         self.engines.keep()
 
     def _separator(self, network: GpuBackend | SiteEngine) -> GpuSeparator | None:
-        model, device, correction, anchor = (
-            self.model,
-            network.device,
-            self.conditioning.correction,
-            self.request.anchor,
-        )
+        model, device = self.model, network.device
+        correction, anchor = self.conditioning.correction, self.request.anchor
         try:
             if (file := graph_name("separation", self.engines.precision)) not in model.files:
                 raise GraphError(str(model.lacks(file)))

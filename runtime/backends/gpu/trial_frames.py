@@ -56,8 +56,8 @@ def _phase_steps(waves: Waves, path: Array) -> Array:
 
 def _of_one_path(waves: Waves, outputs: dict[str, Array]) -> dict[str, Array]:
     """Each column on its own scale. Which alias wins is a near tie, and so are the tag's sign and its rivals."""
-    parts = outputs | {"points": np.abs(outputs["points"])} if "points" in outputs else dict(outputs)
-    first_entry = outputs["channel"][0, 0] @ [1, 1j]
+    parts = {name: np.abs(values) if name == "points" else values for name, values in outputs.items()}
+    first_entry = outputs["channel"][0, 0] @ [1, 1j]  # a product with it has no sign in doubt
     parts |= {name: outputs[name] @ [1, 1j] * first_entry for name in ("channel", "lost_waveform")}
     parts |= dict(zip(MEASURES, parts.pop("measures").T, strict=True))
     own, *rivals = parts.pop("peaks")[0]
