@@ -30,7 +30,7 @@ test test-all: .venv-test/ready
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
-	.venv-test/bin/mypy
+	.venv-test/bin/mypy --num-workers 2
 	.venv-test/bin/clang-format --dry-run --Werror $(FORMATTED)
 
 install-cuda12 install-cuda13: install-%: .venv/ready
