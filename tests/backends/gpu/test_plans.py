@@ -6,7 +6,7 @@ from dataclasses import replace
 import onnx
 import pytest
 
-from export import build_engine
+from export import build_all, build_engine
 from runtime import BackendError, Receiver
 from runtime.backends.gpu.cache import cache_folder
 from runtime.backends.gpu.plan import Plan
@@ -95,6 +95,19 @@ def test_a_given_plan_sets_the_backend_precision_and_batch(machine, tmp_path, ta
         Receiver("edge", engine=path, precision="fp32")
     with pytest.raises(BackendError, match="another model"):
         Receiver("paper", engine=path)
+
+
+def test_build_all_fails_for_any_graph_and_goes_on_past_a_refused_target(machine, monkeypatch, capsys):
+    machine.use_tensorrt("tensorrt_rtx", "1.7.1")
+    monkeypatch.setattr(build_all, "TARGETS", ("sm86",))
+    assert build_all.main(["edge"]) == 0
+    tensorrt.state.unbuildable = ("frames", "static")
+    assert build_all.main(["edge"]) == 1
+    capsys.readouterr()
+    monkeypatch.setattr(build_all, "TARGETS", ("sm80", "sm86"))
+    assert build_all.main(["edge"]) == 1
+    first, *_, last = capsys.readouterr().out.splitlines()
+    assert ("cannot build for sm80" in first, "separation FAILED" in last) == (True, True)
 
 
 def test_a_damaged_timing_cache_is_replaced(machine):
