@@ -9,14 +9,18 @@ import pytest
 
 from export.reference import Reference
 from runtime.common.stages import Conditioning
+from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.frontend.reference import ReferenceFrontEnd
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
-from runtime.native.library import BUILDS, load_build, usable_builds
+from runtime.native.kernels import open_locator
+from runtime.native.library import BUILDS, choose_kernels, load_build, usable_builds
 from runtime.native.network import NativeNetwork
 from runtime.native.structs import Threads
+from runtime.simulate import generator
 from tests.support.common import draw
 from tests.support.copies import COPIES, SCENES, check_copy
+from tests.support.copies import case as scene_case
 from tests.support.odd_model import odd_model
 from tests.support.replay import SUPPORT, build, redirect
 
@@ -119,3 +123,15 @@ def test_the_aarch64_build_under_qemu(cases, tmp_path, monkeypatch):
     check_program(
         cases, ["qemu-aarch64", build(tmp_path / "arm", "aarch64-linux-gnu-gcc", ["-O3", "-static"])], monkeypatch
     )
+
+
+def test_a_strong_tag_inside_the_nulls_has_a_fit_that_is_a_share():
+    """Rounding must not give what the nulls leave of its path a negative energy."""
+    paper, rng, tags = scene_case("paper"), generator("test", 0, 81), []
+    waves, direct = paper.beams.waves, paper.beams.waves.direct_paths(paper.scene.source_point)
+    for offset in np.geomspace(1e-5, 1e-2, 200):
+        channel = waves.response(direct + offset * waves.cells * rng.normal(size=len(direct))).ravel()
+        channel = 5e4 * channel / np.linalg.norm(channel) + rng.normal(size=(len(channel), 2)) @ [1, 1j] / np.sqrt(2)
+        tags.append(TagChannel(channel.astype(np.complex64), paper.nulls[0], lone_peak(500, 10, direct), 1, 1e-4, 64))
+    locator = open_locator(paper.beams, True, paper.sites.positions, Threads(choose_kernels().library, 1))
+    assert all(0 <= fix.fit <= 1.001 for fix in locator(tags))
