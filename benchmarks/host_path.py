@@ -23,7 +23,7 @@ from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.separation import GpuSeparator
 from runtime.backends.gpu.site_engine import SiteEngine
-from runtime.backends.onnx_session import open_session
+from runtime.backends.onnx_session import open_session, outputs_of
 from runtime.backends.request import Request
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
@@ -88,8 +88,7 @@ def _results(model: Model, frames: Array) -> dict[str, Array]:
     values["static"] = np.zeros_like(values["frames"][:, 0])
     for name in ("separation", "network", "confidence") if model.site else ("separation",):
         session = open_session(model.read(graph_name(name, "fp32")), threads=1)
-        outputs = session.run(None, {each.name: values[each.name] for each in session.get_inputs()})
-        values.update(zip((each.name for each in session.get_outputs()), outputs, strict=True))
+        values |= outputs_of(session, {each.name: values[each.name] for each in session.get_inputs()})
     return values | {"frame_level": level, "level": level, "tag_logits": values["bit_logits"]}
 
 

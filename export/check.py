@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from runtime.backends.gpu.trial_frames import trial_frames
-from runtime.backends.onnx_session import open_session
+from runtime.backends.onnx_session import open_session, outputs_of
 from runtime.backends.self_test import SelfTestError, compare, differences, golden_frames
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning, Summary
@@ -27,8 +27,7 @@ _ROUNDING = 2e-3
 
 
 def _run(graph: bytes, inputs: dict[str, Array]) -> dict[str, Array]:
-    session = open_session(graph, threads=1)
-    return dict(zip((each.name for each in session.get_outputs()), session.run(None, inputs), strict=True))
+    return outputs_of(open_session(graph, threads=1), inputs)
 
 
 def _hold(graph: str, got: dict[str, Array], wanted: dict[str, Array]) -> None:
@@ -49,7 +48,8 @@ def _check_golden(model: Model, files: dict[str, bytes], golden: dict[str, Array
     inputs = _network_inputs(model, golden)
     wanted: dict[str, Array] = {name: golden[name] for name in ("position", "bit_logits") if name in golden}
     for precision in PRECISIONS:
-        compare("of the network", precision, out := _run(files[graph_name("network", precision)], inputs), wanted)
+        out = _run(files[graph_name("network", precision)], inputs)
+        compare("of the network", precision, out, wanted)
         if fusion := files.get(graph_name("fusion", precision)):
             means = {name: out[name][golden["group"]].mean(axis=0, keepdims=True) for name in Summary._fields}
             compare("of fusion", precision, _run(fusion, means), {"position": golden["fused_position"]})
@@ -58,7 +58,8 @@ def _check_golden(model: Model, files: dict[str, bytes], golden: dict[str, Array
 def _check_layers(model: Model, graph: bytes, frame: Array) -> None:
     """From PyTorch's own statistics on. The front end's table is then out of it, so a small change shows too."""
     network, frames = load_network(model), as_tensor(frame[None])
-    out, (scaled, level), lattice = network(frames), network.scale(frames, None), network.lattice
+    out, lattice = network(frames), network.lattice
+    scaled, level = network.scale(frames, None)
     projections = network.project(scaled)
     statistics = network.evidence_statistics(projections.norm(dim=-1), level)
     got = _run(graph, {"statistics": statistics.numpy(), "projections": projections[:, lattice.valid].numpy()})
@@ -78,7 +79,9 @@ def _check_separation(model: Model, graph: bytes, module: nn.Module) -> None:
     got = _run(graph, {"frames": frames.numpy(), "static": static.numpy()})
     wanted = {name: values.numpy() for name, values in zip(got, module(frames, static), strict=True)}
     for case, parts in enumerate(trials.parts):
-        _hold("separation", *(parts({name: side[name][[case]] for name in side}) for side in (got, wanted)))
+        ours = {name: values[[case]] for name, values in got.items()}
+        theirs = {name: values[[case]] for name, values in wanted.items()}
+        _hold("separation", parts(ours), parts(theirs))
 
 
 @torch.no_grad()

@@ -39,7 +39,8 @@ class SiteNet(nn.Module):
 
     def __init__(self, scene: Scene, site: Site) -> None:
         super().__init__()
-        (width, *inner), self.cells = site.widths, site.cells[0] * site.cells[1]
+        width, *inner = site.widths
+        self.cells = site.cells[0] * site.cells[1]
         self.first = nn.Linear(Fingerprints(scene).size, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.LayerNorm(width), nn.Linear(width, each), nn.GELU(), nn.Linear(each, width))

@@ -6,6 +6,7 @@ from contextlib import nullcontext, redirect_stdout
 from typing import Any
 
 from runtime.backends.gpu.installation import import_onnxruntime
+from runtime.common.arrays import Array
 from runtime.errors import BackendError
 
 _CPU = "CPUExecutionProvider"
@@ -31,3 +32,8 @@ def open_session(graph: bytes, threads: int, provider: str = _CPU, **settings: s
             "missing or of another major version: run `geoframe doctor`"
         )
     return session
+
+
+def outputs_of(session: Any, inputs: dict[str, Array]) -> dict[str, Array]:
+    """Run a session. Every output comes back under its name."""
+    return dict(zip((each.name for each in session.get_outputs()), session.run(None, inputs), strict=True))

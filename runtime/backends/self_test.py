@@ -4,7 +4,7 @@ Engines have been wrong for only some batch sizes or GPUs (NVIDIA/TensorRT#2299,
 """
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -52,6 +52,13 @@ def differences(got: dict[str, Array], wanted: dict[str, Array], share: float) -
     return found
 
 
+def _golden_rows(count: int, sizes: Iterable[int]) -> Iterator[Array]:
+    """For each batch, which of `count` golden inputs each row is. Neighbouring rows all differ."""
+    # Batch 1 runs twice: a CUDA graph must follow its input, not repeat the one that it last saw.
+    for shift, size in enumerate([1, *sorted({1, *sizes})]):
+        yield (np.arange(size) + shift) % count
+
+
 def check_network(
     backend: Backend,
     model: Model,
@@ -60,14 +67,12 @@ def check_network(
     sizes: tuple[int, ...] = (),
     further: FurtherCheck | None = None,
 ) -> None:
-    """At `max_batch` and at each of `sizes`, with neighbouring rows all different."""
+    """At batch 1, at `max_batch` and at each of `sizes`."""
     golden = model.tensors(GOLDEN)
     frames = golden_frames(golden)
-    # Batch 1 runs twice: a CUDA graph must follow its input, not repeat the frame that it last saw.
-    for shift, size in enumerate([1, *sorted({1, *sizes, max_batch})]):
-        rows = (np.arange(size) + shift) % len(frames)
+    for rows in _golden_rows(len(frames), (*sizes, max_batch)):
         wanted = {name: golden[name][rows] for name in ("position", "bit_logits")}
-        compare(f"at batch {size}", precision, backend.run(frames[rows])._asdict(), wanted)
+        compare(f"at batch {len(rows)}", precision, backend.run(frames[rows])._asdict(), wanted)
         if further:
             further(rows.tolist())
 
@@ -99,11 +104,10 @@ def check_site(
     run: Callable[[Array], dict[str, Array]],
     model: Model,
     precision: str,
-    max_batch: int,
-    sizes: tuple[int, ...] = (),
+    sizes: Iterable[int] = (),
     further: FurtherCheck | None = None,
 ) -> None:
-    """A site's network, from golden channels to positions, at batch 1, at `max_batch` and at each of `sizes`."""
+    """A site's network, from golden channels to positions, at batch 1 and at each of `sizes`."""
     golden, prints = model.tensors(GOLDEN), Fingerprints(model.scene)
     channels = golden["channels"].view(np.complex64)[..., 0]
     edited = channels.shape[1:] != model.scene.frame_shape[1:] or json.loads(golden["scene"].tobytes()) != json.loads(
@@ -112,12 +116,7 @@ def check_site(
     if edited:
         raise ModelError(f"the scene in the manifest of {model.folder} is not the one that it was surveyed in")
     features = prints.features(prints.spectra(channels))
-    for size in sorted({1, *sizes, max_batch}):
-        rows = (np.arange(size) + size) % len(features)
-        error = np.abs(run(features[rows])["position"] - golden["position"][rows]).max()
-        if not error <= (limit := TOLERANCES[precision][0]):
-            raise SelfTestError(
-                f"failed its self-test at batch {size}: position is off by {error:.3g}, and {limit:g} is allowed"
-            )
+    for rows in _golden_rows(len(features), sizes):
+        compare(f"at batch {len(rows)}", precision, run(features[rows]), {"position": golden["position"][rows]})
         if further:
             further(rows.tolist())

@@ -17,7 +17,7 @@ class CpuSiteNetwork:
 
     def __init__(self, model: Model) -> None:
         self._session = open_session(model.read(graph_name("network", "fp32")), threads=1)
-        check_site(self.run, model, "fp32", max_batch=1)
+        check_site(self.run, model, "fp32")
 
     def run(self, features: Array) -> dict[str, Array]:
         return dict(zip(SITE_OUTPUTS, self._session.run(SITE_OUTPUTS, {"features": features}), strict=True))

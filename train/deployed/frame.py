@@ -18,7 +18,7 @@ class Frame:
         self.symbols, self.entries = shape
         self._matrix = torch.cat([samples, -times_j(samples)], dim=1)
         self._static = torch.cat([static, times_j(static)], dim=1)
-        self.suppressed = (dot(static, static) > 0.5).float()
+        self.suppressed = (dot(static, static) > 0.5).float()  # it is 1 or 0
 
     def without_static(self, vectors: Tensor) -> Tensor:
         """Its slope over the pilots stays in: a delay is real, so one phase of a tag is left along that."""

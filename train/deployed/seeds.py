@@ -42,7 +42,9 @@ class Seeds(nn.Module):
         self.next_directions = constant(_neighbours(beams.directions).T, torch.long)
         self.next_delays = constant([np.roll(np.arange(len(beams.delays)), move) for move in (-1, 0, 1)], torch.long)
         self.count = min(PEAKS - 1, size)
-        self.rows = constant([*np.arange(PEAKS - 1) % self.count, self.count, 0, self.count], torch.long)
+        # The region's `count` best beams come first, and then those outside it.
+        inside, best_outside = np.arange(PEAKS - 1) % self.count, self.count
+        self.rows = constant([*inside, best_outside, inside[0], best_outside], torch.long)
 
     def forward(self, strength: Tensor) -> Tensor:
         """From (batch, beams), the number of each row's beam: (batch, ROWS)."""

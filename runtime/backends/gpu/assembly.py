@@ -6,7 +6,7 @@ from typing import Any
 
 from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.check_graphs import GraphCheck
-from runtime.backends.gpu.check_separation import check_separation
+from runtime.backends.gpu.check_separation import SeparationCheck
 from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.engines import Engines
 from runtime.backends.gpu.failures import explained
@@ -36,7 +36,7 @@ class Assembly:
     def _site_network(self, device: Device, description: str) -> SiteEngine:
         engine = SiteEngine(device, self.engines.backend, description, self.model)
         check = self._check(device, "network")
-        check_site(engine.run, self.model, self.engines.precision, device.max_batch, device.sizes, check)
+        check_site(engine.run, self.model, self.engines.precision, device.sizes, check)
         return engine
 
     def _network(self, device: Device, description: str) -> GpuBackend:
@@ -72,14 +72,15 @@ class Assembly:
         try:
             if (file := graph_name("separation", self.engines.precision)) not in model.files:
                 raise GraphError(str(model.lacks(file)))
-            checks = [self._check(device, "separation")]
-            separator = GpuSeparator(network, model.scene, correction, anchor, "points" in checks[0].outputs)
+            check = self._check(device, "separation")
+            separator = GpuSeparator(network, model.scene, correction, anchor, "points" in check.outputs)
         except GraphError as error:
             warnings.warn(f"{error}. Until then the CPU separates every frame", GeoframeWarning, stacklevel=2)
             return None
         place = SurveyLocator(model, network.run).place if isinstance(network, SiteEngine) else None
-        checks += [self._check(device, "confidence")] if "confidence" in device.bound else []
-        check_separation(separator, device, trial_frames(model.scene, correction, anchor), checks, place)
+        confidence = self._check(device, "confidence") if "confidence" in device.bound else None
+        trials = trial_frames(model.scene, correction, anchor)
+        SeparationCheck(separator, trials, check, confidence, place)(device.sizes)
         return separator
 
     def on(self, cupy: Any, gpu_name: str, max_batch: int) -> GpuBackend | SiteEngine:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from runtime.backends.gpu.device import Device
-from runtime.backends.onnx_session import open_session
+from runtime.backends.onnx_session import open_session, outputs_of
 from runtime.backends.self_test import SelfTestError, differences
 from runtime.common.arrays import Array
 from runtime.models.folder import Model, graph_name
@@ -30,7 +30,7 @@ class GraphCheck:
     def _on_cpu(self, row: int) -> dict[str, Array]:
         with self._device.working():
             inputs = {name: buffer[row : row + 1].get() for name, buffer in self._device.bound[self._graph][0].items()}
-        return dict(zip(self.outputs, self._reference.run(None, inputs), strict=True))
+        return outputs_of(self._reference, inputs)
 
     def __call__(self, cases: Sequence[int], parts: Sequence[Parts] = ()) -> None:
         """Of the batch that the graph has just run. `cases` numbers each row's input, and `parts` is for each case."""
@@ -40,7 +40,8 @@ class GraphCheck:
         for row, case in enumerate(cases):
             if case not in self._wanted:
                 self._wanted[case] = self._on_cpu(row)
-            its_parts, ours = parts[case] if parts else dict, {name: got[name][row : row + 1] for name in got}
+            its_parts = parts[case] if parts else dict
+            ours = {name: values[row : row + 1] for name, values in got.items()}
             faults = faults or differences(its_parts(ours), its_parts(self._wanted[case]), self._share)
         if faults:
             raise SelfTestError(

@@ -1,16 +1,19 @@
 """The self-test of suppression and separation on a GPU, and of the graphs that follow them there."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from runtime.backends.gpu.check_graphs import GraphCheck, Parts
-from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.separation import GpuSeparator
 from runtime.backends.gpu.trial_frames import ONE_PATH, SCATTERED, Trials
 from runtime.backends.self_test import SelfTestError
 from runtime.common.arrays import Array
 from runtime.common.stages import FirstPass, Placed
+from runtime.estimators.separate.acquire import likeness
+from runtime.estimators.separate.symbols import agreement
 
 #: Suppression takes two entries' worth of a channel with it, which is much of a small one.
 _LEAST_LIKENESS, _ENTRIES_LOST = 0.98, 8
@@ -22,54 +25,64 @@ _MEAN_ERROR = 0.1
 Place = Callable[[Array], list[Placed]]
 
 
-def _with_polish(first: FirstPass, found: Array, rows: Array, trials: Trials, place: Place | None) -> str | None:
-    """What is wrong, if anything. `found` are the channels of the scattered tag's `rows`."""
-    assert first.tags
-    if first.mismatch is not None and not np.all(first.mismatch >= 0):
-        return "a frame was not suppressed"
-    if not np.all((first.tags.bit_logits[rows] > 0) == (trials.signs[1:] != trials.signs[:-1])):
-        return "its bits are wrong"
-    likeness = np.abs(found @ trials.channel.conj()) ** 2 / np.sum(np.abs(trials.channel) ** 2)
-    if not np.all(likeness > (_LEAST_LIKENESS - _ENTRIES_LOST / found.shape[1]) * np.sum(np.abs(found) ** 2, axis=1)):
-        return "its channel is wrong"
-    placed = [first.placed[row] for row in rows] if first.placed else None
-    if place and placed and not np.allclose(placed, place(found), _PLACING_ERROR, _PLACING_ERROR):
-        return "its position, radius or fit is not the host's"
-    return None
-
-
-def _without_polish(first: FirstPass, polished: FirstPass, frames: Array, trials: Trials) -> str | None:
-    """`frames` are the scattered tag's, as the network was given them."""
-    if not np.array_equal(first.plain, polished.plain) or not np.allclose(first.level, polished.level):
-        return "it differs without polish"
-    frames = frames.astype(complex)
-    shares = np.mean(np.abs(frames.mean(axis=1)) ** 2, axis=(1, 2)) / np.mean(np.abs(frames) ** 2, axis=(1, 2, 3))
-    if not np.all(np.abs(shares - trials.signs.mean() ** 2) < _MEAN_ERROR):
-        return "the tag's mean was not put back"
-    return None
-
-
 def _nothing(outputs: dict[str, Array]) -> dict[str, Array]:
     return {}
 
 
-def check_separation(
-    separator: GpuSeparator, device: Device, trials: Trials, checks: list[GraphCheck], place: Place | None
-) -> None:
-    """Every case at every warmed size. `checks` are of the separation graph, and then of those that follow it."""
-    count = len(trials.frames)
-    following: list[Parts] = [dict if case == ONE_PATH else _nothing for case in range(count)]
-    for size in device.sizes:
-        for start in range(0, count, size):
-            cases = (start + np.arange(size)) % count
-            frames, rows = trials.frames[cases], np.flatnonzero(cases == SCATTERED)
-            (polished,) = separator(iter([frames]), polish=True)
-            fault = _with_polish(polished, separator.channels(size)[rows], rows, trials, place)
-            if not fault:
-                for check in checks:
-                    check(cases.tolist(), trials.parts if check is checks[0] else following)
-            if not fault and len(rows) and not place:  # a site's model always polishes
-                (unpolished,) = separator(iter([frames]), polish=False)
-                fault = _without_polish(unpolished, polished, separator.frames(size)[rows], trials)
-            if fault:
-                raise SelfTestError(f"failed its self-test of separation at batch {size}: {fault}")
+def _require(holds: ArrayLike, fault: str, cases: Array) -> None:
+    if not np.all(holds):
+        raise SelfTestError(f"failed its self-test of separation at batch {len(cases)}: {fault}")
+
+
+@dataclass(frozen=True)
+class SeparationCheck:
+    """`confidence` and `place` are for a site's model, which always polishes. `cases` numbers a batch's frames."""
+
+    separator: GpuSeparator
+    trials: Trials
+    graph: GraphCheck
+    confidence: GraphCheck | None
+    place: Place | None
+
+    def _run(self, cases: Array, polish: bool) -> FirstPass:
+        (first,) = self.separator(iter([self.trials.frames[cases]]), polish=polish)
+        return first
+
+    def _known_tag(self, first: FirstPass, cases: Array) -> None:
+        assert first.tags
+        rows = np.flatnonzero(cases == SCATTERED)
+        channels, bits = self.separator.channels(len(cases))[rows], first.tags.bit_logits[rows] > 0
+        _require(first.mismatch is None or first.mismatch >= 0, "a frame was not suppressed", cases)
+        _require(bits == (agreement(self.trials.signs) < 0), "its bits are wrong", cases)
+        least = _LEAST_LIKENESS - _ENTRIES_LOST / channels.shape[1]
+        _require([likeness(each, self.trials.channel) ** 2 > least for each in channels], "its channel is wrong", cases)
+        if self.place and first.placed and len(rows):
+            placed = [first.placed[row] for row in rows]
+            alike = np.allclose(placed, self.place(channels), _PLACING_ERROR, _PLACING_ERROR)
+            _require(alike, "its position, radius or fit is not the host's", cases)
+
+    def _every_output(self, cases: Array) -> None:
+        self.graph(cases.tolist(), self.trials.parts)
+        if self.confidence:
+            parts: list[Parts] = [dict if case == ONE_PATH else _nothing for case in range(len(self.trials.frames))]
+            self.confidence(cases.tolist(), parts)
+
+    def _without_polish(self, polished: FirstPass, cases: Array) -> None:
+        first = self._run(cases, polish=False)
+        alike = np.array_equal(first.plain, polished.plain) and np.allclose(first.level, polished.level)
+        _require(alike, "it differs without polish", cases)
+        frames = self.separator.frames(len(cases))[cases == SCATTERED].astype(complex)
+        shares = np.mean(np.abs(frames.mean(axis=1)) ** 2, axis=(1, 2)) / np.mean(np.abs(frames) ** 2, axis=(1, 2, 3))
+        _require(np.abs(shares - self.trials.signs.mean() ** 2) < _MEAN_ERROR, "the tag's mean was not put back", cases)
+
+    def __call__(self, sizes: tuple[int, ...]) -> None:
+        """Every case, in batches of each size."""
+        count = len(self.trials.frames)
+        for size in sizes:
+            for start in range(0, count, size):
+                cases = (start + np.arange(size)) % count
+                polished = self._run(cases, polish=True)
+                self._known_tag(polished, cases)
+                self._every_output(cases)
+                if SCATTERED in cases and not self.place:
+                    self._without_polish(polished, cases)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from runtime.backends.onnx_session import open_session
+from runtime.backends.onnx_session import open_session, outputs_of
 
 
 class HostRunner:
@@ -15,8 +15,8 @@ class HostRunner:
 
     def enqueue(self, batch: int) -> None:
         inputs = {name: buffer[:batch].get() for name, buffer in self._inputs.items()}
-        for buffer, values in zip(self._outputs.values(), self._session.run(list(self._outputs), inputs), strict=True):
-            buffer[:batch].set(values)
+        for name, values in outputs_of(self._session, inputs).items():
+            self._outputs[name][:batch].set(values)
 
     def capturable(self, batch: int) -> bool:
         return False

@@ -12,6 +12,9 @@ from runtime.backends.gpu.installation import CUDA_PROVIDER, INSTALL, import_onn
 from runtime.backends.onnx_session import open_session
 from runtime.errors import BackendError, GeoframeWarning
 
+#: A warning names at most so many nodes.
+_NAMED = 10
+
 
 def check_provider() -> None:
     onnxruntime = import_onnxruntime()
@@ -25,7 +28,8 @@ def _name_ops_on_cpu(session: Any) -> None:
     """Only the newer releases of ONNX Runtime say where each node runs."""
     parts: list[Any] = getattr(session, "get_provider_graph_assignment_info", list)()
     if nodes := [node.name for part in parts if part.ep_name != CUDA_PROVIDER for node in part.get_nodes()]:
-        message = f"ONNX Runtime runs {', '.join(nodes[:10])} on the CPU, and the GPU waits: export the model again"
+        names = ", ".join(nodes[:_NAMED])
+        message = f"ONNX Runtime runs {names} on the CPU, and the GPU waits: export the model again"
         warnings.warn(message, GeoframeWarning, stacklevel=2)
 
 
