@@ -1,9 +1,9 @@
 # .venv is yours: the receiver, and any GPU packages. The tests have their own, whose CUDA tools would clash with those.
 PYTHON ?= python3
-SOURCES := pyproject.toml setup.py runtime/common/tuning.py $(filter-out %/tuning.h,$(wildcard runtime/native/src/*))
+SOURCES := pyproject.toml setup.py runtime/estimators/tuning.py $(filter-out %/tuning.h,$(wildcard runtime/native/src/*))
 # The C and CUDA files that are in the house style. The others keep their layout until they are rewritten.
 FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h frame.h locate.c locate.h paths.h planar.h posterior.h \
-	refit.h separate.c suppress.c suppress.h lock.h symbols.h track.c waves.h whitening.h) runtime/frontend/scale.cu runtime/frontend/suppress.cu
+	refit.h separate.c suppress.c suppress.h lock.h symbols.h track.c waves.h whitening.h) runtime/polish/gpu/scale.cu runtime/polish/gpu/suppress.cu
 
 .PHONY: demo test test-all lint install-cuda12 install-cuda13 gpu-check
 

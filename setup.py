@@ -17,9 +17,9 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 
 def write_tuning_header() -> None:
     """C's `Tuning` has the fields of Python's. The file is left alone if it is up to date, which spares a rebuild."""
-    module = ast.parse(Path("runtime/common/tuning.py").read_text())
+    module = ast.parse(Path("runtime/estimators/tuning.py").read_text())
     (tuning,) = (node for node in module.body if isinstance(node, ast.ClassDef))
-    lines = ["/* Written by setup.py, from runtime/common/tuning.py. */", "#pragma once", "typedef struct {"]
+    lines = ["/* Written by setup.py, from runtime/estimators/tuning.py. */", "#pragma once", "typedef struct {"]
     for field in (node for node in tuning.body if isinstance(node, ast.AnnAssign)):
         kind = {"int": "int", "float": "double"}[ast.unparse(field.annotation)]
         lines.append(f"    {kind} {ast.unparse(field.target)};")

@@ -10,7 +10,7 @@ from benchmarks.measuring import bootstrap, methods
 from benchmarks.measuring.trials import Outcomes, run_trials
 from benchmarks.reporting.published import ABLATIONS
 from runtime.cli.command import positive_int, run_command, say
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 from runtime.files import write_atomically
 from runtime.models.folder import FUSION_WEIGHTS, WEIGHTS, Model
 from runtime.simulate import PAPER_SNRS_DB

@@ -21,8 +21,6 @@ from benchmarks.reporting.tables import table
 from runtime import GeoframeWarning, Receiver
 from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.device import Device
-from runtime.backends.gpu.separation import GpuSeparator
-from runtime.backends.gpu.site_engine import SiteEngine
 from runtime.backends.onnx_session import open_session, outputs_of
 from runtime.backends.request import Request
 from runtime.cli.command import positive_int, run_command
@@ -35,6 +33,8 @@ from runtime.models.folder import Model, graph_name
 from runtime.models.survey import Survey
 from runtime.models.weights import Weights
 from runtime.native.structs import Threads
+from runtime.polish.gpu.separation import GpuSeparator
+from runtime.polish.gpu.site_engine import SiteEngine
 from runtime.simulate import draw_frames, generator, simulate
 
 

@@ -9,7 +9,6 @@ import safetensors.numpy
 import torch
 from torch import nn
 
-from runtime.backends.gpu.trial_frames import trial_frames
 from runtime.backends.onnx_session import open_session, outputs_of
 from runtime.backends.self_test import SelfTestError, compare, differences, golden_frames
 from runtime.common.arrays import Array
@@ -19,6 +18,7 @@ from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.fingerprint import Fingerprints
 from runtime.models.folder import GOLDEN, PRECISIONS, Model, graph_name
 from runtime.models.weights import Weights
+from runtime.polish.gpu.trial_frames import trial_frames
 from train.network import as_tensor
 from train.store import load_network
 

@@ -14,7 +14,6 @@ from runtime.backends.choose import GPU_BACKENDS, Request, open_backend
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu, installed_backends
 from runtime.backends.interface import Backend
-from runtime.backends.site import open_site_network
 from runtime.cli.command import positive_int, run_command, say
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
@@ -24,6 +23,7 @@ from runtime.models.folder import FUSION_WEIGHTS, PRECISIONS, Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels, usable_builds
 from runtime.options import thread_count
+from runtime.polish.site_network import open_site_network
 from runtime.simulate import PAPER_SNRS_DB, draw_frames, generator, random_positions
 
 SNRS_DB = (*PAPER_SNRS_DB, 5.0, 20.0)

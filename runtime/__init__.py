@@ -2,6 +2,7 @@
 
 from runtime.calibration import Calibration
 from runtime.common.moved import keep_old_names
+from runtime.common.sighting import Sighting
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning, InputError, ModelError
 from runtime.messages.format import TagFormat
 from runtime.messages.listener import Message
@@ -9,7 +10,6 @@ from runtime.receiver import Receiver
 from runtime.result import Result
 from runtime.scene import Scene
 from runtime.sightings.position import combine
-from runtime.sightings.sighting import Sighting
 
 __all__ = [
     "BackendError",
@@ -42,7 +42,26 @@ keep_old_names(
         "estimators.separate.interference": "estimators.separate.whitening",
         "estimators.posterior": "estimators.locate.posterior",
         "estimators.symbols": "estimators.separate.symbols",
-        "estimators.tuning": "common.tuning",
+        "common.tuning": "estimators.tuning",
+        "frontend.lock": "estimators.lock",
+        "frontend.suppress": "estimators.suppress",
+        "frontend.cuda_scale": "polish.gpu.cuda_scale",
+        "frontend.cuda_suppress": "polish.gpu.cuda_suppress",
+        "backends.gpu.separation": "polish.gpu.separation",
+        "backends.gpu.check_separation": "polish.gpu.check_separation",
+        "backends.gpu.trial_frames": "polish.gpu.trial_frames",
+        "backends.gpu.site_engine": "polish.gpu.site_engine",
+        "backends.site": "polish.site_network",
+        "judge": "polish.judge",
+        "report": "polish.report",
+        "sightings.sighter": "estimators.locate.sighter",
+        "sightings.sighting": "common.sighting",
+        "native.beams": "polish.native.beams",
+        "native.follow": "polish.native.follow",
+        "native.kernels": "polish.native.kernels",
+        "native.locate": "polish.native.locate",
+        "native.separate": "polish.native.separate",
+        "native.suppress": "polish.native.suppress",
         "estimators.whitening": "estimators.separate.whitening",
         "gpu": "backends.gpu",
         "gpu.backend": "backends.gpu.backend",

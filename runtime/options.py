@@ -13,8 +13,8 @@ from runtime.calibration import GAIN_LIMIT_DB, Calibration
 from runtime.common.arguments import DEFAULT_MAX_BATCH, at_least_one, is_finite_number, one_of
 from runtime.common.stages import Conditioning
 from runtime.errors import InputError
+from runtime.estimators.suppress import Anchor
 from runtime.files import PathLike
-from runtime.frontend.suppress import Anchor
 from runtime.models.architecture import ARCHITECTURES
 from runtime.models.folder import Model
 from runtime.pipeline import Pipeline

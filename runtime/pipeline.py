@@ -8,34 +8,35 @@ import numpy as np
 
 from runtime.backends.choose import Request, check_no_network, open_backend
 from runtime.backends.interface import Backend, DeviceSeparator, DirectReceiver, Network
-from runtime.backends.site import open_site_network
 from runtime.common import notices
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array, Frames
 from runtime.common.blas import blas_libraries
-from runtime.common.stages import Conditioning, FirstPass, Memory, Outputs, Proposal, StaticChannel
+from runtime.common.stages import Conditioning, Memory, Outputs, Proposal
 from runtime.estimators.beams import Beams
 from runtime.estimators.grid import GridSearch
 from runtime.estimators.locate.fix import Locator
+from runtime.estimators.locate.sighter import Sighter
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.locate.survey import SurveyLocator
 from runtime.estimators.propose import Proposer
 from runtime.estimators.reading import Reading
-from runtime.estimators.separate.from_device import device_readings
+from runtime.estimators.separate.from_device import FirstPass, device_readings
 from runtime.estimators.separate.separator import USUAL_TAGS, Separator
 from runtime.estimators.separate.tags import Gate
+from runtime.estimators.suppress import StaticChannel
 from runtime.frontend.checks import FrameError, check_finite, contiguous, on_host
 from runtime.frontend.steady import may_hold_the_room
-from runtime.judge import Judge
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
-from runtime.native.kernels import open_follower, open_frame_kernels, open_locator, open_suppressor
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Threads
-from runtime.report import Report, without_quality
+from runtime.polish.judge import Judge
+from runtime.polish.native.kernels import open_follower, open_frame_kernels, open_locator, open_suppressor
+from runtime.polish.report import Report, without_quality
+from runtime.polish.site_network import open_site_network
 from runtime.result import Result, joined, overwrite
 from runtime.scene import Scene
-from runtime.sightings.sighter import Sighter
 
 #: With no polish, a frame is looked at for the room whenever the level has changed by this share.
 _LEVEL_CHANGE = 0.03

@@ -15,7 +15,7 @@ def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path
         "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation", "--target", site, source
     )
     subprocess.run(install, env=ENVIRONMENT | {"CC": "false", "PYTHONPATH": ""}, check=True, capture_output=True)
-    assert len(list(site.rglob("*.cu"))) == len(list(source.glob("runtime/*/*.cu"))) > 1
+    assert len(list(site.rglob("*.cu"))) == len(list(source.rglob("*.cu"))) > 1
     (site / "torch.py").write_text("raise SystemExit('torch was imported')")
     done = python(
         site / "bin/geoframe",

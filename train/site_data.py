@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 from runtime.common.arrays import Array
 from runtime.estimators.paths import without
 from runtime.estimators.separate.nulls import fitted_away
-from runtime.models.fingerprint import Fingerprints, Site
+from runtime.models.architecture import Site
+from runtime.models.fingerprint import Fingerprints
 from runtime.scene import Scene
 
 #: (share, lowest, highest) bands of a tag's energy over a frame, in units of the noise. 330 is the paper's -20 dB.

@@ -13,7 +13,8 @@ import torch
 from tqdm import trange
 
 from runtime.common.arrays import Array
-from runtime.models.fingerprint import ExpectedSpectra, Fingerprints, Site, own_radius
+from runtime.models.architecture import Site
+from runtime.models.fingerprint import ExpectedSpectra, Fingerprints, own_radius
 from runtime.models.folder import WEIGHTS, Model
 from runtime.models.survey import Survey, place_numbers
 from runtime.simulate import generator

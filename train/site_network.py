@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from runtime.common.arrays import Array
-from runtime.models.fingerprint import Fingerprints, Site
+from runtime.models.architecture import Site
+from runtime.models.fingerprint import Fingerprints
 from runtime.scene import Scene
 
 #: The least deviation, and how far a place may be from its cell's centre, in cells.

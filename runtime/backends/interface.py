@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from runtime.common.arrays import Array, Frames, join_rows
-from runtime.common.stages import FirstPass, Memory, Outputs, Proposal, Summary
+from runtime.common.stages import Memory, Outputs, Proposal, Summary
 
 __all__ = ["Backend", "DirectReceiver", "Frames", "Outputs", "Summary", "join_rows"]
 
@@ -22,7 +22,7 @@ class DirectReceiver(Protocol):
 class DeviceSeparator(Protocol):
     """Suppression, separation and the model's network, all on a GPU."""
 
-    def __call__(self, batches: Iterator[Frames], polish: bool) -> Iterator[FirstPass]: ...
+    def __call__(self, batches: Iterator[Frames], polish: bool) -> Iterator: ...
 
 
 class Network(Protocol):

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from runtime.common.arguments import one_of
 from runtime.errors import InputError
+from runtime.estimators.suppress import Anchor
 from runtime.files import PathLike
-from runtime.frontend.suppress import Anchor
 from runtime.models.folder import PRECISIONS
 
 #: Best first.

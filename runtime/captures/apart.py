@@ -12,7 +12,7 @@ from runtime.captures.blocks import Blocks, Wanted, numbered
 from runtime.captures.layout import parse_axes
 from runtime.captures.samples import part_type, read_raw
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import InputError
 
 #: What says that each antenna's frames come before the next antenna's.

@@ -13,7 +13,7 @@ import numpy as np
 
 from runtime.captures.layout import Layout, Shape, infer_layout
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered, Run
+from runtime.common.sources import Numbered, Run
 from runtime.errors import InputError
 from runtime.scene import Scene
 

@@ -19,7 +19,7 @@ from runtime.captures.layout import Layout
 from runtime.captures.reassembler import SAMPLE_BYTES, ItemStream, Reassembler
 from runtime.captures.samples import decode
 from runtime.captures.tag_header import split_message
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import GeoframeWarning, InputError
 
 MESSAGE_LIMIT_BYTES = 64 << 20

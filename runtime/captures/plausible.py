@@ -17,7 +17,7 @@ from runtime.captures.layout import Layout
 from runtime.captures.samples import DATATYPES, decode, part_type
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.tuning import energy_threshold
+from runtime.estimators.tuning import energy_threshold
 from runtime.scene import Scene
 from runtime.scene.response import phasor
 

@@ -20,7 +20,7 @@ from runtime.captures.plausible import MOST_FRAMES, Doubt, Plausibility
 from runtime.captures.samples import RAW_IQ, CutShortError, part_type, sample_layout
 from runtime.common.arguments import at_least_one, one_of
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered, Run, Unusable
+from runtime.common.sources import Numbered, Run, Unusable
 from runtime.errors import GeoframeError, GeoframeWarning, InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import contiguous

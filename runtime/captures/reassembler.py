@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import deque
 
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import GeoframeWarning, InputError
 
 SAMPLE_BYTES = 8

@@ -11,7 +11,7 @@ import numpy as np
 from runtime.captures.blocks import Blocks, Flat, Wanted, read_up_to
 from runtime.captures.layout import Layout, parse_axes
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import InputError
 
 DATATYPES = (*(f"c{kind}_{end}e" for kind in ("f32", "f64", "i16", "i32") for end in "lb"), "ci8", "cu8")

@@ -21,7 +21,7 @@ from runtime.captures.carried import check_scene
 from runtime.captures.layout import Layout
 from runtime.captures.samples import Segment, in_segments, part_type, pass_over, sample_layout
 from runtime.captures.sigmf_segments import count_of, pieces_of
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.common.text import decode, unquoted
 from runtime.errors import InputError
 

@@ -18,7 +18,7 @@ from runtime.captures.logs.reading import WIFI_FORMATS, open_log
 from runtime.captures.reader import explained
 from runtime.cli import flags
 from runtime.common.arrays import Array
-from runtime.common.stages import Run
+from runtime.common.sources import Run
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.files import write_atomically

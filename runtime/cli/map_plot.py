@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from runtime.cli.figures import new_figure, save_figure
+from runtime.common.sighting import View
 from runtime.sightings.joiner import Joined
 from runtime.sightings.position import Combined
-from runtime.sightings.sighting import View
 
 #: The latest so many tags are drawn, and so many receivers.
 _MOST_TAGS, _MOST_RECEIVERS = 500, 256

@@ -11,10 +11,10 @@ from contextlib import ExitStack
 from typing import IO, Any, NamedTuple
 
 from runtime.common.arrays import Array
+from runtime.common.sighting import Sighting
 from runtime.files import atomic_path
 from runtime.messages.listener import Message
 from runtime.result import Result
-from runtime.sightings.sighting import Sighting
 
 FORMATS = ("jsonl", "csv", "table")
 _WIDTHS = {"frame": 7, "group": 7, "tag": 3, "x": 9, "y": 9, "snr_db": 7, "detected": 8, "radius95": 9, "fit": 5}

@@ -12,9 +12,9 @@ from runtime.cli import flags
 from runtime.cli.command import positive_int, say
 from runtime.common import notices
 from runtime.common.arrays import Array
-from runtime.common.tuning import DETECTED, TUNING
 from runtime.errors import InputError
 from runtime.estimators.separate.tags import combined
+from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import contiguous
 from runtime.models.survey import Survey, check_positions
 from runtime.options import Options

@@ -6,9 +6,9 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning, Outputs
-from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
 from runtime.estimators.separate.tags import FrameKernels
+from runtime.estimators.tuning import TUNING
 
 
 def differential_logits(matched: Array, noise_power: Array | float = 1.0) -> Array:

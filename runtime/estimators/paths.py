@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING, path_threshold
 from runtime.estimators.beams import Beams
+from runtime.estimators.tuning import TUNING, path_threshold
 
 #: Each path needs this many entries of the channel.
 ENTRIES_A_PATH = 6

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
-from runtime.common.tuning import TUNING
 from runtime.estimators.paths import energy_of
+from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots, phasor
 

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Proposal, StaticChannel
+from runtime.common.stages import Proposal
 from runtime.estimators.reading import Reading
 from runtime.estimators.separate.separator import Separator
 from runtime.estimators.separate.tags import Gate
+from runtime.estimators.suppress import StaticChannel
 from runtime.frontend.checks import check_finite
 
 

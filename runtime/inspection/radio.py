@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import StaticChannel
 from runtime.errors import GeoframeWarning
+from runtime.estimators.lock import aligned_mean
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.plausible import PathTest
+from runtime.estimators.suppress import Anchor, ReferenceSuppress, StaticChannel
 from runtime.frontend.checks import FrameError
-from runtime.frontend.lock import aligned_mean
-from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.inspection.switching import Switching, strongest_switching
 from runtime.messages.carrier import Carrier
 from runtime.messages.run import RunSuppressor, Steady

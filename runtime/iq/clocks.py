@@ -10,9 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
-from runtime.common.stages import Run
+from runtime.common.sources import Run
 from runtime.errors import InputError
-from runtime.frontend.lock import SymbolLock
+from runtime.estimators.lock import SymbolLock
 from runtime.iq.recording import Recording
 from runtime.iq.tones import Tones
 from runtime.scene.response import phasor

@@ -15,7 +15,7 @@ from runtime.captures.logs.reading import in_frames
 from runtime.captures.reader import explained
 from runtime.common.arguments import is_finite_number
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered, Run, Unusable
+from runtime.common.sources import Numbered, Run, Unusable
 from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.iq.clocks import follow

@@ -17,7 +17,7 @@ from runtime.captures.samples import CutShortError, part_type, sample_layout
 from runtime.captures.sigmf_files import Description, described
 from runtime.common.arguments import at_least_one, is_finite_number
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import GeoframeWarning, InputError
 
 #: Samples are read about this many seconds at a time, in a power of two between these sizes. A gap costs a block.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Run
+from runtime.common.sources import Run
 from runtime.errors import InputError
 from runtime.iq.recording import Recording, whole_stretches
 from runtime.iq.sounding import PIECE_SAMPLES

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.estimators.lock import SymbolLock
 from runtime.estimators.paths import energy_of
-from runtime.frontend.lock import SymbolLock
 from runtime.messages.format import TagFormat
 from runtime.messages.window import Window
 from runtime.scene import Scene

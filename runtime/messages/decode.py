@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.separate.nulls import orthonormal
 from runtime.estimators.separate.whitening import spikes
+from runtime.estimators.tuning import TUNING
 from runtime.messages.clock import follow_clock, likelihood_gain
 from runtime.messages.codes import Demodulator, Integral, LineDemodulator, Soft, ToneDemodulator, sampled
 from runtime.messages.format import TagFormat

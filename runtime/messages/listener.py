@@ -13,13 +13,15 @@ from typing_extensions import Self
 
 from runtime.common.arrays import Array, unbuffered
 from runtime.common.blas import one_blas_thread
-from runtime.common.stages import StaticChannel, SteadySource
+from runtime.common.sighting import Sighting
+from runtime.common.sources import SteadySource
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.reading import Reading
 from runtime.estimators.separate.nulls import orthonormal
 from runtime.estimators.separate.tags import TagChannel, lone_peak
+from runtime.estimators.suppress import StaticChannel
 from runtime.messages.carrier import Carrier
 from runtime.messages.decode import Decoded, Decoder, Stretch
 from runtime.messages.format import TagFormat
@@ -29,7 +31,6 @@ from runtime.messages.run import RunSuppressor, Steady, restoring, timed
 from runtime.messages.subspace import subspace
 from runtime.messages.window import Window, Windows
 from runtime.pipeline import Pipeline
-from runtime.sightings.sighting import Sighting
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4

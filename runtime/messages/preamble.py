@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
-from runtime.common.tuning import energy_threshold
+from runtime.estimators.tuning import energy_threshold
 from runtime.messages.codes import sampled
 from runtime.messages.format import TagFormat
 from runtime.scene.response import phasor

@@ -7,8 +7,8 @@ where the tag rests or another message does. So the readings wait until their ri
 from dataclasses import dataclass
 
 from runtime.common.arrays import Array
-from runtime.common.stages import StaticChannel
 from runtime.estimators.separate.acquire import likeness
+from runtime.estimators.suppress import StaticChannel
 from runtime.messages.decode import STRONG_CRC_BITS, Decoded
 from runtime.messages.format import TagFormat
 

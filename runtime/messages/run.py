@@ -9,12 +9,13 @@ import numpy as np
 
 from runtime.common.arguments import is_finite_number
 from runtime.common.arrays import Array, row_energies, unbuffered
-from runtime.common.stages import Numbered, Run, RunSource, StaticChannel
-from runtime.common.tuning import TUNING
+from runtime.common.sources import Numbered, Run, RunSource
 from runtime.errors import GeoframeWarning, InputError
+from runtime.estimators.lock import SymbolLock, aligned_mean
 from runtime.estimators.separate.nulls import fitted_away, orthonormal
+from runtime.estimators.suppress import StaticChannel
+from runtime.estimators.tuning import TUNING
 from runtime.frontend.checks import FrameError, contiguous
-from runtime.frontend.lock import SymbolLock, aligned_mean
 from runtime.scene import Scene
 from runtime.scene.response import phasor
 

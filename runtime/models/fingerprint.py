@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.models.architecture import Site
 from runtime.scene import Scene
 from runtime.scene.response import Waves, phasor
 
@@ -40,35 +41,6 @@ class Levels:
 
 
 LEVELS = Levels()
-
-
-@dataclass(frozen=True)
-class Site:
-    """The settings of a site's network, and what was measured on positions held out from its training."""
-
-    #: The widths of the hidden layers.
-    widths: tuple[int, ...]
-    #: The region is cut into this many cells along x and y. The network scores each, and places the tag within it.
-    cells: tuple[int, int]
-    #: The network's own 95% radius is multiplied by this, and the result holds 95% of the held-out tags.
-    radius_scale: float = 1.0
-    #: The share of a held-out tag's energy that the survey explains: its median, and what 1 in 200 fall below.
-    usual_fit: float = 1.0
-    poor_fit: float = 0.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "widths", tuple(self.widths))
-        object.__setattr__(self, "cells", tuple(self.cells))
-        whole = all(type(size) is int and size > 0 for size in (*self.widths, *self.cells)) and len(self.cells) == 2
-        if not (whole and self.widths and 0 < self.radius_scale < 1e3 and 0 <= self.poor_fit <= self.usual_fit <= 1):
-            raise ValueError(f"{self} is not a site's network")
-
-    def cell_size(self, scene: Scene) -> Array:
-        return np.ptp(scene.corners, axis=0) / self.cells
-
-    def centres(self, scene: Scene) -> Array:
-        """Of the cells, in metres: (cells, 2)."""
-        return scene.corners[0] + (np.indices(self.cells).reshape(2, -1).T + 0.5) * self.cell_size(scene)
 
 
 def _antenna_filters(scene: Scene) -> Array:

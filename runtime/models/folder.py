@@ -12,8 +12,7 @@ from runtime.common.arguments import is_finite_number
 from runtime.common.arrays import Array
 from runtime.errors import ModelError
 from runtime.files import PathLike, sha256, write_atomically
-from runtime.models.architecture import ARCHITECTURES, Architecture, Scaler
-from runtime.models.fingerprint import Site
+from runtime.models.architecture import ARCHITECTURES, Architecture, Scaler, Site
 from runtime.scene import Scene
 
 #: Version 2 adds a site's network. A GeoFrameNet is still written as version 1.

@@ -3,13 +3,11 @@
 import ctypes
 import weakref
 from ctypes import Structure, c_void_p
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.errors import BackendError
 from runtime.models.architecture import NORM_EPSILON
 from runtime.models.weights import Dense, Norm
@@ -24,10 +22,6 @@ CDense, CNorm, CProjector, CGeometry = map(declared, ("Dense", "Norm", "Projecto
 def struct(name: str, **fields: Any) -> Any:
     """A ctypes structure with these fields, in order. The kernels' own are read from C, by `declared`."""
     return type(name, (Structure,), {"_fields_": list(fields.items()), "__slots__": ()})
-
-
-def tuning() -> Any:
-    return declared("Tuning")(**asdict(TUNING))
 
 
 def address(array: Array | None) -> int | None:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from runtime.common.sighting import Site
 from runtime.sightings.position import Combined, combine
 from runtime.sightings.record import Heard, UnusableError
-from runtime.sightings.sighting import Site
 
 #: So many messages may wait, so many that were given out are remembered, and so many receivers are known.
 _MOST_WAITING, _REMEMBERED, _MOST_RECEIVERS = 4096, 16384, 1024

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.sightings.sighting import CHANCE, Sighting, View
+from runtime.common.sighting import CHANCE, Sighting, View
 
 #: The prior probability that a receiver is wrong, as it is with its cables swapped.
 _WRONG = 0.03

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.sighting import Sighting, Site
 from runtime.errors import InputError
 from runtime.estimators.locate.fix import covering_radius
 from runtime.sightings.likelihood import Likelihood
-from runtime.sightings.sighting import Sighting, Site
 
 #: The tag's way to the source is blocked with this probability. The detour is then exponential, with this mean.
 _DETOURED, _DETOUR_M = 0.2, 8.0

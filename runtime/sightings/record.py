@@ -5,8 +5,8 @@ import math
 import re
 from typing import Any, NamedTuple
 
+from runtime.common.sighting import NewerVersionError, Sighting
 from runtime.errors import InputError
-from runtime.sightings.sighting import NewerVersionError, Sighting
 
 MOST_BYTES, MOST_NAME_LENGTH = 1 << 16, 64
 _BITS = re.compile("[01]*")

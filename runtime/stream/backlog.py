@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import GeoframeError
 
 #: Frames that come closer together than this are a burst. A call for each would cost more than waiting for the next.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from runtime.common.arguments import is_finite_number
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import InputError
 from runtime.frontend.checks import FrameError
 from runtime.result import Result, rows

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from runtime.common.stages import Memory, Unusable
+from runtime.common.sources import Unusable
+from runtime.common.stages import Memory
 from runtime.errors import InputError
 from runtime.frontend.checks import contiguous
 

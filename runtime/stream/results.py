@@ -12,7 +12,7 @@ import numpy as np
 from typing_extensions import Self
 
 from runtime.common.arguments import at_least_one
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.errors import GeoframeWarning
 from runtime.result import Result
 from runtime.stream.backlog import Backlog, Ready, Waiting

@@ -6,9 +6,9 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix
+from runtime.estimators.locate.sighter import Sighter
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.paths import PathFitter, without
 from runtime.estimators.reading import Reading
@@ -16,9 +16,9 @@ from runtime.estimators.separate.follow import STATE, Followed, Track
 from runtime.estimators.separate.in_step import FIRST_FRAMES
 from runtime.estimators.separate.symbols import bit_logits
 from runtime.estimators.separate.tags import TagChannel, lone_peak
-from runtime.judge import USUAL_MISMATCH, Judge
+from runtime.estimators.tuning import TUNING
+from runtime.polish.judge import USUAL_MISMATCH, Judge
 from runtime.result import Result, rows
-from runtime.sightings.sighter import Sighter
 
 #: The position is solved for afresh after this many frames at first, and then after this many: alone, or in multipath.
 _FIRST_SOLVE, _SOLVES = 48, {True: 512, False: 1024}

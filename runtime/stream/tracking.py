@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from runtime.common.stages import Numbered
-from runtime.common.tuning import TUNING
+from runtime.common.sources import Numbered
 from runtime.estimators.reading import Reading
+from runtime.estimators.tuning import TUNING
 from runtime.frontend.checks import FrameError, on_host
 from runtime.pipeline import Pipeline
 from runtime.result import rows

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from runtime import InputError, Receiver, TagFormat
 from runtime.captures import open_capture
-from runtime.common.stages import Unusable
+from runtime.common.sources import Unusable
 from runtime.scene.file import load_scene
 from runtime.simulate.messages import Sent, tag_states
 from tests.support import wifi_logs

@@ -12,19 +12,19 @@ from benchmarks.half_precision import emulate
 from export.graphs import modules_of, to_graph
 from export.to_onnx import export_model
 from runtime import ModelError, Scene
-from runtime.backends.gpu.trial_frames import ONE_PATH, trial_frames
 from runtime.backends.onnx_session import open_session
 from runtime.backends.self_test import differences
 from runtime.common.stages import Conditioning
-from runtime.common.tuning import DETECTED
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import without
 from runtime.estimators.separate.symbols import SymbolFit as ReferenceFit
 from runtime.estimators.separate.tags import Search
+from runtime.estimators.tuning import DETECTED
 from runtime.frontend.reference import ReferenceFrontEnd, frame_level
 from runtime.models.folder import PRECISIONS, Model, graph_name
 from runtime.models.survey import Survey
 from runtime.models.weights import Weights
+from runtime.polish.gpu.trial_frames import ONE_PATH, trial_frames
 from runtime.simulate import draw_frames, generator, tag_channel
 from tests.support.common import DATA, HALL, draw
 from tests.support.copies import SCENES, case

@@ -13,10 +13,10 @@ from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.frontend.reference import ReferenceFrontEnd
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
-from runtime.native.kernels import open_locator
 from runtime.native.library import BUILDS, choose_kernels, load_build, usable_builds
 from runtime.native.network import NativeNetwork
 from runtime.native.structs import Threads
+from runtime.polish.native.kernels import open_locator
 from runtime.simulate import generator
 from tests.support.common import draw
 from tests.support.copies import COPIES, SCENES, check_copy

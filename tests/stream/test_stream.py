@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from runtime import GeoframeWarning, InputError
-from runtime.common.stages import Numbered
+from runtime.common.sources import Numbered
 from runtime.stream.backlog import Backlog
 from runtime.stream.batching import Batches
 

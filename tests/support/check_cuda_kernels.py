@@ -6,13 +6,13 @@ import numpy as np
 
 from runtime import Scene
 from runtime.common.stages import Conditioning
+from runtime.estimators.suppress import Anchor, ReferenceSuppress
 from runtime.frontend.cuda import CudaFrontEnd
-from runtime.frontend.cuda_scale import CudaScale
-from runtime.frontend.cuda_suppress import CudaSuppress
 from runtime.frontend.reference import ReferenceFrontEnd, frame_level
-from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
+from runtime.polish.gpu.cuda_scale import CudaScale
+from runtime.polish.gpu.cuda_suppress import CudaSuppress
 from runtime.simulate.radio import through_radio
 from tests.doubles import cupy
 from tests.support.common import draw

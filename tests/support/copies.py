@@ -13,8 +13,8 @@ from runtime.estimators.separate.follow import STATE, Track
 from runtime.estimators.separate.nulls import fitted_away
 from runtime.estimators.separate.symbols import with_signs
 from runtime.estimators.separate.tags import Search, Tag, TagChannel, lone_peak
-from runtime.frontend.suppress import Anchor
-from runtime.native import kernels
+from runtime.estimators.suppress import Anchor
+from runtime.polish.native import kernels
 from runtime.simulate import draw_frames, generator, random_positions, tag_channel
 from runtime.simulate.radio import through_radio
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 from train.deployed.vectors import TimesJ, dot
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
+from runtime.estimators.tuning import TUNING
 from train.deployed.complex import Complex
 from train.deployed.frame import Frame
 from train.deployed.layers import constant

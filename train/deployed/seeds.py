@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from runtime.common.arrays import Array
-from runtime.common.stages import DEVICE_PEAKS
 from runtime.estimators.beams import Beams
+from runtime.estimators.separate.from_device import DEVICE_PEAKS
 from train.deployed.layers import constant
 
 #: The first rows are matched to one path: the region's strongest beams, and the strongest outside it, where a blocked

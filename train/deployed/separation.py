@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from runtime.common.stages import NO_PEAK
-from runtime.common.tuning import DETECTED, TUNING, energy_threshold
 from runtime.estimators.beams import Beams
+from runtime.estimators.separate.from_device import NO_PEAK
+from runtime.estimators.tuning import DETECTED, TUNING, energy_threshold
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots
 from train.deployed.complex import TINY, Complex

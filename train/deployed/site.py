@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 from runtime.models import fingerprint
-from runtime.models.fingerprint import LEVELS, Fingerprints, Site
+from runtime.models.architecture import Site
+from runtime.models.fingerprint import LEVELS, Fingerprints
 from runtime.models.folder import SITE_OUTPUTS
 from runtime.scene import Scene
 from train.deployed.layers import constant, pick, set_precision

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from runtime.common.tuning import TUNING
 from runtime.estimators.separate.symbols import cfo_grid
+from runtime.estimators.tuning import TUNING
 from runtime.scene.response import centred
 from train.deployed.complex import Complex
 from train.deployed.layers import constant, pick

@@ -6,14 +6,10 @@ from typing import Any
 
 from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.check_graphs import GraphCheck
-from runtime.backends.gpu.check_separation import SeparationCheck
 from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.engines import Engines
 from runtime.backends.gpu.failures import explained
 from runtime.backends.gpu.plan import GraphError
-from runtime.backends.gpu.separation import GpuSeparator
-from runtime.backends.gpu.site_engine import SiteEngine
-from runtime.backends.gpu.trial_frames import trial_frames
 from runtime.backends.request import Request
 from runtime.backends.self_test import check_fusion, check_network, check_site
 from runtime.common.stages import Conditioning
@@ -21,6 +17,10 @@ from runtime.errors import GeoframeWarning
 from runtime.estimators.locate.survey import SurveyLocator
 from runtime.models.folder import FUSION_WEIGHTS, Model, graph_name
 from runtime.models.weights import Weights
+from runtime.polish.gpu.check_separation import SeparationCheck
+from runtime.polish.gpu.separation import GpuSeparator
+from runtime.polish.gpu.site_engine import SiteEngine
+from runtime.polish.gpu.trial_frames import trial_frames
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 from runtime.captures.logs.packet import Link, LogFormat
 from runtime.captures.logs.timeline import in_seconds, timeline
 from runtime.common.arrays import Array
-from runtime.common.stages import Run
+from runtime.common.sources import Run
 from runtime.errors import InputError
 
 _BATCH = 512

@@ -17,7 +17,7 @@ from runtime.captures.logs.nexmon import CHIPS, NexmonLog
 from runtime.captures.logs.packet import LogFormat
 from runtime.captures.logs.pcap import is_pcap
 from runtime.common.arrays import Array
-from runtime.common.stages import Numbered, Run, Unusable
+from runtime.common.sources import Numbered, Run, Unusable
 from runtime.errors import InputError
 
 __all__ = ["CHIPS", "WIFI_FORMATS", "open_log", "read_wifi", "wifi_format"]

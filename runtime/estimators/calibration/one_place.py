@@ -7,7 +7,6 @@ import numpy as np
 
 from runtime.calibration import Calibration
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.errors import GeoframeWarning, InputError
 from runtime.estimators.calibration.place import (
     DEAD_ANTENNA_DB,
@@ -20,6 +19,7 @@ from runtime.estimators.calibration.place import (
 )
 from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.nulls import fitted_away
+from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 from runtime.scene.response import Waves
 

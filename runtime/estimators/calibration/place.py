@@ -12,9 +12,9 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.errors import InputError
+from runtime.estimators.suppress import Anchor, ReferenceSuppress
 from runtime.frontend.checks import FrameError
 from runtime.frontend.reference import frame_level
-from runtime.frontend.suppress import Anchor, ReferenceSuppress
 from runtime.scene import Scene
 from runtime.scene.response import tag_channel
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from runtime.calibration import Calibration
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.errors import GeoframeWarning, InputError
 from runtime.estimators.beams import Beams
 from runtime.estimators.calibration.place import (
@@ -28,6 +27,7 @@ from runtime.estimators.calibration.place import (
 )
 from runtime.estimators.paths import PathFitter, Paths, energy_of, without
 from runtime.estimators.separate.nulls import fitted_away
+from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 
 _ROUNDS = 8

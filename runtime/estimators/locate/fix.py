@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.estimators.separate.tags import TagChannel
+from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 
 #: A tag that could be anywhere is spread over this many points each way.

@@ -14,12 +14,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.tuning import TUNING, path_threshold
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix, anywhere, covering_radius
 from runtime.estimators.locate.posterior import Cells, Gaussian, Level, Posterior
 from runtime.estimators.paths import PathFitter, Paths, energy_of, without
 from runtime.estimators.separate.tags import PEAK_AMPLITUDE, PEAK_EVIDENCE, PEAK_PATH, TagChannel
+from runtime.estimators.tuning import TUNING, path_threshold
 from runtime.scene import Scene
 
 

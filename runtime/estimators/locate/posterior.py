@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.estimators.separate.symbols import log_slope, stabilised
+from runtime.estimators.tuning import TUNING
 from runtime.scene.response import Waves
 
 _QUARTERS = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)]) / 4

@@ -6,10 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Placed
-from runtime.common.tuning import TUNING
 from runtime.estimators.locate.fix import Fix, nowhere
-from runtime.estimators.separate.tags import PEAK_EVIDENCE, TagChannel
+from runtime.estimators.separate.tags import PEAK_EVIDENCE, Placed, TagChannel
+from runtime.estimators.tuning import TUNING
 from runtime.models.fingerprint import ExpectedSpectra, Fingerprints, own_radius
 from runtime.models.folder import SITE_OUTPUTS, Model
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.tuning import TUNING, doubt_threshold, energy_threshold, strength_threshold
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.separate.nulls import fitted_away
 from runtime.estimators.separate.symbols import SymbolFit, agreement, bit_logits
 from runtime.estimators.separate.tags import Acquired, Gate, Search, Tag
 from runtime.estimators.separate.whitening import Colour, colour_of, signs_in_colour
+from runtime.estimators.tuning import TUNING, doubt_threshold, energy_threshold, strength_threshold
 from runtime.frontend.reference import frame_level
 
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import without
 from runtime.estimators.separate import ica
@@ -18,6 +17,7 @@ from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.in_step import is_out_of_step
 from runtime.estimators.separate.symbols import Constellation, with_signs
 from runtime.estimators.separate.tags import FrameKernels, Gate, Search, Tag
+from runtime.estimators.tuning import TUNING
 
 #: The search gives up after this many things that are not tags, and starts again at most this many times.
 _MOST_FAILURES, _MOST_PASSES = 3, 4

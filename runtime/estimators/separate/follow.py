@@ -12,11 +12,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import DETECTED, TUNING
 from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.symbols import Constellation, SymbolFit, Symbols, agreement, stabilised
+from runtime.estimators.suppress import Suppressor
+from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import FrameError
-from runtime.frontend.suppress import Suppressor
 from runtime.scene import Scene
 
 #: The tag's usual amplitude and carrier offset; how many frames the running channel averages; the noise power in each

@@ -1,13 +1,51 @@
 """The tags that a GPU has separated, as the readings that the host's own separation gives."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import FirstPass
-from runtime.common.tuning import TUNING
+from runtime.common.stages import Outputs
 from runtime.estimators.reading import Reading
-from runtime.estimators.separate.tags import PEAK_EVIDENCE, PEAK_PATH, TagChannel
+from runtime.estimators.separate.tags import PEAK_EVIDENCE, PEAK_PATH, Placed, TagChannel
+from runtime.estimators.tuning import TUNING
 from runtime.scene.response import Waves
+
+#: The separation graph gives this many rows of peaks.
+DEVICE_PEAKS = 6
+#: The evidence in a row that holds no peak.
+NO_PEAK = -1e4
+
+
+class StrongestTags(NamedTuple):
+    """The strongest tag of each frame of a batch, as the separation graph finds it. `TagChannel` explains it."""
+
+    bit_logits: Array
+    channel: Array
+    nulls: Array
+    #: (batch, DEVICE_PEAKS, columns), for plane waves.
+    peaks: Array
+    log_evidence: Array
+    noise_rms: Array
+    certainty: Array
+    #: As `Symbols.points`. A graph that an earlier release exported does not give them.
+    points: Array | None
+
+
+class FirstPass(NamedTuple):
+    """What a GPU makes of a batch of frames as they were measured."""
+
+    #: (batch,) bool: the frames that hold white noise and at most one tag. For the others, the rest means nothing.
+    plain: Array
+    #: Each frame's RMS after suppression and correction.
+    level: Array
+    #: As `StaticChannel.mismatch`, with suppression.
+    mismatch: Array | None
+    #: With polish.
+    tags: StrongestTags | None
+    #: From GeoFrameNet, or from a site's network.
+    outputs: Outputs | None
+    placed: list[Placed] | None
 
 
 def _peaks(peaks: Array, waves: Waves) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 
 MOST_TAGS = 5
 #: The random starts, the steps towards the least Gaussian directions, and the most towards the corners.

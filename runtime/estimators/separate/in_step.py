@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.estimators.paths import energy_of
 from runtime.estimators.separate.symbols import Constellation
 from runtime.estimators.separate.tags import Tag
+from runtime.estimators.tuning import TUNING
 
 #: In one frame, a tag that is out of step leaves neighbouring symbols correlated by more than this.
 _SMEARED = 0.2

@@ -13,8 +13,7 @@ import numpy as np
 from runtime.common import notices
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.stages import Conditioning, Proposal, StaticChannel
-from runtime.common.tuning import DETECTED, TUNING
+from runtime.common.stages import Conditioning, Proposal
 from runtime.estimators.beams import Beams
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.reading import Reading
@@ -24,6 +23,8 @@ from runtime.estimators.separate.nulls import with_own_gains
 from runtime.estimators.separate.symbols import agreement, bit_logits, with_signs
 from runtime.estimators.separate.tags import Acquired, FrameKernels, Gate, Search, Tag, TagChannel, combined, lone_peak
 from runtime.estimators.separate.whitening import Colour, colour_of, spikes, whitened
+from runtime.estimators.suppress import StaticChannel
+from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import NOT_FINITE, FrameError
 
 #: To read the strongest tag, up to this many tags are taken apart.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 from runtime.scene.response import centred
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import Placed, Proposal
-from runtime.common.tuning import TUNING
+from runtime.common.stages import Proposal
 from runtime.estimators.separate.symbols import Constellation, Symbols
 from runtime.estimators.separate.whitening import Colour
+from runtime.estimators.tuning import TUNING
 
 
 @dataclass
@@ -75,6 +75,18 @@ class Acquired(NamedTuple):
     in_doubt: bool
     #: After suppression, that of each frame's noise.
     colours: list[Colour]
+
+
+class Placed(NamedTuple):
+    """What a site's network makes of one channel."""
+
+    x: float
+    y: float
+    #: Of its own posterior, at 95%.
+    radius: float
+    #: The share of the tag's `energy`, which is in units of the noise, that the survey explains.
+    fit: float
+    energy: float
 
 
 class TagChannel(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, middle_of, row_energies
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 
 #: Noise counts as white while its moments are within this share of white noise's, as antennas of unequal gain leave it.

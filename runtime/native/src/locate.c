@@ -1,4 +1,4 @@
-/* Entry points for locating. runtime/native/locate.py calls them. */
+/* Entry points for locating. runtime/polish/native/locate.py calls them. */
 #include "locate.h"
 
 #include "pool.h"

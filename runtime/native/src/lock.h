@@ -1,4 +1,4 @@
-/* Locking a frame's symbols to one another, with one gain for all the antennas. runtime/frontend/lock.py is the
+/* Locking a frame's symbols to one another, with one gain for all the antennas. runtime/estimators/lock.py is the
  * reference. Frames and symbols are interleaved. */
 #pragma once
 

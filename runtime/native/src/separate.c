@@ -1,4 +1,4 @@
-/* Entry points for separation. runtime/native/separate.py calls them. */
+/* Entry points for separation. runtime/polish/native/separate.py calls them. */
 #include "acquire.h"
 
 typedef struct {

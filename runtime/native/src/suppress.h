@@ -1,4 +1,4 @@
-/* Suppression of one frame. runtime/frontend/suppress.py is the reference, with lock.py for antennas that jump. */
+/* Suppression of one frame. runtime/estimators/suppress.py is the reference, with lock.py for antennas that jump. */
 #pragma once
 
 #include "lock.h"

@@ -8,11 +8,11 @@ import pytest
 from benchmarks.engine import compare
 from runtime import BackendError, GeoframeWarning, InputError, Receiver, Scene
 from runtime.backends.gpu.device import Device
-from runtime.frontend.cuda_suppress import CudaSuppress
-from runtime.frontend.suppress import Anchor
+from runtime.estimators.suppress import Anchor
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Threads
-from runtime.native.suppress import NativeSuppress
+from runtime.polish.gpu.cuda_suppress import CudaSuppress
+from runtime.polish.native.suppress import NativeSuppress
 from runtime.simulate import generator, simulate, tag_channel
 from runtime.simulate.radio import through_radio
 from tests.doubles import cupy, device

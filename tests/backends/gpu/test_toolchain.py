@@ -10,11 +10,11 @@ from export.build_all import kernel_names
 from runtime import Scene
 from runtime.backends.gpu.builder import logger_of, parse
 from runtime.backends.gpu.plan import Plan, graphs_of, model_hash
-from runtime.frontend import cuda_scale, cuda_suppress
+from runtime.estimators.suppress import Anchor
 from runtime.frontend.cuda import KERNELS, kernel_source
-from runtime.frontend.suppress import Anchor
 from runtime.models.folder import PRECISIONS, Model
 from runtime.models.weights import Weights
+from runtime.polish.gpu import cuda_scale, cuda_suppress
 from tests.support.common import DATA, ENVIRONMENT, python
 from tests.support.odd_model import odd_model
 

@@ -11,9 +11,9 @@ from runtime.estimators.beams import Beams
 from runtime.estimators.locate.fix import Fix, anywhere
 from runtime.estimators.locate.geometry import middle_delay
 from runtime.estimators.separate.tags import TagChannel
-from runtime.native.beams import packed_beams
 from runtime.native.declarations import declared
 from runtime.native.structs import Packer, Threads, address
+from runtime.polish.native.beams import packed_beams
 
 _Floor, _Locating, _Channel, _Fix = map(declared, ("Floor", "Locating", "TagChannel", "Fix"))
 _Call = declared("Call", "locate.c")

@@ -1,4 +1,4 @@
-"""Suppression in C. `runtime.frontend.suppress` is its reference."""
+"""Suppression in C. `runtime.estimators.suppress` is its reference."""
 
 import ctypes
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.stages import StaticChannel
-from runtime.frontend.lock import trial_delays
-from runtime.frontend.suppress import Anchor, Refusal, empty_outputs, least_shares
+from runtime.estimators.lock import trial_delays
+from runtime.estimators.suppress import Anchor, Refusal, StaticChannel, empty_outputs, least_shares
 from runtime.native.declarations import declared
-from runtime.native.structs import Packer, Threads, address, tuning
+from runtime.native.structs import Packer, Threads, address
+from runtime.polish.native.tuning import tuning
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots
 

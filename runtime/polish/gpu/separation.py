@@ -9,11 +9,12 @@ import numpy as np
 from runtime.backends.gpu.device import Device
 from runtime.backends.gpu.ring import one_ahead
 from runtime.common.arrays import Array, Frames
-from runtime.common.stages import DEVICE_PEAKS, FirstPass, Outputs, Placed, StrongestTags
-from runtime.estimators.separate.tags import PEAK_PATH
-from runtime.frontend.cuda_scale import LEAST_LEVEL, CudaScale
-from runtime.frontend.cuda_suppress import CudaSuppress
-from runtime.frontend.suppress import Anchor
+from runtime.common.stages import Outputs
+from runtime.estimators.separate.from_device import DEVICE_PEAKS, FirstPass, StrongestTags
+from runtime.estimators.separate.tags import PEAK_PATH, Placed
+from runtime.estimators.suppress import Anchor
+from runtime.polish.gpu.cuda_scale import LEAST_LEVEL, CudaScale
+from runtime.polish.gpu.cuda_suppress import CudaSuppress
 from runtime.scene import Scene
 from runtime.scene.response import Waves
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import path_threshold
 from runtime.estimators.beams import Beams
 from runtime.estimators.separate.symbols import cfo_grid
+from runtime.estimators.tuning import path_threshold
 from runtime.native.declarations import declared
-from runtime.native.structs import PAD, Packer, pad_columns, tuning
+from runtime.native.structs import PAD, Packer, pad_columns
+from runtime.polish.native.tuning import tuning
 from runtime.scene.response import Waves
 
 CBeams, CSymbolFit, _Table = map(declared, ("Beams", "SymbolFit", "Table"))

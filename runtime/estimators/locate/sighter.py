@@ -10,12 +10,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.tuning import TUNING
+from runtime.common.sighting import CHANCE, MOST_PATHS, Sighting, Site, View
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.geometry import middle_delay
 from runtime.estimators.paths import PathFitter, energy_of, without
 from runtime.estimators.separate.tags import TagChannel
-from runtime.sightings.sighting import CHANCE, MOST_PATHS, Sighting, Site, View
+from runtime.estimators.tuning import TUNING
 
 #: An early path with this share of the strongest one's energy is direct with half of the greatest chance.
 _CREDIBLE_SHARE, _GREATEST_CHANCE = 0.06, 0.9

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING, doubt_threshold, energy_threshold, strength_threshold
 from runtime.errors import BackendError
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.symbols import Constellation, Symbols
 from runtime.estimators.separate.tags import PEAK_PATH, Acquired, Search, Tag
 from runtime.estimators.separate.whitening import KNOWN_LOADING, Colour, measured_symbols, noise_dimensions
-from runtime.native.beams import packed_beams, symbol_fit
+from runtime.estimators.tuning import TUNING, doubt_threshold, energy_threshold, strength_threshold
 from runtime.native.declarations import declared
 from runtime.native.structs import Packer, Threads, address
+from runtime.polish.native.beams import packed_beams, symbol_fit
 from runtime.scene import Scene
 
 _BeamList, _Separation, _TagNumbers = map(declared, ("BeamList", "Separation", "TagNumbers"))

@@ -7,12 +7,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.stages import Outputs
-from runtime.common.tuning import TUNING
+from runtime.estimators.locate.sighter import Sighter
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.reading import Reading
+from runtime.estimators.tuning import TUNING
 from runtime.result import Result
 from runtime.scene import Scene
-from runtime.sightings.sighter import Sighter
 
 
 class Report:

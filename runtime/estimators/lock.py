@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
-from runtime.common.tuning import TUNING
+from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots, phasor
 

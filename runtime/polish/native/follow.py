@@ -7,11 +7,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.separate.follow import Followed, Track
-from runtime.frontend.suppress import Anchor
-from runtime.native.beams import symbol_fit
+from runtime.estimators.suppress import Anchor
 from runtime.native.declarations import declared
-from runtime.native.structs import Packer, Threads, address, tuning
-from runtime.native.suppress import CSuppression, suppression
+from runtime.native.structs import Packer, Threads, address
+from runtime.polish.native.beams import symbol_fit
+from runtime.polish.native.suppress import CSuppression, suppression
+from runtime.polish.native.tuning import tuning
 from runtime.scene import Scene
 
 _Tracking, _Call, _State = (declared(name, "track.c") for name in ("Tracking", "Call", "State"))

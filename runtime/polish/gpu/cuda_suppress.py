@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from runtime.common.tuning import TUNING
+from runtime.estimators.lock import trial_delays
+from runtime.estimators.suppress import Anchor, least_shares
+from runtime.estimators.tuning import TUNING
 from runtime.frontend.cuda import THREADS, CudaKernels, cuda_source
-from runtime.frontend.lock import trial_delays
-from runtime.frontend.suppress import Anchor, least_shares
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots, phasor
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.backends.gpu.check_graphs import Parts
-from runtime.backends.gpu.separation import MEASURES
 from runtime.common.arrays import Array
-from runtime.common.tuning import TUNING
 from runtime.estimators.separate.tags import PEAK_EVIDENCE, PEAK_PATH
-from runtime.frontend.suppress import Anchor
+from runtime.estimators.suppress import Anchor
+from runtime.estimators.tuning import TUNING
+from runtime.polish.gpu.separation import MEASURES
 from runtime.scene import Scene
 from runtime.scene.response import Waves
 

@@ -8,12 +8,12 @@ import numpy as np
 from runtime.common import notices
 from runtime.common.arrays import Array
 from runtime.common.stages import Conditioning
-from runtime.common.tuning import DETECTED, TUNING
 from runtime.estimators.locate.fix import NO_POSITION, Locator, nowhere
 from runtime.estimators.plausible import PathTest
 from runtime.estimators.reading import Reading
 from runtime.estimators.separate.in_step import StepWatch
 from runtime.estimators.separate.tags import TagChannel
+from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.scene import Scene
 
 #: A changed room is warned of when this share of its static response is unexplained.

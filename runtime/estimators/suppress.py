@@ -13,10 +13,9 @@ import numpy as np
 
 from runtime.common.arrays import Array, row_energies
 from runtime.common.blas import one_blas_thread
-from runtime.common.stages import StaticChannel
-from runtime.common.tuning import TUNING
+from runtime.estimators.lock import Locked, SymbolLock
+from runtime.estimators.tuning import TUNING
 from runtime.frontend.checks import NOT_FINITE, FrameError
-from runtime.frontend.lock import Locked, SymbolLock
 from runtime.frontend.reference import frame_level
 from runtime.scene import Scene
 from runtime.scene.response import Waves
@@ -48,6 +47,17 @@ class Refusal(IntEnum):
             ),
         }
         return FrameError(frame, causes[self])
+
+
+class StaticChannel(NamedTuple):
+    """What suppression took out of each frame. The part of a tag that looked like it has gone with it."""
+
+    static: Array  # (batch, antennas, pilots) complex64: the response that does not change
+    own_gains: Array  # (batch, antennas) bool: the antennas that were given a gain of their own in each symbol
+    mismatch: Array  # (batch,) float32: the share of `static` that is not the response which restored the timing
+
+    def rows(self, index: slice | Array) -> "StaticChannel":
+        return StaticChannel(*(each[index] for each in self))
 
 
 class Anchor(NamedTuple):

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from runtime.backends.gpu.check_graphs import GraphCheck, Parts
-from runtime.backends.gpu.separation import GpuSeparator
-from runtime.backends.gpu.trial_frames import ONE_PATH, SCATTERED, Trials
 from runtime.backends.self_test import SelfTestError
 from runtime.common.arrays import Array
-from runtime.common.stages import FirstPass, Placed
 from runtime.estimators.separate.acquire import likeness
+from runtime.estimators.separate.from_device import FirstPass
 from runtime.estimators.separate.symbols import agreement
+from runtime.estimators.separate.tags import Placed
+from runtime.polish.gpu.separation import GpuSeparator
+from runtime.polish.gpu.trial_frames import ONE_PATH, SCATTERED, Trials
 
 #: Suppression takes two entries' worth of a channel with it, which is much of a small one.
 _LEAST_LIKENESS, _ENTRIES_LOST = 0.98, 8

@@ -8,12 +8,12 @@ from runtime.estimators.locate.sites import Sites
 from runtime.estimators.separate.acquire import ReferenceKernels
 from runtime.estimators.separate.follow import Follower, ReferenceFollow
 from runtime.estimators.separate.tags import FrameKernels
-from runtime.frontend.suppress import Anchor, ReferenceSuppress, Suppressor
-from runtime.native.follow import NativeFollow
-from runtime.native.locate import NativeLocator
-from runtime.native.separate import NativeKernels
+from runtime.estimators.suppress import Anchor, ReferenceSuppress, Suppressor
 from runtime.native.structs import Threads
-from runtime.native.suppress import NativeSuppress
+from runtime.polish.native.follow import NativeFollow
+from runtime.polish.native.locate import NativeLocator
+from runtime.polish.native.separate import NativeKernels
+from runtime.polish.native.suppress import NativeSuppress
 from runtime.scene import Scene
 
 

@@ -1,0 +1,1 @@
+"""Suppression, separation and a site's network on a GPU, on the device that a backend has opened."""
