@@ -1,4 +1,13 @@
-"""What one path looks like across the antennas and pilots, as a plane or a spherical wave, for any array."""
+"""The channel of one path across the antennas and pilots, as a plane or a spherical wave, for any array.
+
+A wave comes from range r in direction u, both taken at the array's middle, and its curvature is c = 1 / r. An antenna
+at offset p from the middle is then rho r from the wave's origin, where
+
+    rho = sqrt(1 - 2 c (u . p) + c^2 |p|^2).
+
+Its path is longer than the middle's by (rho - 1) / c = (c |p|^2 - 2 u . p) / (1 + rho). The second form holds for a
+plane wave too, where c = 0 and it gives -u . p.
+"""
 
 import math
 
@@ -9,13 +18,20 @@ from runtime.scene.site import Scene
 
 #: An axis along which the array's phases spread by less than this, in radians RMS, tells nothing and is dropped.
 _LEAST_SPREAD_RAD = 0.02
-#: A value that the array hardly resolves is given a resolution cell of this many times its whole range.
+#: A value that the array hardly resolves is given a resolution cell of at most this many times its whole range.
 _WIDEST_CELL = 3.0
+#: A range is taken to be at least this, so that its inverse is finite.
 _LEAST_RANGE_M = 1e-6
+#: The least rho^2, for a wave whose origin is at an antenna.
+_LEAST_SQUARED_RATIO = 1e-6
+#: The least value of 1 + rho - c (u . p), which divides the slope by curvature.
+_LEAST_BEND_DIVISOR = 1e-3
+#: Keeps a division by zero finite.
+_TINY = 1e-30
 
 
 def centred(count: int) -> Array:
-    """Indices about their middle, which makes a phase slope independent of the common phase."""
+    """The indices 0 to count - 1, less their mean. A phase slope over these is independent of the common phase."""
     return np.arange(count) - (count - 1) / 2
 
 
@@ -33,67 +49,105 @@ def phasor(phase: Array) -> Array:
 
 
 def _principal_axes(scene: Scene) -> Array:
-    """The directions in which the array extends: one for a line, two for a plane, and at most three."""
+    """Unit vectors (rank, 3) along which the array extends: none for one antenna, one for a line, two for a plane."""
     if scene.antenna_positions is None:
-        return np.array([[*scene.axis, 0.0]])[: scene.antennas - 1]
+        if scene.antennas == 1:
+            return np.zeros((0, 3))
+        return np.array([[*scene.axis, 0.0]])
     _, sizes, axes = np.linalg.svd(scene.antenna_offsets, full_matrices=False)
-    return axes[2 * math.pi * sizes / (scene.wavelength_m * math.sqrt(scene.antennas)) > _LEAST_SPREAD_RAD]
+    spread_rad = 2 * math.pi * sizes / (scene.wavelength_m * math.sqrt(scene.antennas))
+    return axes[spread_rad > _LEAST_SPREAD_RAD]
 
 
 class Waves:
-    """A path is a row: its normalised delay, its direction cosine along each of `axes`, and its curvature.
+    """The array manifold of a scene: the response to a path over the antennas and pilots, and its derivatives.
 
-    For a line the one cosine is the paper's spatial sine. Curvature is 1 / range from the array's middle, in 1/m, and
-    only a spherical wave has it. Waves are spherical in a scene with `carrier_hz`.
+    A path is a row of values: its normalised delay, its direction cosine along each of `axes`, and its curvature. For a
+    line the one cosine is the paper's spatial sine. Curvature is 1 / range from the array's middle, in 1/m, and only a
+    spherical wave's row has it.
     """
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self.axes = scene, _principal_axes(scene)
+        self.scene = scene
+        #: (rank, 3) the unit vectors along which the array extends.
+        self.axes = _principal_axes(scene)
+        #: The number of direction cosines that the array measures, from 0 to 3.
         self.rank = len(self.axes)
+        #: Whether paths have a curvature.
         self.spherical = scene.carrier_hz is not None and self.rank > 0
-        #: The length of a path's row, and where its cosines are.
-        self.unknowns, self.cosines = 1 + self.rank + self.spherical, slice(1, 1 + self.rank)
-        #: Each antenna's place along `axes`: (antennas, rank).
+
+        # The whole range of each of a path's values: the delay, the cosines, and the curvature.
+        ranges = [1.0] + [2.0] * self.rank
+        if self.spherical:
+            ranges.append(2 / scene.keep_out_m)
+        #: The number of values in a path's row.
+        self.unknowns = len(ranges)
+        #: Where the cosines are in a path's row.
+        self.cosines = slice(1, 1 + self.rank)
+
+        #: (antennas, rank) each antenna's offset from the middle along `axes`, in the unit of `scene.wavelength_m`.
         self.places = scene.antenna_offsets @ self.axes.T
-        #: For each pilot: the phase that a normalised delay of 1 gives, and the phase that a metre gives.
+        #: (pilots,) the phase that a normalised delay of 1 gives, in radians.
         self.by_delay = -2 * math.pi * centred_pilots(scene)
-        above_carrier_hz = (scene.pilot_offsets - scene.pilot_offsets[-1] / 2) * scene.pilot_spacing_hz
-        squint = above_carrier_hz / (scene.carrier_hz or math.inf)
+        # Beam squint: each pilot has its own wavelength. With no carrier they are all taken to have the same.
+        squint = np.zeros(scene.pilots)
+        if scene.carrier_hz is not None:
+            above_carrier_hz = (scene.pilot_offsets - scene.pilot_offsets[-1] / 2) * scene.pilot_spacing_hz
+            squint = above_carrier_hz / scene.carrier_hz
+        #: (pilots,) the phase that a unit of `places` gives, in radians.
         self.wavenumbers = 2 * math.pi / scene.wavelength_m * (1 + squint)
-        #: A resolution cell in each value of a path, at broadside.
+
+        # A cell is the change that turns the phases by one cycle from end to end. Slopes that are spread evenly span
+        # sqrt(12) times their standard deviation.
         spread = self.slopes(np.zeros(self.unknowns)).std(axis=(1, 2), dtype=float)
-        ranges = np.array([1.0, *[2.0] * self.rank, *[2 / scene.keep_out_m] * self.spherical])
-        self.cells = np.minimum(2 * math.pi / (math.sqrt(12) * np.maximum(spread, 1e-30)), _WIDEST_CELL * ranges)
+        cells = 2 * math.pi / (math.sqrt(12) * np.maximum(spread, _TINY))
+        #: (unknowns,) the width of a resolution cell in each value of a path, at broadside.
+        self.cells = np.minimum(cells, _WIDEST_CELL * np.array(ranges))
 
     def direct_paths(self, position: Array) -> Array:
         """The source-tag-array paths of tags at positions (..., 2) or points (..., 3): (..., unknowns)."""
         scene = self.scene
-        distance = np.maximum(scene.link_lengths(position)[1], _LEAST_RANGE_M)[..., None]
+        _, to_receiver = scene.link_lengths(position)
+        distance = np.maximum(to_receiver, _LEAST_RANGE_M)[..., None]
         cosines = (scene.in_space(position) - scene.receiver_point) @ self.axes.T / distance
-        columns = [scene.normalised_delay(position)[..., None], cosines, *[1 / distance] * self.spherical]
+        columns = [scene.normalised_delay(position)[..., None], cosines]
+        if self.spherical:
+            columns.append(1 / distance)
         return np.concatenate(columns, axis=-1)
 
     def _geometry(self, paths: Array) -> tuple[Array, Array, Array, Array]:
-        """Per antenna: its place along the wave, its squared distance from the middle, the curvature, and its distance
-        from the wave's origin over that of the middle."""
-        along, squares = paths[..., self.cosines] @ self.places.T, np.sum(self.places**2, axis=1)
-        curvature = paths[..., -1:] * self.spherical
-        return along, squares, curvature, np.sqrt(np.maximum(1 - 2 * curvature * along + curvature**2 * squares, 1e-6))
+        """The terms of the module's equations, for paths (..., unknowns).
+
+        Returns:
+            along: u . p (..., antennas), each antenna's offset towards the wave's origin.
+            squares: |p|^2 (antennas,), its squared distance from the array's middle.
+            curvature: c (..., 1), which is 0 for a plane wave.
+            ratio: rho (..., antennas), its distance from the wave's origin over that of the middle.
+        """
+        along = paths[..., self.cosines] @ self.places.T
+        squares = np.sum(self.places**2, axis=1)
+        last_value = paths[..., -1:]
+        curvature = last_value if self.spherical else 0 * last_value
+        squared_ratio = 1 - 2 * curvature * along + curvature**2 * squares
+        ratio = np.sqrt(np.maximum(squared_ratio, _LEAST_SQUARED_RATIO))
+        return along, squares, curvature, ratio
 
     def phases(self, paths: Array) -> Array:
-        """In radians, about the middle of the array and of the pilots: (..., antennas, pilots)."""
+        """Each path's phases in radians, about the middle of the array and of the pilots: (..., antennas, pilots)."""
         along, squares, curvature, ratio = self._geometry(paths)
-        farther = (curvature * squares - 2 * along) / (1 + ratio)
-        return (paths[..., :1] * self.by_delay)[..., None, :] - farther[..., None] * self.wavenumbers
+        extra_length = (curvature * squares - 2 * along) / (1 + ratio)
+        delay_phases = paths[..., :1] * self.by_delay
+        return delay_phases[..., None, :] - extra_length[..., None] * self.wavenumbers
 
     def slopes(self, paths: Array) -> Array:
         """The derivatives of `phases` by each value of a path: (..., unknowns, antennas, pilots)."""
         along, squares, curvature, ratio = self._geometry(paths)
-        slopes = np.empty((*paths.shape[:-1], self.unknowns, *self.scene.frame_shape[1:]), np.float32)
+        slopes = np.empty((*paths.shape[:-1], self.unknowns, self.scene.antennas, self.scene.pilots), np.float32)
         slopes[..., 0, :, :] = self.by_delay
         slopes[..., self.cosines, :, :] = (self.places.T / ratio[..., None, :])[..., None] * self.wavenumbers
         if self.spherical:
-            bend = (squares - along**2) / (ratio * np.maximum(1 + ratio - curvature * along, 1e-3))
+            # The derivative of each antenna's extra path length by the curvature.
+            bend = (squares - along**2) / (ratio * np.maximum(1 + ratio - curvature * along, _LEAST_BEND_DIVISOR))
             slopes[..., -1, :, :] = -bend[..., None] * self.wavenumbers
         return slopes
 
@@ -108,7 +162,8 @@ class Waves:
 
     def response(self, paths: Array) -> Array:
         """Each path's channel, 1 at the array's middle, with each antenna's path loss: (..., antennas, pilots)."""
-        loss = self._geometry(paths)[3] ** (-self.scene.path_loss_exponent / 2)
+        _, _, _, ratio = self._geometry(paths)
+        loss = ratio ** (-self.scene.path_loss_exponent / 2)
         return loss[..., None] * np.exp(1j * self.phases(paths))
 
     def source_channel(self) -> Array:
@@ -122,17 +177,19 @@ class Waves:
             distance = np.linalg.norm(scene.source_point - scene.receiver_point - scene.antenna_offsets, axis=1)
             distance = np.maximum(distance, scene.wavelength_m / 2)
         amplitude = np.sqrt(scene.reference_gain * distance**-scene.path_loss_exponent)
-        return amplitude[:, None] * np.exp(1j * self.phases(self.direct_paths(scene.source_point)))
+        path = self.direct_paths(scene.source_point)
+        return amplitude[:, None] * np.exp(1j * self.phases(path))
 
 
 def path_response(scene: Scene, sine: Array, delay: Array) -> Array:
-    """v d^T: (..., antennas, pilots)."""
+    """v d^T: the channel of a plane wave at a uniform line, for sines and delays (...): (..., antennas, pilots)."""
     return scene.antenna_response(sine)[..., :, None] * scene.pilot_response(delay)[..., None, :]
 
 
 def tag_channel(scene: Scene, position: Array) -> Array:
     """The free-space channel of tags at (..., 2) or (..., 3): (..., antennas, pilots). Far off, it is |alpha| v d^T."""
-    if (waves := Waves(scene)).spherical or not scene.has_lattice:
+    waves = Waves(scene)
+    if waves.spherical or not scene.has_lattice:
         response = waves.response(waves.direct_paths(position))
     else:
         response = path_response(scene, scene.spatial_sine(position), scene.normalised_delay(position))
