@@ -15,15 +15,24 @@ from runtime.files import PathLike, sha256, write_atomically
 from runtime.models.architecture import ARCHITECTURES, Architecture, Scaler, Site
 from runtime.scene import Scene
 
-#: Version 2 adds a site's network. A GeoFrameNet is still written as version 1.
+#: The newest version of the manifest. Version 2 adds a site's network. A GeoFrameNet is still written as version 1.
 FORMAT_VERSION = 2
+#: The file that describes the model, and holds the hash of each of the others.
 MANIFEST = "manifest.json"
+#: The weights of GeoFrameNet, or of a site's network.
 WEIGHTS = "weights.safetensors"
+#: The weights of CFGC-Net, which fuses several frames.
 FUSION_WEIGHTS = "fusion.safetensors"
+#: A few inputs with PyTorch's outputs for them, against which a backend tests itself.
 GOLDEN = "golden.safetensors"
+#: The names of the outputs of a site's network, in order.
 SITE_OUTPUTS = ["position", "weights", "places", "deviation"]
+#: The precisions in which a graph is exported.
 PRECISIONS = ("fp32", "fp16")
+#: The folder that holds the shipped models' folders.
 SHIPPED = Path(__file__).parent
+#: A GeoFrameNet's number of channels must be a multiple of this.
+_CHANNEL_MULTIPLE = 16
 
 
 def graph_name(network: str, precision: str) -> str:
@@ -31,17 +40,45 @@ def graph_name(network: str, precision: str) -> str:
     return f"{network}.{precision}.onnx"
 
 
+def _parse_scaling(manifest: dict[str, Any]) -> tuple[Scaler, tuple[float, float]]:
+    """A GeoFrameNet's scaler and level range, checked."""
+    mean = tuple(manifest["scaler"]["mean"])
+    deviation = tuple(manifest["scaler"]["deviation"])
+    low, high = manifest["level_range"]
+    numbers = (*mean, *deviation, low, high)
+    are_three_pairs = len(numbers) == 6 and all(map(is_finite_number, numbers))
+    if not are_three_pairs or min(numbers[2:]) <= 0:  # only the mean may be 0 or negative
+        raise ValueError("the scaler and the level range must be finite, with positive deviations and levels")
+    return Scaler(mean, deviation), (low, high)
+
+
+def _parse_architecture(manifest: dict[str, Any]) -> Architecture:
+    """A GeoFrameNet's architecture, checked."""
+    architecture = Architecture(**manifest["architecture"])
+    sizes = (architecture.channels, architecture.blocks, architecture.candidates)
+    are_counts = all(type(size) is int and size > 0 for size in sizes)
+    if not are_counts or architecture.channels % _CHANNEL_MULTIPLE != 0:
+        raise ValueError(f"{architecture} is not a network")
+    return architecture
+
+
 @dataclass(frozen=True)
 class Model:
+    """A trained model: what its manifest says, and checked access to the files in its folder."""
+
+    #: The folder that holds the manifest and the files.
     folder: Path
+    #: The scene that it was trained for.
     scene: Scene
+    #: The network's sizes and settings.
     architecture: Architecture
+    #: How frames are standardised for the network.
     scaler: Scaler
     #: The least and greatest frame RMS in training.
     level_range: tuple[float, float]
     #: For each trained part, the command and the seed.
     training: dict[str, Any]
-    #: File name to SHA-256.
+    #: Each file's SHA-256, by its name.
     files: dict[str, str] = field(default_factory=dict)
     #: Set for a network trained on a survey, which has no use for the architecture, the scaler and the levels.
     site: Site | None = None
@@ -50,19 +87,31 @@ class Model:
     def of_site(
         cls, folder: Path, scene: Scene, site: Site, training: dict[str, Any], files: dict[str, str]
     ) -> "Model":
-        return cls(folder, scene, ARCHITECTURES["edge"], Scaler((0, 0), (1, 1)), (0, math.inf), training, files, site)
+        """A model for a site's network. The fields that only GeoFrameNet uses are given placeholders."""
+        return cls(
+            folder=folder,
+            scene=scene,
+            architecture=ARCHITECTURES["edge"],
+            scaler=Scaler(mean=(0, 0), deviation=(1, 1)),
+            level_range=(0, math.inf),
+            training=training,
+            files=files,
+            site=site,
+        )
 
     @classmethod
     def open(cls, model: PathLike) -> "Model":
         """Open a shipped model by name, or a folder, and check every file in it."""
-        folder = SHIPPED / model if isinstance(model, str) and model in ARCHITECTURES else Path(model)
+        is_shipped = isinstance(model, str) and model in ARCHITECTURES
+        folder = SHIPPED / model if is_shipped else Path(model)
         if not (folder / MANIFEST).is_file():
             raise ModelError(
                 f"'{model}' is not a model: it is not a shipped one ({', '.join(ARCHITECTURES)}), "
                 f"nor a folder with a {MANIFEST}"
             )
         try:
-            opened = cls._parse(folder, json.loads((folder / MANIFEST).read_bytes()))
+            manifest = json.loads((folder / MANIFEST).read_bytes())
+            opened = cls._parse(folder, manifest)
         except ModelError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -74,6 +123,7 @@ class Model:
 
     @classmethod
     def _parse(cls, folder: Path, manifest: dict[str, Any]) -> "Model":
+        """The model that a manifest describes. `open` reports any built-in error raised here as damage."""
         if manifest["format_version"] > FORMAT_VERSION:
             raise ModelError(
                 f"{folder} has model format version {manifest['format_version']}, which is newer than this "
@@ -81,25 +131,24 @@ class Model:
             )
         if any(Path(name).name != name for name in manifest["files"]):
             raise ValueError("it lists a file outside the folder")
-        scene, training, files = Scene(**manifest["scene"]), dict(manifest["training"]), dict(manifest["files"])
+        scene = Scene(**manifest["scene"])
+        training = dict(manifest["training"])
+        files = dict(manifest["files"])
         if "site" in manifest:
             return cls.of_site(folder, scene, Site(**manifest["site"]), training, files)
-        scaler = Scaler(tuple(manifest["scaler"]["mean"]), tuple(manifest["scaler"]["deviation"]))
-        low, high = manifest["level_range"]
-        numbers = (*scaler.mean, *scaler.deviation, low, high)
-        if len(numbers) != 6 or not all(map(is_finite_number, numbers)) or min(numbers[2:]) <= 0:
-            raise ValueError("the scaler and the level range must be finite, with positive deviations and levels")
-        architecture = Architecture(**manifest["architecture"])
-        sizes = (architecture.channels, architecture.blocks, architecture.candidates)
-        if not all(type(size) is int and size > 0 for size in sizes) or architecture.channels % 16:
-            raise ValueError(f"{architecture} is not a network")
-        return cls(folder, scene, architecture, scaler, (low, high), training, files)
+        scaler, level_range = _parse_scaling(manifest)
+        architecture = _parse_architecture(manifest)
+        return cls(folder, scene, architecture, scaler, level_range, training, files)
 
     def lacks(self, name: str) -> ModelError:
         """The error for a file that was never made, with the command that makes it."""
-        trainer = "train.fusion" if name.startswith("fusion") and FUSION_WEIGHTS not in self.files else None
-        cure = f"run `python -m {trainer or 'export.to_onnx'} --model {self.folder}`"
-        return ModelError(f"model {self.folder} has no {name}: {'train it again' if name == WEIGHTS else cure}")
+        if name == WEIGHTS:
+            cure = "train it again"
+        elif name.startswith("fusion") and FUSION_WEIGHTS not in self.files:
+            cure = f"run `python -m train.fusion --model {self.folder}`"
+        else:
+            cure = f"run `python -m export.to_onnx --model {self.folder}`"
+        return ModelError(f"model {self.folder} has no {name}: {cure}")
 
     def read(self, name: str) -> bytes:
         """A file's content, checked against the manifest."""
@@ -114,29 +163,44 @@ class Model:
         return content
 
     def tensors(self, name: str = WEIGHTS) -> dict[str, Array]:
+        """The arrays in one of the safetensors files, by name."""
         return safetensors.numpy.load(self.read(name))
 
     def save(self, contents: dict[str, bytes]) -> "Model":
-        """Write files into the folder, and then the manifest that vouches for them.
-
-        New weights make what was derived from the old ones stale, so the manifest forgets it.
-        """
+        """Write files into the folder, and then the manifest with their hashes. Returns the model as it now is."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        stale = {*contents, *(self.files if WEIGHTS in contents else ())}
-        if FUSION_WEIGHTS in contents:
-            stale |= {GOLDEN, *(graph_name("fusion", precision) for precision in PRECISIONS)}
-        if kept := {name: digest for name, digest in self.files.items() if name not in stale}:
-            replace(self, files=kept)._write_manifest()  # a kill part-way leaves a folder that still opens
+        stale = self._made_stale_by(contents)
+        kept = {name: digest for name, digest in self.files.items() if name not in stale}
+        if kept:
+            # The stale files leave the manifest first, so that a save that is killed leaves a folder that still opens.
+            replace(self, files=kept)._write_manifest()
         for name, content in contents.items():
             write_atomically(self.folder / name, content)
-        saved = replace(self, files=kept | {name: sha256(content) for name, content in contents.items()})
+        written = {name: sha256(content) for name, content in contents.items()}
+        saved = replace(self, files=kept | written)
         saved._write_manifest()
         return saved
 
+    def _made_stale_by(self, contents: dict[str, bytes]) -> set[str]:
+        """The files that new contents replace, and those that were derived from weights that they replace."""
+        stale = set(contents)
+        if WEIGHTS in contents:
+            stale.update(self.files)
+        if FUSION_WEIGHTS in contents:
+            stale.add(GOLDEN)
+            stale.update(graph_name("fusion", precision) for precision in PRECISIONS)
+        return stale
+
     def _write_manifest(self) -> None:
-        manifest = (
-            {"format_version": FORMAT_VERSION if self.site else 1} | asdict(self) | {"scene": self.scene.settings()}
-        )
-        for unused in ("folder", *(("architecture", "scaler", "level_range") if self.site else ("site",))):
-            del manifest[unused]
+        """Write the fields that this kind of model uses, in the oldest version of the manifest that holds them."""
+        if self.site:
+            version = FORMAT_VERSION
+            unused = ["folder", "architecture", "scaler", "level_range"]
+        else:
+            version = 1
+            unused = ["folder", "site"]
+        manifest: dict[str, Any] = {"format_version": version} | asdict(self)
+        manifest["scene"] = self.scene.settings()
+        for name in unused:
+            del manifest[name]
         write_atomically(self.folder / MANIFEST, json.dumps(manifest, indent=2) + "\n")

@@ -11,20 +11,26 @@ from runtime.errors import InputError
 from runtime.files import PathLike, atomic_path, sha256
 from runtime.scene import Scene
 
+#: The newest version of the survey file that this release reads.
 FORMAT_VERSION = 1
-#: Fewer cannot be split into positions to train on and positions to calibrate the radius on.
+#: A survey needs this many distinct positions, to have some to train on and some to calibrate the radius on.
 FEWEST_POSITIONS = 20
-#: Positions nearer to each other than this, in metres, are the same position.
+#: Positions that round to the same multiple of this are the same place.
 _SAME_PLACE_M = 1e-3
 
 
 def place_numbers(position: Array) -> Array:
-    """A number from 0 for each of (count, 2), which positions that were measured more than once share."""
-    return np.unique(np.round(position / _SAME_PLACE_M), axis=0, return_inverse=True)[1].ravel()
+    """Number the distinct places among positions (count, 2) from 0, and give each position its number: (count,)."""
+    rounded = np.round(position / _SAME_PLACE_M)
+    _, numbers = np.unique(rounded, axis=0, return_inverse=True)
+    return numbers.ravel()
 
 
 def check_positions(position: Array, scene: Scene, rows: list[str], any_number: bool = False) -> None:
-    """Refuse a survey's positions (count, 2). `rows` says, in words, where each came from."""
+    """Refuse a survey's positions (count, 2) if the scene admits no tag at one of them, or if they are too few.
+
+    `rows` says where each came from, in words for the error message. With `any_number`, few positions are accepted.
+    """
     for place, admitted, row in zip(position, scene.admits(position), rows, strict=True):
         if not admitted:
             raise InputError(
@@ -41,6 +47,9 @@ def check_positions(position: Array, scene: Scene, rows: list[str], any_number: 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """A tag's channel at known positions of one site, on which that site's network is trained."""
+
+    #: The site and the radio.
     scene: Scene
     #: (positions, 2) in metres.
     position: Array
@@ -50,32 +59,42 @@ class Survey:
     environment: Array | None = None
 
     def __post_init__(self) -> None:
-        count, shape = len(self.position), self.scene.frame_shape[1:]
+        count = len(self.position)
+        channel_shape = (count, self.scene.antennas, self.scene.pilots)
         if self.position.shape != (count, 2) or self.position.dtype.kind not in "fiu":
             raise InputError(f"position must be real, of shape (positions, 2), not {self.position.shape}")
-        if self.channel.shape != (count, *shape) or self.channel.dtype.kind != "c":
+        if self.channel.shape != channel_shape or self.channel.dtype.kind != "c":
             raise InputError(
-                f"channel must be complex, of shape (positions, antennas, pilots) = {(count, *shape)} for this scene, "
+                f"channel must be complex, of shape (positions, antennas, pilots) = {channel_shape} for this scene, "
                 f"not {self.channel.dtype} {self.channel.shape}"
             )
         check_positions(self.position.astype(float), self.scene, [f"row {row}" for row in range(count)])
         peak = np.abs(self.channel).max(axis=(1, 2))
-        if (bad := np.flatnonzero(~(np.isfinite(peak) & (peak > 0)))).size:
-            raise InputError(f"row {bad[0]} holds no tag: its channel is all zero, or not finite")
+        holds_tag = np.isfinite(peak) & (peak > 0)
+        if not holds_tag.all():
+            first_bad = np.flatnonzero(~holds_tag)[0]
+            raise InputError(f"row {first_bad} holds no tag: its channel is all zero, or not finite")
 
     def digest(self) -> str:
+        """The SHA-256 of the positions and the channels, which identifies the survey."""
         return sha256(self.position.tobytes() + self.channel.tobytes())
 
     def save(self, path: PathLike) -> None:
+        """Write it as a NumPy .npz, with the channels as complex64 and the scene as JSON."""
         arrays = {"position": self.position, "channel": self.channel.astype(np.complex64)}
-        arrays |= {} if self.environment is None else {"environment": self.environment.astype(np.complex64)}
-        arrays |= {"format_version": np.array(FORMAT_VERSION), "scene": np.array(json.dumps(self.scene.settings()))}
+        if self.environment is not None:
+            arrays["environment"] = self.environment.astype(np.complex64)
+        arrays["format_version"] = np.array(FORMAT_VERSION)
+        arrays["scene"] = np.array(json.dumps(self.scene.settings()))
         with atomic_path(path) as scratch, scratch.open("wb") as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
 
     @classmethod
     def load(cls, path: PathLike, scene: Scene | None = None) -> "Survey":
-        """A survey file, or any .npz with `position` and `channel`, which is taken to be of `scene`."""
+        """Read a survey file, or any .npz with the arrays `position` and `channel`.
+
+        A file that holds no scene is taken to be of `scene`, or of the paper's scene if that is None.
+        """
         try:
             with np.load(path, allow_pickle=False) as file:
                 version = int(file.get("format_version", FORMAT_VERSION))
@@ -83,10 +102,16 @@ class Survey:
                     raise InputError(
                         f"its format_version is {version}, newer than this release reads: upgrade geoframe"
                     )
-                own = Scene(**json.loads(str(file["scene"]))) if "scene" in file else None
-                if own and scene and own != scene:
-                    raise InputError("it holds a scene of its own, which differs from the one given: leave --scene out")
-                return cls(own or scene or Scene(), file["position"], file["channel"], file.get("environment"))
+                if "scene" in file:
+                    own = Scene(**json.loads(str(file["scene"])))
+                    if scene and own != scene:
+                        raise InputError(
+                            "it holds a scene of its own, which differs from the one given: leave --scene out"
+                        )
+                    scene = own
+                elif not scene:
+                    scene = Scene()
+                return cls(scene, file["position"], file["channel"], file.get("environment"))
         except InputError as error:
             raise InputError(f"survey {path}: {error}") from error
         except FileNotFoundError as error:
