@@ -1,23 +1,33 @@
 """Checks of a caller's arguments."""
 
 from numbers import Integral, Real
+from typing import TypeGuard
 
 from runtime.errors import InputError
 
-#: The batch of the paper's Table II.
+#: The most frames that are processed at once, unless the caller says. It is the batch of the paper's Table II.
 DEFAULT_MAX_BATCH = 50
+#: A count must be below this, to fit a signed 32-bit integer.
+_COUNT_LIMIT = 1 << 31
+#: A magnitude must be below this to count as finite. Unlike `math.isfinite`, a comparison cannot overflow on an int.
+_FINITE_LIMIT = 1e300
 
 
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse the argument `name` unless its value is one of the choices."""
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 
 def at_least_one(name: str, value: object) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < 1 << 31:
+    """The argument `name` as an int. It is refused unless it is a whole number of at least 1, and not a bool."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < _COUNT_LIMIT:
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
     return int(value)
 
 
-def is_finite_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300  # type: ignore[operator]
+def is_finite_number(value: object) -> TypeGuard[float]:
+    """Whether the value is a real number, of Python or of NumPy, that is finite and is not a bool."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    return abs(value) < _FINITE_LIMIT  # type: ignore[operator]

@@ -1,4 +1,4 @@
-"""Array types."""
+"""Array types, and a few NumPy operations in faster forms."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+#: A NumPy array of any shape and dtype.
 Array = NDArray[Any]
 #: C-contiguous complex64 (batch, symbols, antennas, pilots): a NumPy array or, for a GPU backend, a CuPy one.
 Frames = Any
-#: In elements. It is less than a symbol of the paper's frame has.
+#: The size of NumPy's buffer within `unbuffered`, in elements. One symbol of the paper's frame has more: 512.
 _SHORT_BUFFER = 256
 
 
 @contextmanager
 def unbuffered() -> Iterator[None]:
-    """NumPy copies strided or broadcast rows into a buffer if they are shorter than it, which can treble an add."""
+    """Shrink NumPy's ufunc buffer within the block, so that rows of a frame are worked on where they are.
+
+    NumPy copies strided or broadcast rows into its buffer if they are shorter than it, which can treble an add's time.
+    """
     before = np.setbufsize(_SHORT_BUFFER)
     try:
         yield
@@ -36,5 +40,7 @@ def middle_of(values: Array) -> Array:
 
 
 def join_rows(parts: Sequence[Sequence[Array]]) -> Iterable[Array]:
-    """Several batches' arrays, field by field, as one batch's."""
-    return parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    """Join several batches into one. Each part holds the same fields, and each field's rows are concatenated."""
+    if len(parts) == 1:
+        return parts[0]
+    return map(np.concatenate, zip(*parts, strict=True))

@@ -13,15 +13,21 @@ class _Aliases:
         self._new_names = new_names
 
     def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in self._new_names else None  # type: ignore[arg-type]
+        """Claim an old name, with this object as its loader. Any other name is left to Python's own finders."""
+        if name not in self._new_names:
+            return None
+        return ModuleSpec(name, self)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """The default, empty module will do, since it is replaced."""
+        """Return None, so that Python makes an empty module. `exec_module` replaces it."""
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(self._new_names[module.__name__])
+        """Import the module by its new name, and register it under the old name too."""
+        old_name = module.__name__
+        sys.modules[old_name] = importlib.import_module(self._new_names[old_name])
 
 
 def keep_old_names(package: str, new_names: dict[str, str]) -> None:
-    """`new_names` maps each old name to its new one, both within `package`."""
-    sys.meta_path.insert(0, _Aliases({f"{package}.{old}": f"{package}.{new}" for old, new in new_names.items()}))
+    """Make modules importable by their old names. `new_names` maps each old name to its new one, within `package`."""
+    full_names = {f"{package}.{old}": f"{package}.{new}" for old, new in new_names.items()}
+    sys.meta_path.insert(0, _Aliases(full_names))

@@ -9,36 +9,44 @@ from runtime.common.arrays import Array
 class Numbered(NamedTuple):
     """A frame with its number in the source. Numbers that a source skips are frames that it lost."""
 
+    #: The frame's place in the source's sequence.
     number: int
+    #: Usually an array (symbols, antennas, pilots), or an `Unusable`. Within the readers it may also be a batch of
+    #: frames, or bytes that are not yet decoded.
     frame: Any
 
 
 class Run(NamedTuple):
-    """Channel estimates (count, antennas, pilots) that follow one another, with no regard for frames."""
+    """A block of successive channel estimates, one for each symbol or packet, that is not cut into frames."""
 
+    #: (count, antennas, pilots) complex.
     estimates: Array
-    #: The number of the first in its source.
+    #: The number of the first estimate in its source.
     first: int
-    #: From a log: each one's timestamp, and its number among the packets that were sent.
+    #: (count,) each estimate's time in seconds, if the source gives times, as a log or a demodulator does.
     times_s: Array | None = None
+    #: (count,) each estimate's number among those that were sent, which skips any that were lost. If it is None, they
+    #: count up from `first`.
     numbers: Array | None = None
 
 
 @runtime_checkable
 class RunSource(Protocol):
+    """A source that can give its channel estimates as runs."""
+
     def runs(self) -> Iterator[Run]: ...
 
 
 @runtime_checkable
 class SteadySource(RunSource, Protocol):
-    """Estimates that are known to be on one clock, as a demodulator's are."""
+    """A source whose estimates are known to be on one clock, as a demodulator's are."""
 
-    #: Whether their phases over the pilots are those of the paths' delays.
+    #: Whether the estimates' phases across the pilots show the paths' delays.
     has_timing: bool
 
     def at_least(self, rate_hz: float) -> None:
-        """Lets it average its estimates down to no fewer than so many a second."""
+        """Allow the source to average its estimates together, as long as `rate_hz` of them a second remain."""
 
 
 class Unusable(str):
-    """In the place of a source's frame: why there is none, in words that follow "frame 7"."""
+    """Stands in for a frame that a source could not give. Its text says why, in words that follow "frame 7"."""
