@@ -1,1 +1,1 @@
-"""Scaling, lattice projection and evidence statistics: the NumPy reference and the CUDA kernels."""
+"""From a caller's frames to the network's inputs: checks, scaling, lattice projection and evidence statistics."""

@@ -1,4 +1,4 @@
-"""Check what a caller hands in, and bring it to the form that backends take."""
+"""Check the frames that a caller hands in, and convert them to the complex64 batches that backends take."""
 
 import math
 from typing import Any
@@ -8,28 +8,36 @@ import numpy as np
 from runtime.common.arrays import Array, Frames
 from runtime.errors import InputError
 
-_DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
+#: DLPack's device type for a GPU's own memory (kDLCUDA).
+_DLPACK_CUDA = 2
+#: DLPack's device type for CUDA's managed memory (kDLCUDAManaged).
+_DLPACK_CUDA_MANAGED = 13
+#: The cause that a `FrameError` gives for a frame that is not finite.
 NOT_FINITE = "holds NaN or infinity, or values too large for complex64"
 
 
 class FrameError(InputError):
-    """One frame of a batch cannot be used."""
+    """One frame of a batch cannot be used. `frame` is its index, and `cause` ends the sentence "frame 3 ..."."""
 
     def __init__(self, frame: int, cause: str) -> None:
         super().__init__(frame, cause)
-        self.frame, self.cause = frame, cause
+        self.frame = frame
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"frame {self.frame} {self.cause}"
 
 
 def _on_gpu(frames: Any) -> bool:
+    """Whether an array of any library is in CUDA memory."""
     if hasattr(frames, "__dlpack_device__"):
-        return frames.__dlpack_device__()[0] in (_DLPACK_CUDA, _DLPACK_CUDA_MANAGED)
+        device_type = frames.__dlpack_device__()[0]
+        return device_type in (_DLPACK_CUDA, _DLPACK_CUDA_MANAGED)
     return hasattr(frames, "__cuda_array_interface__")
 
 
 def _as_array(frames: Any, takes_gpu_arrays: bool) -> Any:
+    """Convert a list, a tensor or any other array to a NumPy array, or to a CuPy array if it is on a GPU."""
     if isinstance(frames, np.ma.MaskedArray) and np.ma.is_masked(frames):
         raise InputError("frames must not have masked entries: fill them, with zero if they are missing")
     on_gpu = not isinstance(frames, np.ndarray) and _on_gpu(frames)
@@ -42,7 +50,9 @@ def _as_array(frames: Any, takes_gpu_arrays: bool) -> Any:
             return np.asarray(frames)
         import cupy
 
-        return cupy.from_dlpack(frames) if hasattr(frames, "__dlpack__") else cupy.asarray(frames)
+        if hasattr(frames, "__dlpack__"):
+            return cupy.from_dlpack(frames)
+        return cupy.asarray(frames)
     except (TypeError, ValueError, BufferError) as error:
         raise InputError(
             f"frames must be one complex array, but this {type(frames).__name__} is not: {error}"
@@ -50,41 +60,56 @@ def _as_array(frames: Any, takes_gpu_arrays: bool) -> Any:
 
 
 def as_batch(frames: Any, shape: tuple[int, int, int], takes_gpu_arrays: bool) -> tuple[Any, bool]:
-    """A view of the frames with a leading axis, and whether they were a single frame without one."""
+    """Check that `frames` is one complex frame of `shape`, which is (symbols, antennas, pilots), or a batch of them.
+
+    Returns the frames as (batch, symbols, antennas, pilots), and whether they were a single frame with no batch axis.
+    An array is not copied, and keeps its precision and strides. Raises `InputError` for anything else.
+    """
     array = frames if type(frames) is np.ndarray else _as_array(frames, takes_gpu_arrays)
-    if array.ndim in (1, 4) and not len(array):
+    if array.ndim in (1, 4) and not len(array):  # an empty list has one axis, and an empty batch four
         raise InputError("there are no frames: the batch or group is empty")
     if array.dtype.kind != "c":
-        kind = "real-valued " if array.dtype.kind in "fiub" else ""
+        kind = "real-valued " if array.dtype.kind in "fiub" else ""  # float, int, unsigned or bool
         hint = ". If its last axis is (re, im), pass x[..., 0] + 1j * x[..., 1]" if array.shape[-1:] == (2,) else ""
         raise InputError(f"frames must be complex, but this array is {kind}{array.dtype}{hint}")
     if array.ndim not in (3, 4) or array.shape[-3:] != shape:
-        hint = ": transpose it" if array.ndim == 3 and sorted(array.shape) == sorted(shape) else ""
+        axes_are_swapped = array.ndim == 3 and sorted(array.shape) == sorted(shape)
+        hint = ": transpose it" if axes_are_swapped else ""
         raise InputError(
             f"a frame must have shape (symbols, antennas, pilots) = {shape}, with an optional leading axis of frames, "
             f"but this array has shape {array.shape}{hint}"
         )
-    return (array[None], True) if array.ndim == 3 else (array, False)
+    if array.ndim == 3:
+        return array[None], True
+    return array, False
 
 
 def contiguous(batch: Any, aligned: bool = True) -> Frames:
-    """A host batch as C-ordered complex64. A GPU backend converts a device batch as it copies it in.
+    """Convert a batch on the host to C-ordered complex64, with a copy only if it needs one.
 
-    Samples that follow a message's header are seldom aligned. A frame that only waits need not be copied for that.
+    A batch on a GPU is returned as it is, since a GPU backend converts it while copying it in.
+
+    `aligned=False` also accepts samples at a misaligned address, as those behind a packet's header often are. That
+    saves a copy of a frame that is only being queued.
     """
     if not isinstance(batch, np.ndarray):
         return batch
     if batch.dtype == np.complex64 and batch.flags.c_contiguous and (batch.flags.aligned or not aligned):
         return batch
-    with np.errstate(over="ignore", invalid="ignore"):  # what overflows is reported with its frame, by its level
+    # A value that overflows becomes infinite. Its frame is refused later, when its level is measured.
+    with np.errstate(over="ignore", invalid="ignore"):
         return np.array(batch, np.complex64, order="C")
 
 
 def on_host(batch: Any, aligned: bool = True) -> Array:
-    return contiguous(batch if isinstance(batch, np.ndarray) else batch.get(), aligned)
+    """Convert a batch as `contiguous` does, after copying it to the host if it is on a GPU."""
+    if not isinstance(batch, np.ndarray):
+        batch = batch.get()
+    return contiguous(batch, aligned)
 
 
 def check_finite(level: Array) -> None:
-    """Refuses the first frame whose level shows that it is not finite."""
+    """Raise `FrameError` for the first frame whose RMS, in `level` (batch,), is NaN or infinite."""
     if not math.isfinite(sum(level.tolist())):
-        raise FrameError(int(np.isfinite(level).argmin()), NOT_FINITE)
+        first_bad = int(np.isfinite(level).argmin())
+        raise FrameError(first_bad, NOT_FINITE)
