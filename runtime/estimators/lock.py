@@ -20,144 +20,231 @@ from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots, phasor
 
+#: The floor of a divisor that may be zero, within float32's range.
 _TINY = 1e-30
+#: The same, for a divisor in double precision.
+_TINY_DOUBLE = 1e-300
+#: The coarse search for a delay tries at least this many.
+_FEWEST_TRIALS = 16
 #: Each lag that measures a drift is this many times the one before.
 _LAG_FACTOR = 4
+#: In radians.
+QUARTER_TURN = math.pi / 2
 
 
 class Locked(NamedTuple):
-    symbols: Array  # (symbols, antennas, pilots), corrected. One that was lost is taken to be static.
-    static: Array  # (antennas, pilots), their mean
-    gains: Array  # (symbols,) g
-    #: The share of the frame's energy that is static.
+    """A frame whose symbols have been brought to one gain and one timing."""
+
+    #: (symbols, antennas, pilots): X[n] with g[n] and tau[n] undone. A symbol that was lost is replaced by `static`.
+    symbols: Array
+    #: (antennas, pilots): the static response S, which is the mean of those symbols.
+    static: Array
+    #: (symbols,) complex: each symbol's fitted gain g, relative to the static response that it was fitted against.
+    gains: Array
+    #: The share of the frame's energy that is static, from 0 to 1.
     share: float
-    own_gains: Array  # (antennas,) bool
+    #: (antennas,) bool: the antennas that were given a gain of their own in each symbol.
+    own_gains: Array
     #: Whether antennas jumped, which leaves each one's phase in doubt by quarter turns.
     jumped: bool = False
 
 
 def trial_delays(scene: Scene) -> Array:
-    """Normalised delays over one period about 0, two to a resolution cell."""
-    return np.fft.fftfreq(max(2 * scene.pilot_span, 16))
+    """The normalised delays of the coarse search, in FFT order: from -1/2 to 1/2, at least two to a resolution cell."""
+    return np.fft.fftfreq(max(2 * scene.pilot_span, _FEWEST_TRIALS))
 
 
 def aligned_mean(estimates: Array) -> tuple[Array, float]:
-    """The mean of (count, entries) on a carrier that turns evenly, and the share of their energy that turns so."""
+    """Average channel estimates (count, entries) coherently, after undoing a constant carrier frequency offset.
+
+    The offset is the phase of their autocorrelation at a lag of one estimate. Returns the mean (entries,), and that
+    autocorrelation's normalised magnitude: from 0 to 1, the share of their energy that turns at this steady rate.
+    """
     estimates = estimates.astype(complex)
-    step, energy = (
-        np.vdot(estimates[:-1], estimates[1:]),
-        math.sqrt(row_energies(estimates[1:]).sum() * row_energies(estimates[:-1]).sum()),
-    )
-    return np.exp(-1j * np.angle(step) * np.arange(len(estimates))) @ estimates / len(estimates), abs(step) / max(
-        energy, 1e-300
-    )
+    earlier = estimates[:-1]
+    later = estimates[1:]
+    correlation = np.vdot(earlier, later)
+    energy = math.sqrt(row_energies(later).sum() * row_energies(earlier).sum())
+    derotation = np.exp(-1j * np.angle(correlation) * np.arange(len(estimates)))
+    mean = derotation @ estimates / len(estimates)
+    return mean, abs(correlation) / max(energy, _TINY_DOUBLE)
 
 
-def _first_heard(frame: Array) -> int:
+def _first_present(frame: Array) -> int:
+    """The index of the first symbol that is not all zeros, or 0 if there is none."""
     return int(frame.any(axis=(1, 2)).argmax())
 
 
 def _antenna_gains(locked: Locked) -> Array:
-    """Each antenna's gain in each symbol, over the common one: (symbols, antennas)."""
-    along = np.sum((locked.symbols - locked.static) * locked.static.conj(), axis=2)
-    return 1 + along / np.maximum(row_energies(locked.static), _TINY)
+    """Each antenna's least-squares gain in each locked symbol, which is 1 if it did not jump: (symbols, antennas)."""
+    along_static = np.sum((locked.symbols - locked.static) * locked.static.conj(), axis=2)
+    return 1 + along_static / np.maximum(row_energies(locked.static), _TINY)
 
 
 def _jumping(locked: Locked) -> Array:
-    """Which antennas' gains leave the others' by more than a tag or their own noise could make them."""
-    (symbols, _, pilots), power = locked.symbols.shape, row_energies(locked.static)
-    along = np.abs(_antenna_gains(locked) - 1) ** 2 * power
-    noise = np.sum(row_energies(locked.symbols - locked.static) - along, axis=0) / (symbols * max(pilots - 1, 1))
-    return along.max(axis=0) > np.maximum(TUNING.jump**2 * power, TUNING.jump_deviations**2 * noise)
+    """Which antennas' gains ever leave the others' by more than a tag or noise could make them: (antennas,) bool."""
+    symbols, _, pilots = locked.symbols.shape
+    static_energy = row_energies(locked.static)
+    # An antenna's residual in each symbol has two parts: what a change of its gain explains, and the rest. The rest
+    # has pilots - 1 degrees of freedom, and gives the noise power.
+    jump_energy = np.abs(_antenna_gains(locked) - 1) ** 2 * static_energy
+    other_energy = row_energies(locked.symbols - locked.static) - jump_energy
+    noise_power = np.sum(other_energy, axis=0) / (symbols * max(pilots - 1, 1))
+    most_from_tag = TUNING.jump**2 * static_energy
+    most_from_noise = TUNING.jump_deviations**2 * noise_power
+    return jump_energy.max(axis=0) > np.maximum(most_from_tag, most_from_noise)
 
 
 def _without_quarter_turns(frame: Array) -> Array:
-    """Each antenna is held against the strongest one, in which the symbol's common gain and delay cancel."""
-    first = _first_heard(frame)
-    pairs = frame * frame[:, row_energies(frame[first]).argmax(), None].conj()
-    quarters = np.round(np.angle(np.sum(pairs * pairs[first].conj(), axis=2)) / (math.pi / 2))
-    return frame * phasor(-math.pi / 2 * quarters)[..., None]
+    """Undo the quarter turns by which each antenna's phase has jumped since the first symbol.
+
+    Phases are measured against the strongest antenna's, which cancels each symbol's common gain and delay.
+    """
+    first = _first_present(frame)
+    strongest = row_energies(frame[first]).argmax()
+    relative = frame * frame[:, strongest, None].conj()
+    phase_changes = np.angle(np.sum(relative * relative[first].conj(), axis=2))  # (symbols, antennas)
+    quarters = np.round(phase_changes / QUARTER_TURN)
+    return frame * phasor(-QUARTER_TURN * quarters)[..., None]
 
 
-def _equalised(locked: Locked, own: Array) -> Array:
-    """The locked symbols, with each of the `own` antennas brought to the gain that the others share."""
-    gains, weights = _antenna_gains(locked), row_energies(locked.static) * ~own
-    shared = (gains @ weights / weights.sum() if weights.any() else np.ones(len(gains)))[:, None, None]
-    heard = (np.abs(gains) > TUNING.least_gain)[..., None]
-    equalised = np.where(heard, locked.symbols / np.where(heard, gains[..., None], 1), locked.static) * shared
-    return np.where(own[:, None], equalised, locked.symbols)
+def _equalised(locked: Locked, own_gains: Array) -> Array:
+    """The locked symbols, with each antenna that `own_gains` marks brought to the gain that the others share."""
+    gains = _antenna_gains(locked)
+    weights = np.where(own_gains, 0, row_energies(locked.static))
+    # In each symbol, the mean gain of the steady antennas, weighted by their energy. It is 1 if none is steady.
+    shared_gain = gains @ weights / weights.sum() if weights.any() else np.ones(len(gains))
+
+    # An antenna that was lost in a symbol has no gain to divide by, and is replaced there by its static response.
+    present = (np.abs(gains) > TUNING.least_gain)[..., None]
+    divisors = np.where(present, gains[..., None], 1)
+    at_unit_gain = np.where(present, locked.symbols / divisors, locked.static)
+    return np.where(own_gains[:, None], at_unit_gain * shared_gain[:, None, None], locked.symbols)
 
 
 class SymbolLock:
+    """Estimates and undoes gains and timing offsets, for one scene's pilots. Calling it locks a frame.
+
+    Delays are normalised: in units of 1 / the pilot spacing. `products` are measurements times the conjugate of a
+    reference, so that their phase is a straight line over the pilots, whose slope is the delay between the two.
+    """
+
     def __init__(self, scene: Scene) -> None:
-        self._turns = 2 * math.pi * centred_pilots(scene)
-        self._trials = trial_delays(scene)
-        self._offsets = scene.pilot_offsets
+        self._radians_per_delay = 2 * math.pi * centred_pilots(scene)
+        self._trial_delays = trial_delays(scene)
+        self._pilot_offsets = scene.pilot_offsets
 
     def advance(self, delay: Array) -> Array:
-        """What undoes each normalised delay (...): (..., pilots)."""
-        return phasor(np.multiply.outer(delay, self._turns))
+        """The phasors (..., pilots) that undo each delay of (...). They leave the pilots' mean phase as it is."""
+        return phasor(np.multiply.outer(delay, self._radians_per_delay))
 
     def delays(self, products: Array) -> Array:
-        """For (count, rows, pilots), the delays that give the sums over pilots most power, in all rows together."""
-        spectra = np.zeros((*products.shape[:2], len(self._trials)), products.dtype)
-        spectra[..., self._offsets] = products
-        spectra = np.fft.ifft(spectra)
-        return self._refined(products, self._trials[np.sum(spectra.real**2 + spectra.imag**2, axis=1).argmax(axis=1)])
+        """Estimate a delay (count,) for each of `products` (count, rows, pilots), at the peak of its periodogram.
+
+            P(tau) = sum over rows of |sum over pilots of products * advance(tau)|^2
+
+        The rows share the delay, and each may have its own phase. A zero-padded inverse FFT gives P at the trial
+        delays, and Newton's method refines the best of them.
+        """
+        padded = np.zeros((*products.shape[:2], len(self._trial_delays)), products.dtype)
+        padded[..., self._pilot_offsets] = products
+        profiles = np.fft.ifft(padded)
+        periodogram = np.sum(profiles.real**2 + profiles.imag**2, axis=1)
+        coarse = self._trial_delays[periodogram.argmax(axis=1)]
+        return self._refined(products, coarse)
 
     def _refined(self, products: Array, delay: Array) -> Array:
-        moments, limit = np.vander(self._turns, 3, increasing=True).astype(products.dtype), self._trials[1] / 2
+        """Move each delay (count,) towards the peak of the periodogram P of `delays`, by Newton's method."""
+        count, rows, pilots = products.shape
+        # The columns are 1, w and w^2, where w is each pilot's phase for a delay of 1.
+        powers = np.vander(self._radians_per_delay, 3, increasing=True).astype(products.dtype)
+        longest_step = self._trial_delays[1] / 2  # half the coarse search's spacing
         for _ in range(TUNING.newton_steps):
-            turned = (products * self.advance(delay)[:, None]).reshape(-1, len(self._turns))
-            plain, first, second = (turned @ moments).T.reshape(3, *products.shape[:2])
-            slope = -(plain.conj() * first).imag.sum(axis=1)
-            bend = ((plain.conj() * second).real - np.abs(first) ** 2).sum(axis=1)
-            delay = delay + np.clip(slope / np.maximum(bend, _TINY), -limit, limit)
-        return delay * (len(self._turns) > 1)  # with one pilot, every trial is as good
+            advanced = products * self.advance(delay)[:, None]
+            moments = advanced.reshape(-1, pilots) @ powers
+            zeroth, first, second = moments.T.reshape(3, count, rows)
+            slope = -(zeroth.conj() * first).imag.sum(axis=1)  # P' / 2
+            curvature = ((zeroth.conj() * second).real - np.abs(first) ** 2).sum(axis=1)  # -P'' / 2
+            step = slope / np.maximum(curvature, _TINY)
+            delay = delay + np.clip(step, -longest_step, longest_step)
+        if pilots == 1:  # every delay fits one pilot equally well, so none is applied
+            return 0 * delay
+        return delay
 
     def undoing(self, phases: Array, delays: Array) -> Array:
-        """What undoes a phase and a delay in each of some rows: (rows, pilots)."""
-        return phasor(-(phases % (2 * math.pi)))[:, None] * self.advance(delays)
+        """The phasors (rows, pilots) that undo each row's phase (rows,), in radians, and its delay (rows,)."""
+        wrapped = phases % (2 * math.pi)  # `phasor` works in float32, which would round a large phase
+        return phasor(-wrapped)[:, None] * self.advance(delays)
 
     def drift(self, products: Array, longest: int) -> tuple[float, float]:
-        """The change of phase and of delay in each step along (count, rows, pilots), from lags up to `longest`."""
-        phase, delay, lag = 0.0, 0.0, 1
+        """Estimate the steady change of phase, in radians, and of delay, from each of `products` to the next.
+
+        These are the offsets of the carrier's frequency and of the sampling clock. `products` is (count, rows, pilots).
+        Both come from its autocorrelation, at lags that grow up to `longest`. A long lag is precise but ambiguous, so
+        each lag measures only what the shorter ones have left.
+        """
+        phase_rate = 0.0
+        delay_rate = 0.0
+        lag = 1
         while lag <= min(longest, len(products) // 2):
-            steps = np.einsum("nmk,nmk->k", products[lag:], products[:-lag].conj())
-            steps = steps * self.undoing(np.array([phase * lag]), np.array([delay * lag]))
-            more = self._refined(steps[None], np.zeros(1))
-            phase += float(np.angle(np.sum(steps * self.advance(more)))) / lag
-            delay, lag = delay + float(more[0]) / lag, lag * _LAG_FACTOR
-        return phase, delay
+            correlation = np.einsum("nmk,nmk->k", products[lag:], products[:-lag].conj())
+            residual = correlation * self.undoing(np.array([phase_rate * lag]), np.array([delay_rate * lag]))
+            extra_delay = self._refined(residual[None], np.zeros(1))
+            extra_phase = np.angle(np.sum(residual * self.advance(extra_delay)))
+            phase_rate += float(extra_phase) / lag
+            delay_rate += float(extra_delay[0]) / lag
+            lag *= _LAG_FACTOR
+        return phase_rate, delay_rate
 
-    def _round(self, frame: Array, static: Array) -> Locked:
-        """Each symbol's gain and delay against `static`, and then their mean."""
-        products, power = np.sum(frame * static.conj(), axis=1), max(float(row_energies(static).sum()), _TINY)
+    def _round(self, frame: Array, reference: Array) -> Locked:
+        """One round of locking: fit each symbol's gain and delay against `reference`, undo them, and take the mean."""
+        products = np.sum(frame * reference.conj(), axis=1)  # (symbols, pilots)
+        reference_energy = max(float(row_energies(reference).sum()), _TINY)
         advance = self.advance(self.delays(products[:, None]))
-        gains = np.sum(products * advance, axis=1) / power
-        heard = np.abs(gains) > TUNING.least_gain
-        symbols = frame * (advance * (heard / np.where(heard, gains, 1))[:, None])[:, None]
-        symbols[~heard] = static = symbols.sum(axis=0) / max(int(heard.sum()), 1)
-        share = power * float(row_energies(gains)) / max(float(row_energies(frame).sum()), _TINY)
-        return Locked(symbols, static, gains, min(share, 1.0), np.zeros(len(static), bool))
+        gains = np.sum(products * advance, axis=1) / reference_energy
 
-    def _in_common(self, frame: Array) -> Locked:
-        """With one gain for all the antennas. A noisy reference leaves a trace, which another round removes."""
-        first = _first_heard(frame)
-        locked, before = self._round(frame[first : first + TUNING.primer], frame[first]), 0.0
+        # A symbol with next to no gain was lost. It is left out of the mean, and then replaced by it.
+        present = np.abs(gains) > TUNING.least_gain
+        inverse_gains = np.divide(1, gains, out=np.zeros_like(gains), where=present)
+        corrections = advance * inverse_gains[:, None]
+        symbols = frame * corrections[:, None]
+        static = symbols.sum(axis=0) / max(int(present.sum()), 1)
+        symbols[~present] = static
+
+        fitted_energy = reference_energy * float(row_energies(gains))
+        frame_energy = max(float(row_energies(frame).sum()), _TINY)
+        share = min(fitted_energy / frame_energy, 1.0)
+        return Locked(symbols, static, gains, share, own_gains=np.zeros(len(static), bool))
+
+    def _with_common_gain(self, frame: Array) -> Locked:
+        """Lock a frame with one gain in each symbol for all the antennas, by fitting g and tau, and then S, in turn.
+
+        The first reference is the mean of a few symbols that are locked to the first. Its noise leaves a trace in the
+        fit, so each round's mean is the next round's reference, until the static share is near 1 or stops growing.
+        """
+        first = _first_present(frame)
+        locked = self._round(frame[first : first + TUNING.primer], frame[first])
+        previous_share = 0.0
         for _ in range(TUNING.lock_rounds):
             locked = self._round(frame, locked.static)
-            if min(1 - locked.share, locked.share - before) < TUNING.settled_share:
+            unexplained = 1 - locked.share
+            improvement = locked.share - previous_share
+            if min(unexplained, improvement) < TUNING.settled_share:
                 break
-            before = locked.share
+            previous_share = locked.share
         return locked
 
     def __call__(self, frame: Array) -> Locked:
-        """`frame` is (symbols, antennas, pilots), finite, and of about unit power."""
-        if not _jumping(locked := self._in_common(frame)).any():
+        """Lock a frame (symbols, antennas, pilots), which must be finite and of about unit power."""
+        locked = self._with_common_gain(frame)
+        if not _jumping(locked).any():
             return locked
-        locked = self._in_common(_without_quarter_turns(frame))
-        own = _jumping(locked) & (frame.shape[2] >= TUNING.own_gain_pilots)
-        if own.any():
-            locked = self._in_common(_equalised(locked, own).astype(np.complex64))
-        return locked._replace(own_gains=own, jumped=True)
+
+        locked = self._with_common_gain(_without_quarter_turns(frame))
+        _, antennas, pilots = frame.shape
+        # With few pilots, a gain of its own would take most of the tag from an antenna too.
+        own_gains = _jumping(locked) if pilots >= TUNING.own_gain_pilots else np.zeros(antennas, bool)
+        if own_gains.any():
+            equalised = _equalised(locked, own_gains).astype(np.complex64)
+            locked = self._with_common_gain(equalised)
+        return locked._replace(own_gains=own_gains, jumped=True)
