@@ -2,12 +2,10 @@
 
 import io
 import warnings
-from typing import Any
 
 import onnx
 import torch
 from onnx import helper
-from torch import nn
 
 from export.tidy import tidy
 from runtime.models.folder import FUSION_WEIGHTS, Model
@@ -18,17 +16,22 @@ from train.deployed.separation import Separation
 from train.deployed.site import Confidence, DeployedSiteNet, SiteSeparation
 from train.store import load_fusion, load_network, load_site_network
 
-#: TensorRT 10.3 reads opsets 9 to 20. This is the first with LayerNormalization.
+#: TensorRT 10.3 reads opsets 9 to 20. 17 is the first with LayerNormalization.
 OPSET = 17
-#: An example of one frame would bake the batch into the graph (pytorch/pytorch#157621).
+#: The batch size that is traced. With a batch of one, that size would be fixed in the graph (pytorch/pytorch#157621).
 _EXAMPLE_BATCH = 3
 
+#: A module that can be exported. It names its `INPUTS` and `OUTPUTS`, and its `example` makes inputs to trace it with.
+DeployedModule = DeployedNetwork | DeployedFusion | Separation | DeployedSiteNet | Confidence
 
-def to_graph(module: Any) -> onnx.ModelProto:
-    """`module` names its `INPUTS` and `OUTPUTS`, and gives an `example` of the inputs. The batch is dynamic."""
-    example, content = module.eval().example(_EXAMPLE_BATCH), io.BytesIO()
+
+def to_graph(module: DeployedModule) -> onnx.ModelProto:
+    """Trace a module into an ONNX graph, and simplify and check it. Each input's and output's first axis is dynamic."""
+    module.eval()
+    example = module.example(_EXAMPLE_BATCH)
+    content = io.BytesIO()
     with torch.no_grad(), warnings.catch_warnings():
-        # The newer exporter needs another package, and writes no opset below 18.
+        # The TorchScript exporter is deprecated, but the newer one needs another package and writes no opset below 18.
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.filterwarnings("ignore", "torch.tensor results are registered as constants|Constant folding")
         torch.onnx.export(
@@ -44,15 +47,17 @@ def to_graph(module: Any) -> onnx.ModelProto:
         )
         outputs = module(*example)
     model = onnx.load_from_string(content.getvalue())
-    for value, output in zip(model.graph.output, outputs, strict=True):
-        value.CopyFrom(helper.make_tensor_value_info(value.name, onnx.TensorProto.FLOAT, ["batch", *output.shape[1:]]))
+    # Declare each output with the shape that the module really gave, so that only its batch axis is left unknown.
+    for declared, output in zip(model.graph.output, outputs, strict=True):
+        shape = ["batch", *output.shape[1:]]
+        declared.CopyFrom(helper.make_tensor_value_info(declared.name, onnx.TensorProto.FLOAT, shape))
     tidy(model)
     onnx.checker.check_model(model, full_check=True)
     return model
 
 
-def modules_of(model: Model, precision: str) -> dict[str, nn.Module]:
-    """By the names of their graphs."""
+def modules_of(model: Model, precision: str) -> dict[str, DeployedModule]:
+    """Build the modules to export for a model, by the names of their graphs. `precision` is "fp32" or "fp16"."""
     dtype = DTYPES[precision]
     if model.site:
         return {
@@ -61,7 +66,10 @@ def modules_of(model: Model, precision: str) -> dict[str, nn.Module]:
             "confidence": Confidence(model.scene, model.site, model.tensors()["expected"], dtype),
         }
     network = load_network(model)
-    modules = {"network": DeployedNetwork(network, dtype), "separation": Separation(model.scene, dtype)}
+    modules: dict[str, DeployedModule] = {
+        "network": DeployedNetwork(network, dtype),
+        "separation": Separation(model.scene, dtype),
+    }
     if FUSION_WEIGHTS in model.files:
         modules["fusion"] = DeployedFusion(load_fusion(model), network.refinement, dtype)
     return modules

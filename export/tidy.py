@@ -1,93 +1,150 @@
-"""Tidy a graph as PyTorch's tracer leaves it. What it computes stays the same."""
+"""Simplify an ONNX graph as PyTorch's tracer leaves it, in place. What it computes stays the same."""
 
 import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
-#: A constant may be folded into a larger one, up to this many values. Beyond that the runtime does it, as it loads.
-_SMALL = 64
+#: A node is folded only if its result has at most this many more values than its inputs. That keeps the file small, and
+#: leaves larger expansions to the runtime, which does them as it loads the graph.
+_MOST_GROWTH = 64
+#: Operators whose inputs may be in either order.
+_COMMUTATIVE = ("Add", "Mul")
 
 
 def _replace(graph: onnx.GraphProto, nodes: list[onnx.NodeProto], constants: list[onnx.TensorProto]) -> None:
+    """Give the graph these nodes and initializers. It keeps its name, inputs and outputs."""
     graph.CopyFrom(helper.make_graph(nodes, graph.name, graph.input, graph.output, constants))
 
 
-def _rename(graph: onnx.GraphProto, names: dict[str, str]) -> None:
+def _rename(graph: onnx.GraphProto, new_names: dict[str, str]) -> None:
+    """Rename values, from each key to its new name, wherever a node reads or writes them."""
     for node in graph.node:
-        for side in (node.input, node.output):
-            side[:] = [names.get(name, name) for name in side]
+        node.input[:] = [new_names.get(name, name) for name in node.input]
+        node.output[:] = [new_names.get(name, name) for name in node.output]
+
+
+def _folded_outputs(node: onnx.NodeProto, constants: dict[str, np.ndarray]) -> list[np.ndarray] | None:
+    """Evaluate a node that reads only `constants`. Returns None if it reads more, or if its result is too large."""
+    input_names = [name for name in node.input if name]  # an optional input that is left out has an empty name
+    if not all(name in constants for name in input_names):
+        return None
+    inputs = {name: constants[name] for name in input_names}
+    outputs = [np.asarray(output) for output in ReferenceEvaluator(node).run(None, inputs)]
+    input_size = sum(value.size for value in inputs.values())
+    # A node with no inputs is a Constant. Its values are in the file already, so it is folded whatever its size.
+    if inputs and outputs[0].size > input_size + _MOST_GROWTH:
+        return None
+    return outputs
 
 
 def _fold_constants(graph: onnx.GraphProto) -> None:
-    """What no input changes becomes an initializer, as TensorRT needs a reduction's axes to be."""
-    known, nodes = {each.name: numpy_helper.to_array(each) for each in graph.initializer}, []
+    """Constant folding: turn values that no input changes into initializers, as TensorRT needs a reduction's axes."""
+    constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    kept_nodes = []
     for node in graph.node:
-        if all(name in known for name in filter(None, node.input)):
-            inputs = {name: known[name] for name in filter(None, node.input)}
-            outputs = [np.asarray(each) for each in ReferenceEvaluator(node).run(None, inputs)]
-            if not inputs or outputs[0].size <= _SMALL + sum(each.size for each in inputs.values()):
-                known.update(zip(node.output, outputs, strict=True))
-                continue
-        nodes.append(node)
-    used = dict.fromkeys(name for node in nodes for name in node.input if name in known)
-    _replace(graph, nodes, [numpy_helper.from_array(known[name], name) for name in used])
+        outputs = _folded_outputs(node, constants)
+        if outputs is None:
+            kept_nodes.append(node)
+        else:
+            constants.update(zip(node.output, outputs, strict=True))
+
+    # Only the constants that a remaining node reads are stored, in the order of their first use.
+    initializers: dict[str, onnx.TensorProto] = {}
+    for node in kept_nodes:
+        for name in node.input:
+            if name in constants and name not in initializers:
+                initializers[name] = numpy_helper.from_array(constants[name], name)
+    _replace(graph, kept_nodes, list(initializers.values()))
 
 
 def _merge_constants(graph: onnx.GraphProto) -> None:
-    first: dict[tuple[object, ...], onnx.TensorProto] = {}
-    names = {
-        each.name: first.setdefault((each.data_type, *each.dims, each.raw_data), each).name
-        for each in graph.initializer
-    }
-    _rename(graph, names)
-    _replace(graph, list(graph.node), list(first.values()))
+    """Keep only the first of any initializers that have the same type, shape and values."""
+    first_with: dict[tuple[object, ...], onnx.TensorProto] = {}
+    new_names = {}
+    for tensor in graph.initializer:
+        content = (tensor.data_type, *tensor.dims, tensor.raw_data)
+        if content not in first_with:
+            first_with[content] = tensor
+        new_names[tensor.name] = first_with[content].name
+    _rename(graph, new_names)
+    _replace(graph, list(graph.node), list(first_with.values()))
 
 
 def _merge_nodes(graph: onnx.GraphProto) -> None:
-    """Nodes that do the same to the same inputs become one."""
-    first: dict[tuple[object, ...], onnx.NodeProto] = {}
-    names: dict[str, str] = {}
-    outputs, nodes = {value.name for value in graph.output}, []
+    """Common subexpression elimination: keep only the first of any nodes that do the same to the same inputs.
+
+    A node that writes one of the graph's outputs is always kept.
+    """
+    graph_outputs = {value.name for value in graph.output}
+    first_with: dict[tuple[object, ...], onnx.NodeProto] = {}
+    new_names: dict[str, str] = {}
+    kept_nodes = []
     for node in graph.node:
-        inputs = [names.get(name, name) for name in node.input]
-        attributes = (each.SerializeToString() for each in node.attribute)
-        key = node.op_type, *(sorted(inputs) if node.op_type in ("Add", "Mul") else inputs), *attributes
-        if first.setdefault(key, node) is node or outputs & set(node.output):
-            nodes.append(node)
+        inputs = [new_names.get(name, name) for name in node.input]
+        if node.op_type in _COMMUTATIVE:
+            inputs.sort()
+        attributes = [attribute.SerializeToString() for attribute in node.attribute]
+        operation = (node.op_type, *inputs, *attributes)
+        if operation not in first_with:
+            first_with[operation] = node
+            kept_nodes.append(node)
+        elif graph_outputs.intersection(node.output):
+            kept_nodes.append(node)
         else:
-            names.update(zip(node.output, first[key].output, strict=True))
-    _replace(graph, nodes, list(graph.initializer))
-    _rename(graph, names)
+            new_names.update(zip(node.output, first_with[operation].output, strict=True))
+    _replace(graph, kept_nodes, list(graph.initializer))
+    _rename(graph, new_names)
+
+
+def _is_idle_cast(node: onnx.NodeProto, types: dict[str, int]) -> bool:
+    """Whether a node casts a value to the element type that it has already, which `types` gives by name."""
+    if node.op_type != "Cast":
+        return False
+    target_type = node.attribute[0].i
+    return types.get(node.input[0]) == target_type
 
 
 def _drop_idle_casts(model: onnx.ModelProto) -> None:
-    graph, typed = model.graph, onnx.shape_inference.infer_shapes(model).graph
-    types = {value.name: value.type.tensor_type.elem_type for value in (*typed.input, *typed.value_info)}
-    outputs, nodes = {value.name for value in graph.output}, []
-    names: dict[str, str] = {}
+    """Remove each cast that changes nothing, unless it writes one of the graph's outputs."""
+    graph = model.graph
+    inferred = onnx.shape_inference.infer_shapes(model).graph
+    types = {value.name: value.type.tensor_type.elem_type for value in (*inferred.input, *inferred.value_info)}
+    graph_outputs = {value.name for value in graph.output}
+    new_names: dict[str, str] = {}
+    kept_nodes = []
     for node in graph.node:
-        if node.op_type == "Cast" and types.get(node.input[0]) == node.attribute[0].i and node.output[0] not in outputs:
-            names[node.output[0]] = names.get(node.input[0], node.input[0])
+        if _is_idle_cast(node, types) and node.output[0] not in graph_outputs:
+            source = node.input[0]
+            new_names[node.output[0]] = new_names.get(source, source)  # the source may be a dropped cast's output too
         else:
-            nodes.append(node)
-    _replace(graph, nodes, list(graph.initializer))
-    _rename(graph, names)
+            kept_nodes.append(node)
+    _replace(graph, kept_nodes, list(graph.initializer))
+    _rename(graph, new_names)
 
 
 def _shorten_names(graph: onnx.GraphProto) -> None:
-    """PyTorch names each value by its module's whole path, which would be much of a small graph's file."""
-    values = [each.name for each in graph.initializer] + [name for node in graph.node for name in node.output]
-    names = {name: f"v{number}" for number, name in enumerate(values)} | {each.name: each.name for each in graph.output}
-    _rename(graph, names)
+    """Number the nodes and the inner values. The graph's inputs and outputs keep their names.
+
+    PyTorch names each by its module's whole path, and those names would be much of a small graph's file.
+    """
+    old_names = [tensor.name for tensor in graph.initializer]
+    for node in graph.node:
+        old_names.extend(node.output)
+    new_names = {name: f"v{number}" for number, name in enumerate(old_names)}
+    for output in graph.output:
+        new_names[output.name] = output.name
+
+    _rename(graph, new_names)
     for tensor in graph.initializer:
-        tensor.name = names[tensor.name]
+        tensor.name = new_names[tensor.name]
     for number, node in enumerate(graph.node):
         node.name = f"{node.op_type}{number}"
         node.ClearField("doc_string")  # it holds the paths of the source files
 
 
 def tidy(model: onnx.ModelProto) -> None:
+    """Run every pass on the model's graph, in place."""
     _fold_constants(model.graph)
     _merge_constants(model.graph)
     _drop_idle_casts(model)
