@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks.reporting.tables import table
 from runtime import GeoframeWarning, Receiver, Scene
-from runtime.backends.request import GPU_BACKENDS
+from runtime.backends.interface import GPU_BACKENDS
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arrays import Array
 from runtime.models.folder import PRECISIONS
 from runtime.models.survey import Survey
-from runtime.pipeline import Pipeline
+from runtime.polish.polisher import Polisher
 from runtime.simulate import Draw, draw_frames, generator, random_positions
 from runtime.simulate.radio import through_radio
 
@@ -33,7 +33,7 @@ class Agreement(NamedTuple):
 
 
 def compare(gpu: Receiver, cpu: Receiver, frames: Array, bits: Array) -> Agreement:
-    with mock.patch.object(Pipeline, "condition", autospec=True, side_effect=Pipeline.condition) as on_the_host:
+    with mock.patch.object(Polisher, "condition", autospec=True, side_effect=Polisher.condition) as on_the_host:
         ours = gpu(frames)
     theirs, read = cpu(frames), sum(len(call.args[1]) for call in on_the_host.call_args_list)
     alike = np.linalg.norm(ours.position - theirs.position, axis=1) <= _ALIKE * theirs.radius95

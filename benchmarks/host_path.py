@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 from unittest import mock
 
 import numpy as np
@@ -21,18 +21,18 @@ from benchmarks.reporting.tables import table
 from runtime import GeoframeWarning, Receiver
 from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.device import Device
+from runtime.backends.gpu.engines import Engines
+from runtime.backends.interface import Request
 from runtime.backends.onnx_session import open_session, outputs_of
-from runtime.backends.request import Request
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
-from runtime.common.stages import Conditioning
 from runtime.files import PathLike
 from runtime.frontend.reference import frame_level
 from runtime.models.folder import Model, graph_name
 from runtime.models.survey import Survey
-from runtime.models.weights import Weights
 from runtime.native.structs import Threads
+from runtime.options import Setup
 from runtime.polish.gpu.separation import GpuSeparator
 from runtime.polish.gpu.site_engine import SiteEngine
 from runtime.simulate import draw_frames, generator, simulate
@@ -99,24 +99,39 @@ def idle_receiver(model: PathLike, frames: Array, polish: bool = False) -> Recei
         cuda=_Cuda(), RawModule=nothing, zeros=lambda shape, dtype: np.zeros(shape, dtype).view(_DeviceArray)
     )
 
-    def open_on_gpu(name: str, model: Model, request: Request, conditioning: Conditioning, pool: Threads | None) -> Any:
-        device, description = Device(cupy, model.scene.frame_shape, len(frames), nothing), "an engine that does nothing"
-        network: SiteEngine | GpuBackend
-        if model.site:
-            network = SiteEngine(device, name, description, model)
-        else:
-            network = GpuBackend(device, name, description, Weights(model))
-        if request.separates:
-            network.separator = GpuSeparator(network, model.scene, conditioning.correction, None)
+    engines = SimpleNamespace(
+        backend="tensorrt",
+        description="an engine that does nothing",
+        open=nothing,
+        accept=nothing,
+        is_ready=lambda graph: False,
+    )
+
+    def open_on_gpu(name: str, model: Model, request: Request, make_network: Any, pool: Threads | None) -> Any:
+        device = Device(cupy, model.scene.frame_shape, len(frames), cast(Engines, engines))
         device.copy_with(pool)
-        results = _results(model, frames)
-        for lane in device.ring.lanes:
-            for key, buffer in lane.results.items():
-                buffer[:] = results.get(key, 1 / buffer[0].size)
+        network = make_network(device)
+        _answer_with(device, _results(model, frames))
         return network
 
-    with mock.patch("runtime.backends.gpu.opening.open_on_gpu", open_on_gpu):
+    def untested_separator(network: GpuBackend | SiteEngine, model: Model, setup: Setup, anchor: None) -> GpuSeparator:
+        separator = GpuSeparator(network, model.scene, setup.conditioning.correction, anchor)
+        _answer_with(network.device, _results(model, frames))
+        return separator
+
+    with (
+        mock.patch("runtime.backends.gpu.opening.open_on_gpu", open_on_gpu),
+        mock.patch("runtime.polish.gpu.site_engine.open_on_gpu", open_on_gpu),
+        mock.patch("runtime.polish.gpu.route.tested_separator", untested_separator),
+    ):
         return Receiver(model, backend="tensorrt", polish=polish)
+
+
+def _answer_with(device: Device, results: dict[str, Array]) -> None:
+    """Leave these results where downloads land, since no download ever overwrites them."""
+    for lane in device.ring.lanes:
+        for key, buffer in lane.results.items():
+            buffer[:] = results.get(key, 1 / buffer[0].size)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from runtime import Calibration, GeoframeWarning, Receiver, Result, Scene, combine
+from runtime import Calibration, GeoframeWarning, Receiver, Result, Scene, Sighting, combine
 from runtime.cli.combine import as_record
 from runtime.common.arrays import Array
 from runtime.estimators.calibrate import calibrate
@@ -112,7 +112,12 @@ def _keep_up(groups: list[list[Result]]) -> None:
     """The work of `geoframe combine`, from each record's text to that of the joined one."""
     records = [
         [
-            json.dumps({"name": str(name), "sighting": each.sighting and each.sighting.as_dict()})[1:]
+            json.dumps(
+                {
+                    "name": str(name),
+                    "sighting": each.sighting.as_dict() if isinstance(each.sighting, Sighting) else None,
+                }
+            )[1:]
             for name, each in enumerate(group)
         ]
         for group in groups

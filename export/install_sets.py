@@ -11,35 +11,71 @@ import sys
 import tempfile
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
+from runtime.backends.gpu.installation import is_jetson
 from runtime.cli.command import run_command
 from runtime.common.text import read_toml
+from runtime.errors import BackendError
 
 _PROJECT = Path(__file__).parents[1] / "pyproject.toml"
-#: Each documented set: extras of the project, and further packages. A Jetson has TensorRT from JetPack.
+_GPU_EXTRAS = ("cuda12", "cuda13")
+#: The newest glibc whose wheels are taken is 2.35, which Ubuntu 22.04 and so JetPack 6 have.
+_GLIBC_MINORS = range(5, 36)
+#: The packages whose versions `resolve` reports.
+_REPORTED = re.compile(r"cupy|tensorrt|onnxruntime|numpy|cuda.bindings")
+
+
+class InstallSet(NamedTuple):
+    """What the manual tells the owner of one kind of machine to install."""
+
+    #: The project's extras.
+    extras: list[str]
+    #: Further packages.
+    packages: list[str]
+    processor: str
+    #: The versions of Python that it must resolve for.
+    pythons: tuple[str, ...]
+
+
+#: A Jetson has its TensorRT and its Python from JetPack.
 SETS = {
-    "cuda12": (["cuda12", "gpu-check"], []),
-    "cuda13": (["cuda13", "gpu-check"], []),
-    "jetpack6": (["gpu-check"], ["cupy-cuda12x"]),
-    "jetpack7": (["gpu-check"], ["cupy-cuda13x"]),
+    "cuda12": InstallSet(["cuda12", "gpu-check"], [], "x86_64", ("3.10", "3.11", "3.12")),
+    "cuda13": InstallSet(["cuda13", "gpu-check"], [], "x86_64", ("3.10", "3.11", "3.12")),
+    "jetpack6": InstallSet(["gpu-check"], ["cupy-cuda12x"], "aarch64", ("3.10",)),
+    "jetpack7": InstallSet(["gpu-check"], ["cupy-cuda13x"], "aarch64", ("3.12",)),
 }
-_PYTHONS = {"cuda12": ("3.10", "3.11"), "cuda13": ("3.10", "3.11"), "jetpack6": ("3.10", "3.11"), "jetpack7": ("3.11",)}
+
+
+def _applies(marker: str, python: str) -> bool:
+    """Whether a requirement's marker holds. Ours only ever tell Python 3.10 from the later versions."""
+    if not marker:
+        return True
+    is_for_3_10 = "< '3.11'" in marker
+    return is_for_3_10 == (python == "3.10")
 
 
 def requirements(extras: list[str], python: str, base: bool) -> list[str]:
-    """Markers here name only Python's version, and pip would judge them by its own, so they are judged first."""
+    """What these extras need on a version of Python, and with `base` what the project itself needs too.
+
+    The markers are judged here, because pip would judge them by the Python that it runs on.
+    """
     project = read_toml(_PROJECT, "project")["project"]
-    listed = [
-        *project["dependencies"] * base,
-        *(each for name in extras for each in project["optional-dependencies"][name]),
-    ]
+    listed = list(project["dependencies"]) if base else []
+    for extra in extras:
+        listed += project["optional-dependencies"][extra]
     kept = []
-    for requirement in listed:
-        name, _, marker = requirement.partition(";")
-        if not marker or (python == "3.10") == ("< '3.11'" in marker):
-            kept.append(name)
-    has_gpu_wheel = any(each.startswith("onnxruntime-gpu") for each in kept)
-    return [each for each in kept if not (has_gpu_wheel and re.match(r"onnxruntime\b(?!-)", each))]
+    for line in listed:
+        requirement, _, marker = line.partition(";")
+        if _applies(marker, python):
+            kept.append(requirement)
+    if any(each.startswith("onnxruntime-gpu") for each in kept):  # it takes the place of the CPU's wheel
+        kept = [each for each in kept if not re.match(r"onnxruntime\b(?!-)", each)]
+    return kept
+
+
+def _leave_out(wanted: list[str], without: list[str]) -> list[str]:
+    return [each for each in wanted if not each.startswith(tuple(without))]
 
 
 def _pip(*arguments: str) -> int:
@@ -47,54 +83,40 @@ def _pip(*arguments: str) -> int:
 
 
 def install(extra: str, without: list[str]) -> int:
-    wanted = [
-        each
-        for each in requirements([extra], "{}.{}".format(*sys.version_info), base=False)
-        if not each.startswith(tuple(without))
-    ]
+    """Install an extra into this environment, and return pip's exit status."""
+    if extra in _GPU_EXTRAS and is_jetson():
+        raise BackendError(
+            f"the extra {extra} is for a desktop's GPU. A Jetson has its TensorRT from JetPack: follow docs/gpu.md"
+        )
+    this_python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    wanted = _leave_out(requirements([extra], this_python, base=False), without)
     present = {(each.metadata["Name"] or "").lower() for each in metadata.distributions()}
-    if (status := _pip("install", *wanted)) or not (
-        gpu := [each for each in wanted if each.startswith("onnxruntime-gpu")]
-    ):
+    status = _pip("install", *wanted)
+    gpu_wheels = [each for each in wanted if each.startswith("onnxruntime-gpu")]
+    if status or not gpu_wheels or "onnxruntime" not in present:
         return status
-    if "onnxruntime" not in present:
-        return 0
-    # Only now, so that a failed download leaves a receiver that works. Removing one wheel takes the other's files too.
-    return _pip("uninstall", "--yes", "onnxruntime") or _pip("install", "--force-reinstall", "--no-deps", *gpu)
+    # The CPU's wheel goes only now, so that a failed download leaves a receiver that works. The two wheels share their
+    # files, so the GPU's must then be put back.
+    return _pip("uninstall", "--yes", "onnxruntime") or _pip("install", "--force-reinstall", "--no-deps", *gpu_wheels)
 
 
 def resolve(name: str, python: str, without: list[str]) -> str:
-    """The versions that pip picks for a set, from wheels for that Python and processor. Nothing is installed."""
-    extras, more = SETS[name]
-    wanted = [each for each in requirements(extras, python, base=True) + more if not each.startswith(tuple(without))]
-    machine = "aarch64" if name.startswith("jetpack") else "x86_64"
-    tags = ["manylinux2014", "manylinux2010", "manylinux1", *(f"manylinux_2_{minor}" for minor in range(5, 36))]
+    """In words, the versions that pip picks for a set, from wheels for its processor. Nothing is installed."""
+    chosen = SETS[name]
+    wanted = _leave_out(requirements(chosen.extras, python, base=True) + chosen.packages, without)
+    # Only wheels can be resolved for another Python, and TensorRT's top package is a source stub over its bindings.
+    wheels = [re.sub(r"^(tensorrt-cu\d+)", r"\1-bindings", each) for each in wanted]
+    tags = ["manylinux2014", "manylinux2010", "manylinux1", *(f"manylinux_2_{minor}" for minor in _GLIBC_MINORS)]
     with tempfile.TemporaryDirectory() as folder:
-        flags = [
-            "--dry-run",
-            "--quiet",
-            "--ignore-installed",
-            "--only-binary=:all:",
-            f"--python-version={python}",
-            f"--target={folder}",
-        ]
-        command = [
-            sys.executable,
-            "-m",
-            "pip",
-            "install",
-            *flags,
-            *(f"--platform={tag}_{machine}" for tag in tags),
-            "--report=-",
-        ]
-        # Only wheels can be resolved for another Python, and TensorRT's top package is a source stub over its bindings.
-        wheels = [re.sub(r"^(tensorrt-cu\d+)", r"\1-bindings", each) for each in wanted]
-        done = subprocess.run([*command, *wheels], capture_output=True, text=True)
+        flags = ["--dry-run", "--quiet", "--ignore-installed", "--only-binary=:all:", "--report=-"]
+        flags += [f"--python-version={python}", f"--target={folder}"]
+        flags += [f"--platform={tag}_{chosen.processor}" for tag in tags]
+        done = subprocess.run([sys.executable, "-m", "pip", "install", *flags, *wheels], capture_output=True, text=True)
     if done.returncode:
-        return "FAILED: " + done.stderr.strip().rpartition("\n")[2]
-    found = (each["metadata"] for each in json.loads(done.stdout)["install"])
-    shown = r"cupy|tensorrt|onnxruntime|numpy|cuda.bindings"
-    return ", ".join(sorted(f"{each['name']} {each['version']}" for each in found if re.match(shown, each["name"])))
+        last_line = done.stderr.strip().rpartition("\n")[2]
+        return f"FAILED: {last_line}"
+    picked = [each["metadata"] for each in json.loads(done.stdout)["install"]]
+    return ", ".join(sorted(f"{each['name']} {each['version']}" for each in picked if _REPORTED.match(each["name"])))
 
 
 def main() -> int:
@@ -103,16 +125,23 @@ def main() -> int:
     parser.add_argument("names", nargs="*", help="an extra to install, or sets to resolve (default: all)")
     parser.add_argument("--without", nargs="+", default=[], metavar="PACKAGE", help="leave these out")
     options = parser.parse_args()
-    known = ("cuda12", "cuda13", "gpu-check") if options.action == "install" else tuple(SETS)
-    if not set(options.names) <= set(known) or (options.action == "install" and len(options.names) != 1):
-        parser.error(f"choose from {', '.join(known)}")
+
     if options.action == "install":
+        extras = (*_GPU_EXTRAS, "gpu-check")
+        if len(options.names) != 1 or options.names[0] not in extras:
+            parser.error(f"choose from {', '.join(extras)}")
         return install(options.names[0], options.without)
-    outcomes = []
-    for name, python in ((each, version) for each in options.names or SETS for version in _PYTHONS[each]):
-        outcomes.append(resolve(name, python, options.without))
-        print(f"{name:<9} Python {python}  {outcomes[-1]}", flush=True)
-    return int(any(each.startswith("FAILED") for each in outcomes))
+
+    if not set(options.names) <= SETS.keys():
+        parser.error(f"choose from {', '.join(SETS)}")
+    status = 0
+    for name in options.names or SETS:
+        for python in SETS[name].pythons:
+            outcome = resolve(name, python, options.without)
+            print(f"{name:<9} Python {python}  {outcome}", flush=True)
+            if outcome.startswith("FAILED"):
+                status = 1
+    return status
 
 
 if __name__ == "__main__":

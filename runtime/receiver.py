@@ -2,32 +2,34 @@
 
 import os
 import threading
-import warnings
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from typing_extensions import Self
 
 from runtime.calibration import Calibration
-from runtime.common.arguments import at_least_one
-from runtime.errors import GeoframeError, GeoframeWarning, InputError
+from runtime.common.arguments import DEFAULT_LATENCY_S, DEFAULT_QUEUE, at_least_one
+from runtime.common.arrays import Frames
+from runtime.errors import GeoframeError, InputError, warn
 from runtime.files import PathLike
 from runtime.frontend.checks import as_batch
-from runtime.messages.format import TagFormat, as_tag_format
-from runtime.messages.listener import Messages
 from runtime.options import Options
 from runtime.pipeline import Pipeline
 from runtime.result import Result, row
 from runtime.scene import Scene
-from runtime.stream import DEFAULT_QUEUE, Stream
-from runtime.stream.batching import DEFAULT_LATENCY_S, Batches, EveryTag, Groups
-from runtime.stream.intake import Intake
-from runtime.stream.tracking import Tracker
+
+if TYPE_CHECKING:  # the layers above the core are imported by the methods that use them
+    from runtime.messages.format import TagFormat
+    from runtime.messages.listener import Messages
+    from runtime.polish.polisher import MessageStages, TrackingStages
+    from runtime.stream import Stream
+    from runtime.stream.batching import NextOutcomes
 
 _Outcome = TypeVar("_Outcome")
+#: Every receiver in this process, so that each can be told of a fork.
 _ALIVE: "weakref.WeakSet[Receiver]" = weakref.WeakSet()
 
 
@@ -69,27 +71,33 @@ class Receiver:
         max_batch: int | None = None,
         suppress: bool = False,
     ) -> None:
-        self._start(
-            Options(
-                model, backend, precision, engine, polish, gain_db, scene, calibration, threads, max_batch, suppress
-            )
+        options = Options(
+            model, backend, precision, engine, polish, gain_db, scene, calibration, threads, max_batch, suppress
         )
+        self._start(options)
 
     def _start(self, options: Options) -> None:
-        self._options, self._pipeline = options.opened()
-        self._lock, self._busy, self._closed, self._forked = threading.RLock(), False, False, False
+        self._options, setup = options.resolve()
+        self._pipeline = Pipeline(setup)
+        self._lock = threading.RLock()
+        #: Whether a call is under way.
+        self._busy = False
+        self._closed = False
+        #: Whether this is a forked child that has not yet opened a pipeline of its own.
+        self._forked = False
+        #: The pipelines of parent processes. Their threads do not exist here, and to free one would wait for them.
         self._inherited: list[Pipeline] = []
         _ALIVE.add(self)
 
     @property
     def backend(self) -> str:
         """What is really running: "cpu", "cuda" or "tensorrt"."""
-        return self._pipeline.name
+        return self._pipeline.backend
 
     @property
     def description(self) -> str:
         """The kernels or the engine in use, in words."""
-        return self._pipeline.description
+        return self._pipeline.core.description
 
     @property
     def scene(self) -> Scene:
@@ -97,23 +105,26 @@ class Receiver:
 
     def __call__(self, frames: Any) -> Result:
         """Receive one complex frame (symbols, antennas, pilots), or a batch of them."""
-        batch, single = self._admit(frames)
-        result = self._run(lambda pipeline: pipeline.receive(batch, self._options.polish))
-        return row(result, 0) if single else result
+        batch, is_single = self._admit(frames)
+        result = self._run(lambda pipeline: pipeline.receive(batch))
+        return row(result, 0) if is_single else result
 
     def fuse(self, frames: Any) -> Result:
         """One position from a group (F, symbols, antennas, pilots) of one tag's frames, and each frame's bits."""
-        group = self._admit(frames)[0]
-        result = self._run(lambda pipeline: pipeline.fuse(group, self._options.polish))
+        group, _ = self._admit(frames)
+        result = self._run(lambda pipeline: pipeline.fuse(group))
         return replace(row(result, 0), bits=result.bits, bit_logits=result.bit_logits)
 
     def tags(self, frame: Any, most: int = 8) -> list[Result]:
         """Up to `most` tags in one frame (symbols, antennas, pilots), strongest first, each as if polished."""
-        batch, most = self._admit(frame)[0], at_least_one("most", most)
+        batch, _ = self._admit(frame)
+        most = at_least_one("most", most)
         if len(batch) != 1:
             raise InputError(f"tags takes one frame, not a batch of {len(batch)}")
-        found = self._run(lambda pipeline: pipeline.tags(batch, most))
-        return [replace(row(found, rank), tag=rank) for rank in range(len(found.position))] if found else []
+        found = self._run(lambda pipeline: pipeline.polisher().tags(batch, most))
+        if found is None:
+            return []
+        return [replace(row(found, rank), tag=rank) for rank in range(len(found.position))]
 
     def stream(
         self,
@@ -126,7 +137,7 @@ class Receiver:
         on_error: Callable[[int, str], None] | None = None,
         track: bool = False,
         tags: int | None = None,
-    ) -> Stream:
+    ) -> "Stream":
         """Iterate over a result for each frame, in order, batching the frames that are already waiting.
 
         Args:
@@ -140,22 +151,39 @@ class Receiver:
             track: Follow one tag from frame to frame, and search only when it is lost. Results are polished ones.
             tags: Give a result for each of up to this many tags in a frame, and none for a frame with no tag.
         """
+        from runtime.stream import Stream
+        from runtime.stream.intake import Intake
+
         memory = self._run(Pipeline.intake_memory)
-        pace: Any = Batches(self, max_latency_s, memory.frames)
-        if (at_least_one("fuse", fuse) > 1) + bool(track) + (tags is not None) > 1:
+        next_outcomes = self._way_to_read(fuse, track, tags, max_latency_s, memory.frames)
+        intake = Intake(self._admit, self.scene.frame_shape, memory)
+        return Stream(next_outcomes, intake, frames, queue, drop, on_error)
+
+    def _way_to_read(
+        self, fuse: int, track: bool, tags: int | None, max_latency_s: float, max_batch: int
+    ) -> "NextOutcomes":
+        """How a stream turns its waiting frames into calls: in groups, by a track, tag by tag, or in batches."""
+        from runtime.stream.batching import Batches, EveryTag, Groups
+
+        batches = Batches(self, max_latency_s, max_batch)  # this checks `max_latency_s`, whichever way is chosen
+        chosen = [at_least_one("fuse", fuse) > 1, bool(track), tags is not None]
+        if chosen.count(True) > 1:
             raise InputError("fuse, track and tags are three ways to read a stream: choose one")
         if fuse > 1:
-            pace = Groups(self.fuse, fuse)
-        elif track:
-            pace = Tracker(self._run, max_latency_s)
-        elif tags is not None:
-            pace = EveryTag(partial(self.tags, most=at_least_one("tags", tags)))
-        intake = Intake(self._admit, self.scene.frame_shape, memory)
-        return Stream(pace, intake, frames, queue, drop, on_error)
+            return Groups(self.fuse, fuse)
+        if not track and tags is None:
+            return batches
+
+        self._run(lambda pipeline: pipeline.polisher())  # opened now, before a live source's frames can pile up
+        if tags is not None:
+            return EveryTag(partial(self.tags, most=at_least_one("tags", tags)))
+        from runtime.stream.tracking import Tracker
+
+        return Tracker(self._with_tracking_stages, max_latency_s)
 
     def messages(
-        self, estimates: Any, form: TagFormat | PathLike, *, rate_hz: float | None = None, times_s: Any = None
-    ) -> Messages:
+        self, estimates: Any, form: "TagFormat | PathLike", *, rate_hz: float | None = None, times_s: Any = None
+    ) -> "Messages":
         """Iterate over the messages of tags that run on their own clocks.
 
         Args:
@@ -164,13 +192,17 @@ class Receiver:
             rate_hz: Estimates a second, if they are evenly spaced.
             times_s: The time of each estimate, if they are not. With neither, a log's own timestamps are used.
         """
-        return Messages(self._run, estimates, as_tag_format(form), rate_hz, times_s)
+        from runtime.messages.format import as_tag_format
+        from runtime.messages.listener import Messages
+
+        return Messages(self._with_message_stages, estimates, as_tag_format(form), rate_hz, times_s)
 
     def close(self) -> None:
         """Release threads and device memory. From a signal handler, that happens as the interrupted call ends."""
         with self._lock:
-            first, self._closed = not self._closed, True
-            if first and not self._busy and not self._forked:
+            was_open = not self._closed
+            self._closed = True
+            if was_open and not self._busy and not self._forked:
                 self._pipeline.close()
 
     def __enter__(self) -> Self:
@@ -187,39 +219,56 @@ class Receiver:
     def __setstate__(self, options: Options) -> None:
         self._start(options)
 
-    def _admit(self, frames: Any) -> tuple[Any, bool]:
+    def _admit(self, frames: Any) -> tuple[Frames, bool]:
+        """Check a caller's frames. Gives them as a batch, and whether they were a single frame."""
         return as_batch(frames, self.scene.frame_shape, takes_gpu_arrays=self.backend != "cpu")
 
+    def _with_tracking_stages(self, work: Callable[["TrackingStages"], _Outcome]) -> _Outcome:
+        return self._run(lambda pipeline: work(pipeline.polisher().tracking_stages()))
+
+    def _with_message_stages(self, work: Callable[["MessageStages"], _Outcome]) -> _Outcome:
+        return self._run(lambda pipeline: work(pipeline.polisher().message_stages()))
+
     def _run(self, work: Callable[[Pipeline], _Outcome]) -> _Outcome:
-        """Calls take turns. The lock lets its own thread in again, which only a signal handler does."""
+        """Call `work` while holding the receiver's lock, and then give any warnings that it raised.
+
+        The lock lets its own thread in again. Only a signal handler comes in that way, and it may only close.
+        """
         with self._lock:
             if self._busy:
                 raise GeoframeError("this Receiver was called from a signal handler, in the middle of another call")
             was_open = False
             try:
                 self._busy = True
-                if not (was_open := not self._closed):
+                was_open = not self._closed
+                if not was_open:
                     raise GeoframeError("this Receiver is closed")
                 if self._forked:
                     self._reopen()
                 outcome = work(self._pipeline)
             finally:
                 self._busy = False
-                if was_open and self._closed and not self._forked:
+                if was_open and self._closed and not self._forked:  # a signal handler closed it during the call
                     self._pipeline.close()
-            notices = self._pipeline.notices.take()
+            notices = self._pipeline.core.notices.take()
         for notice in notices:
-            warnings.warn(notice, GeoframeWarning, stacklevel=3)
+            warn(notice)
         return outcome
 
     def _reopen(self) -> None:
+        """Give a forked child a pipeline of its own, since threads do not survive a fork."""
         if self.backend != "cpu":
             raise GeoframeError('CUDA does not survive a fork: start processes with the "spawn" method')
-        self._inherited.append(self._pipeline)  # its threads are the parent's, and to free it would wait for them
-        self._pipeline, self._forked = self._options.opened()[1], False
+        self._inherited.append(self._pipeline)
+        _, setup = self._options.resolve()
+        self._pipeline = Pipeline(setup)
+        self._forked = False
 
     def _after_fork(self) -> None:
-        self._lock, self._busy, self._forked = threading.RLock(), False, True
+        """Another of the parent's threads may have held the lock, and would never let go of it here."""
+        self._lock = threading.RLock()
+        self._busy = False
+        self._forked = True
 
 
 def _after_fork() -> None:

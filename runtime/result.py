@@ -1,25 +1,27 @@
-"""What a receiver returns."""
+"""What a receiver returns, and how the results of a batch are taken apart and put together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.sighting import Sighting
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Shapes are for one frame of the paper's scene. A batch adds a leading axis to every field.
+    """A tag's position and bits. The shapes below are for one frame of the paper's scene.
 
-    A fused group has one position, and a row of bits for each frame. The arrays belong to the caller.
+    A batch adds a leading axis to every field, so a number becomes an array. A fused group has one position, and a row
+    of bits for each frame. The arrays belong to the caller.
     """
 
     #: (2,) x and y in metres.
     position: Array
     #: (63,) uint8.
     bits: Array
-    #: (63,), positive means 1.
+    #: (63,) the log-likelihood ratio (LLR) of each bit. A positive one means 1.
     bit_logits: Array
     #: (64, 32) over spatial sine and delay, in the paper's lattice order; zero off the valid support.
     posterior: Array
@@ -38,43 +40,97 @@ class Result:
     #: With polish: whether the tag seems to be outside the scene's region. If not, `position` is in it.
     outside: Any = None
     #: With polish: the paths that `runtime.combine` needs, or None if no tag was detected.
-    sighting: Any = None
+    sighting: Sighting | Array | None = None
+
+
+@dataclass(frozen=True)
+class PosteriorLayout:
+    """Where the sites that a tag may be at lie in `Result.posterior`."""
+
+    #: Directions by delays. It is the paper's lattice where the scene has one and is flat.
+    shape: tuple[int, int]
+    #: (sites,) each site's index in a flattened posterior.
+    cells: Array
+
+    def spread(self, values: Array) -> Array:
+        """Lay probabilities (count, sites) out as posteriors (count, *shape), with zero elsewhere."""
+        directions, delays = self.shape
+        posterior = np.zeros((len(values), directions * delays), np.float32)
+        if len(values) == 1:
+            posterior[0][self.cells] = values[0]  # NumPy indexes one axis far faster than two
+        else:
+            posterior[:, self.cells] = values
+        return posterior.reshape(-1, directions, delays)
 
 
 def row(batch: Result, index: int, frame: int | None = None) -> Result:
-    """One frame's result out of a batch's."""
-    arrays = batch.position[index], batch.bits[index], batch.bit_logits[index], batch.posterior[index]
+    """One frame's result out of a batch's. `frame` is its number in a stream."""
+    position = batch.position[index]
+    bits = batch.bits[index]
+    bit_logits = batch.bit_logits[index]
+    posterior = batch.posterior[index]
     if batch.snr_db is None:
-        return Result(*arrays, frame=frame)
-    quality = float(batch.snr_db[index]), bool(batch.detected[index]), float(batch.radius95[index])
+        return Result(position, bits, bit_logits, posterior, frame=frame)
+    assert isinstance(batch.sighting, np.ndarray)
     return Result(
-        *arrays, *quality, frame, float(batch.fit[index]), None, bool(batch.outside[index]), batch.sighting[index]
+        position,
+        bits,
+        bit_logits,
+        posterior,
+        snr_db=float(batch.snr_db[index]),
+        detected=bool(batch.detected[index]),
+        radius95=float(batch.radius95[index]),
+        frame=frame,
+        fit=float(batch.fit[index]),
+        outside=bool(batch.outside[index]),
+        sighting=batch.sighting[index],
     )
 
 
 def rows(batch: Result, numbers: list[int]) -> list[Result]:
-    """Every frame's result out of a batch's, faster than by `row`."""
-    columns: list[Any] = [batch.position, batch.bits, batch.bit_logits, batch.posterior]
-    columns += (_listed(each, len(numbers)) for each in (batch.snr_db, batch.detected, batch.radius95))
-    columns += (numbers, *(_listed(each, len(numbers)) for each in (batch.fit, None, batch.outside, batch.sighting)))
-    return list(map(Result, *columns))
+    """Every frame's result out of a batch's, faster than by `row`. `numbers` are the frames' numbers in a stream."""
+    unset = [None] * len(numbers)
 
+    def listed(column: Any) -> list[Any]:
+        return unset if column is None else column.tolist()
 
-def _listed(column: Array | None, count: int) -> list[Any]:
-    return [None] * count if column is None else column.tolist()
+    columns_in_field_order: list[Any] = [
+        batch.position,
+        batch.bits,
+        batch.bit_logits,
+        batch.posterior,
+        listed(batch.snr_db),
+        listed(batch.detected),
+        listed(batch.radius95),
+        numbers,
+        listed(batch.fit),
+        unset,  # tag
+        listed(batch.outside),
+        listed(batch.sighting),
+    ]
+    return list(map(Result, *columns_in_field_order))
 
 
 def joined(batches: list[Result]) -> Result:
     """Several batches' results as one batch's."""
     if len(batches) == 1:
         return batches[0]
-    columns = {name: [getattr(each, name) for each in batches] for name in vars(batches[0])}
-    fields: dict[str, Any] = {name: np.concatenate(column) for name, column in columns.items() if column[0] is not None}
+    fields: dict[str, Any] = {}
+    for name, column in vars(batches[0]).items():
+        if column is not None:
+            fields[name] = np.concatenate([getattr(batch, name) for batch in batches])
     return Result(**fields)
 
 
 def overwrite(batch: Result, indices: list[int], others: Result) -> None:
-    """Put the rows of one batch's result in the place of some of another's."""
+    """Replace the rows of `batch` at `indices` with the rows of `others`."""
     for name, column in vars(batch).items():
         if column is not None:
             column[indices] = getattr(others, name)
+
+
+def without_polish(result: Result) -> Result:
+    """The result, less the fields that only `polish=True` offers."""
+    if result.snr_db is None:
+        return result
+    return replace(result, snr_db=None, detected=None, radius95=None, fit=None, outside=None, sighting=None)

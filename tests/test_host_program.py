@@ -7,7 +7,8 @@ import pickle
 import numpy as np
 import pytest
 
-from runtime import GeoframeError, Receiver, options
+from runtime import GeoframeError, Receiver
+from runtime.common.cores import thread_count
 from tests.support.common import python
 
 START = """
@@ -94,6 +95,7 @@ def test_a_containers_quota_limits_the_default_threads(group, files, cores, tmp_
     for name, text in (files | {"own": group}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(options._quota_cores, "__defaults__", (tmp_path, tmp_path / "own"))
+    monkeypatch.setattr("runtime.common.cores._GROUPS_FOLDER", tmp_path)
+    monkeypatch.setattr("runtime.common.cores._OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64))
-    assert options.thread_count(None) == int(min(cores, 4))
+    assert thread_count(None) == int(min(cores, 4))

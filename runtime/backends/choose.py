@@ -1,18 +1,16 @@
 """Open the backend that was asked for, or the best one present."""
 
 import logging
-import warnings
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu
-from runtime.backends.interface import Backend
-from runtime.backends.request import BACKENDS, GPU_BACKENDS, Request
+from runtime.backends.interface import BACKENDS, GPU_BACKENDS, Backend, Network, Request
 from runtime.backends.self_test import check_on_cpu
 from runtime.common.stages import Conditioning
-from runtime.errors import BackendError, GeoframeWarning
+from runtime.errors import BackendError, warn
 from runtime.models.folder import GOLDEN
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
@@ -20,69 +18,72 @@ from runtime.native.structs import Threads
 
 __all__ = ["BACKENDS", "GPU_BACKENDS", "Request", "check_no_network", "open_any", "open_backend"]
 
-_Opened = TypeVar("_Opened")
-#: The stack level of whoever made the `Receiver`.
-_CALLER = 9
-
-
-def check_no_network(request: Request) -> None:
-    if request.backend in GPU_BACKENDS or request.engine is not None or request.precision == "fp16":
-        raise BackendError('model "grid" has no network, and runs only on backend="cpu" in fp32')
-
-
-def _open_best(on_cpu: Callable[[], _Opened], on_gpu: Callable[[str], _Opened]) -> _Opened:
-    failures = []
-    try:
-        find_gpu()
-    except NoGpuError as error:
-        failures += [str(error)] if error.broken else []
-    else:
-        for name in GPU_BACKENDS:
-            try:
-                backend = on_gpu(name)
-            except BackendError as error:
-                failures.append(str(error))
-                continue
-            if failures:
-                warnings.warn(f"using backend {name}, because {failures[0]}", GeoframeWarning, stacklevel=_CALLER)
-            return backend
-    if failures:
-        message = f"a GPU is present but unusable, so the CPU runs instead: {'; '.join(failures)}"
-        warnings.warn(message, GeoframeWarning, stacklevel=_CALLER)
-    return on_cpu()
-
-
-def open_any(request: Request, on_cpu: Callable[[], _Opened], on_gpu: Callable[[str], _Opened]) -> _Opened:
-    """Whichever of the two the request asks for, or for "auto" the best that works."""
-
-    def checked_cpu() -> _Opened:
-        if request.precision == "fp16":
-            raise BackendError('precision "fp16" needs a GPU backend, and the CPU runs fp32: see `geoframe doctor`')
-        return on_cpu()
-
-    name = request.backend if request.engine is None else "tensorrt"
-    if name != "auto":
-        return checked_cpu() if name == "cpu" else on_gpu(name)
-    backend: Any = _open_best(checked_cpu, on_gpu)
-    logging.getLogger("geoframe").info("backend: %s (%s)", backend.name, backend.description)
-    return backend
+_Opened = TypeVar("_Opened", bound=Network)
 
 
 def open_backend(
     request: Request, weights: Weights, conditioning: Conditioning, pool: Threads | None = None
 ) -> Backend:
-    """`pool` is the workers that the backend shares with the other stages."""
+    """GeoFrameNet on a backend that has passed its self-test. `pool` is the workers, which other stages share."""
 
     def on_cpu() -> Backend:
-        kernels, model = choose_kernels(), weights.model
-        if GOLDEN in model.files:
-            with closing(CpuBackend(weights, Conditioning.neutral(model), kernels, threads=1)) as neutral:
-                check_on_cpu(neutral, model)
+        kernels = choose_kernels()
+        if GOLDEN in weights.model.files:
+            neutral = CpuBackend(weights, Conditioning.neutral(weights.model), kernels, threads=1)
+            with closing(neutral):
+                check_on_cpu(neutral, weights.model)
         return CpuBackend(weights, conditioning, kernels, request.threads, pool)
 
     def on_gpu(name: str) -> Backend:
-        from runtime.backends.gpu.opening import open_on_gpu  # a CPU receiver starts without it
+        from runtime.backends.gpu.opening import open_geoframenet  # a CPU receiver starts sooner without it
 
-        return open_on_gpu(name, weights.model, request, conditioning, pool)
+        return open_geoframenet(name, weights, request, conditioning, pool)
 
     return open_any(request, on_cpu, on_gpu)
+
+
+def check_no_network(request: Request) -> None:
+    """Refuse, for Grid-LS, what only a network can use."""
+    if request.backend in GPU_BACKENDS or request.engine is not None or request.precision == "fp16":
+        raise BackendError('model "grid" has no network, and runs only on backend="cpu" in fp32')
+
+
+def open_any(request: Request, on_cpu: Callable[[], _Opened], on_gpu: Callable[[str], _Opened]) -> _Opened:
+    """Open a network on the backend that the request names, or for "auto" on the best that works.
+
+    `on_gpu` is given the name of a GPU backend.
+    """
+    name = request.backend if request.engine is None else "tensorrt"
+    if name in GPU_BACKENDS:
+        return on_gpu(name)
+    network = _on_best_gpu_backend(on_gpu) if name == "auto" else None
+    if network is None:
+        if request.precision == "fp16":
+            raise BackendError('precision "fp16" needs a GPU backend, and the CPU runs fp32: see `geoframe doctor`')
+        network = on_cpu()
+    if name == "auto":
+        logging.getLogger("geoframe").info("backend: %s (%s)", network.name, network.description)
+    return network
+
+
+def _on_best_gpu_backend(on_gpu: Callable[[str], _Opened]) -> _Opened | None:
+    """None if no GPU backend works. That is worth a warning, unless the machine simply has no GPU."""
+    try:
+        find_gpu()
+    except NoGpuError as error:
+        if error.broken:
+            warn(f"a GPU is present but unusable, so the CPU runs instead: {error}")
+        return None
+
+    failures = []
+    for name in GPU_BACKENDS:
+        try:
+            network = on_gpu(name)
+        except BackendError as error:
+            failures.append(str(error))
+            continue
+        if failures:
+            warn(f"using backend {name}, because {failures[0]}")
+        return network
+    warn(f"a GPU is present but unusable, so the CPU runs instead: {'; '.join(failures)}")
+    return None

@@ -13,13 +13,13 @@ from runtime.captures import CaptureReader
 from runtime.cli import flags
 from runtime.cli.command import on_interrupt, positive_int, say
 from runtime.cli.records import FORMATS, MessageRecords, Naming, Records, asked_format, open_output
+from runtime.common.arguments import DEFAULT_LATENCY_S
 from runtime.errors import GeoframeError, InputError
 from runtime.messages.format import TagFormat
 from runtime.receiver import Receiver
 from runtime.sightings.mqtt import Publisher
 from runtime.sightings.record import check_name
 from runtime.stream import DEFAULT_QUEUE, Stream
-from runtime.stream.batching import DEFAULT_LATENCY_S
 
 if TYPE_CHECKING:
     from runtime.iq import Estimates

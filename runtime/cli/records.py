@@ -10,6 +10,8 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from runtime.common.arrays import Array
 from runtime.common.sighting import Sighting
 from runtime.files import atomic_path
@@ -133,6 +135,7 @@ class Records(RecordWriter):
         values = (*numbers, x, y, *quality, bit_string(result.bits))
         if not (self._line and self._started) or result.outside or math.isnan(x) or self._naming:
             record = dict(zip(self._columns, values, strict=True)) | ({"detected": result.detected} if quality else {})
+            assert not isinstance(result.sighting, np.ndarray)  # only a batch's is
             self._write_seen(record | ({"outside": True} if result.outside else {}), result.sighting)
             return
         self._file.write(self._line % values)

@@ -11,6 +11,10 @@ DEFAULT_MAX_BATCH = 50
 _COUNT_LIMIT = 1 << 31
 #: A magnitude must be below this to count as finite. Unlike `math.isfinite`, a comparison cannot overflow on an int.
 _FINITE_LIMIT = 1e300
+#: A stream keeps its batches small enough to take no longer than this.
+DEFAULT_LATENCY_S = 0.05
+#: The most frames that may wait in a stream.
+DEFAULT_QUEUE = 256
 
 
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -41,16 +41,21 @@ LEVEL = (
 
 
 class Notices:
+    """Collects warnings during a call, so that the receiver can give them once it has let go of its lock."""
+
     def __init__(self) -> None:
-        self._given: set[str] = set()
+        self._raised: set[str] = set()
+        #: From each notice that has not been given yet to its text, with its values filled in.
         self._waiting: dict[str, str] = {}
 
     def __contains__(self, notice: str) -> bool:
-        return notice in self._given
+        """Whether this notice has ever been raised."""
+        return notice in self._raised
 
     def add(self, notice: str, **values: float) -> None:
-        if notice not in self._given:
-            self._given.add(notice)
+        """Raise one of the notices above, unless it has been raised before. `values` fill the gaps in its text."""
+        if notice not in self._raised:
+            self._raised.add(notice)
             self._waiting[notice] = notice.format(**values)
 
     def extend(self, notices: Iterable[str]) -> None:
@@ -58,6 +63,9 @@ class Notices:
             self.add(notice)
 
     def take(self) -> list[str]:
-        """A frame that the room rules has an odd level for that reason, so only the cause is given."""
-        waiting, self._waiting = self._waiting, {}
-        return [text for notice, text in waiting.items() if notice != LEVEL or ROOM not in self._given]
+        """The texts of the notices that were raised since the last call."""
+        if ROOM in self._raised:  # the direct path is then why the level is strange, so only that cause is given
+            self._waiting.pop(LEVEL, None)
+        texts = list(self._waiting.values())
+        self._waiting.clear()
+        return texts

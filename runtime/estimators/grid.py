@@ -25,7 +25,10 @@ class GridSearch:
     def _place(self, best: Array) -> tuple[Array, Array]:
         """The positions of these sites, and for each a posterior that is one there."""
         posterior = best[:, None] == np.arange(len(self._beams.site_rows))
-        return self._beams.site_positions[best].astype(np.float32), posterior.astype(np.float32)
+        position = self._beams.site_positions[best].astype(np.float32)
+        if not self._beams.scene.locates:
+            position[:] = np.nan
+        return position, posterior.astype(np.float32)
 
     def _receive(self, frames: Array) -> tuple[Outputs, Array]:
         beams, (level, energy) = self._beams, self._kernels.energies(frames, self._correction)

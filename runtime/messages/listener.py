@@ -30,7 +30,7 @@ from runtime.messages.rivals import Heard, Rivals
 from runtime.messages.run import RunSuppressor, Steady, restoring, timed
 from runtime.messages.subspace import subspace
 from runtime.messages.window import Window, Windows
-from runtime.pipeline import Pipeline
+from runtime.polish.polisher import MessageStages
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4
@@ -75,10 +75,10 @@ class Listener:
     """Reads the windows of a run, whose estimates are `interval_s` apart. A position needs `has_timing`."""
 
     def __init__(
-        self, pipeline: Pipeline, form: TagFormat, first_s: float, interval_s: float, has_timing: bool
+        self, stages: MessageStages, form: TagFormat, first_s: float, interval_s: float, has_timing: bool
     ) -> None:
         form.check_rate(1 / interval_s)
-        scene, self._form = pipeline.scene, form
+        scene, self._form = stages.beams.scene, form
         state = form.shortest_state_s / interval_s + 1e-6
         self._sample_s = interval_s * max(state // _SAMPLES_A_STATE, 1)
         period, entries = 1 / (form.bit_rate_hz * self._sample_s), scene.antennas * scene.pilots
@@ -88,7 +88,7 @@ class Listener:
         self._origin_s = first_s - interval_s / 2 - self._margin * self._sample_s
         self._interval_s, self._search = interval_s, PreambleSearch(form, period / self._stride)
         self._most_beams = int(np.clip(len(form.preamble) * period / self._stride / _SAMPLES_A_BEAM, 1, _MOST_BEAMS))
-        self._decoder = Decoder(form, PathFitter(pipeline.beams), self._search.rate_step)
+        self._decoder = Decoder(form, PathFitter(stages.beams), self._search.rate_step)
         span = math.ceil(form.message_bits * period / (1 - form.clock_tolerance - _DRIFT)) + 2 * self._margin
         if span * entries > _MOST_VALUES:
             raise InputError(
@@ -102,7 +102,7 @@ class Listener:
         self._searched_bits = len(searched_bits(form))
         self.rivals = Rivals(form, self._margin, span)
 
-    def _message(self, pipeline: Pipeline, heard: Heard) -> Message:
+    def _message(self, stages: MessageStages, heard: Heard) -> Message:
         decoded, (nulls, room, static) = heard.decoded, heard.radio
         assert decoded
         channel, entries, energy = decoded.channel, len(decoded.channel), energy_of(decoded.channel)
@@ -113,28 +113,28 @@ class Listener:
         if entries == 1:
             return Message(*found, None, None, None)
         interference = decoded.interference[: entries // 4]
-        if static is not None and pipeline.conditioning.suppressed:
-            measured = static.reshape(pipeline.conditioning.correction.shape) / pipeline.conditioning.correction
-            turns, room = restoring(pipeline.scene, pipeline.condition, measured)
+        if static is not None and stages.conditioning.suppressed:
+            measured = static.reshape(stages.conditioning.correction.shape) / stages.conditioning.correction
+            turns, room = restoring(stages.beams.scene, stages.condition, measured)
             turns = turns.ravel()
             channel, interference = channel * turns, interference * turns
         nulls = orthonormal(nulls) if len(nulls := np.vstack([nulls, interference])) else nulls
         # The level is left out, since how deeply this tag switches is not known.
-        peak = lone_peak(energy - entries, 0.0, np.full(pipeline.beams.waves.unknowns, np.nan))
+        peak = lone_peak(energy - entries, 0.0, np.full(stages.beams.waves.unknowns, np.nan))
         reading = Reading(np.zeros(0), math.inf, TagChannel(without(channel, nulls), nulls, peak), is_message=True)
         reading.mismatch = float(room.mismatch.mean()) if room else 0.0
-        locates = pipeline.scene.locates and (self._has_timing or pipeline.scene.pilots == 1)
+        locates = stages.beams.scene.locates and (self._has_timing or stages.beams.scene.pilots == 1)
         if self._has_timing or locates:
-            pipeline.judge([reading])
+            stages.judge([reading])
         assert reading.channel
-        fix, sighting = reading.fix, pipeline.sighter(reading.channel, self._has_timing)
+        fix, sighting = reading.fix, stages.sighter(reading.channel, self._has_timing)
         if not locates:
             return Message(*found, None, None, None, None, sighting)
         return Message(*found, fix.position.astype(np.float32), fix.radius95, fix.fit, fix.outside, sighting)
 
-    def settled(self, until: float, pipeline: Pipeline) -> list[Message]:
+    def settled(self, until: float, stages: MessageStages) -> list[Message]:
         """The messages that nothing which starts after sample `until` can displace."""
-        return [self._message(pipeline, heard) for heard in self.rivals.settled(until)]
+        return [self._message(stages, heard) for heard in self.rivals.settled(until)]
 
     def _stretch(self, whole: Stretch, mean: Array, rows: slice) -> Stretch:
         samples, heard = whole.samples[rows], whole.heard[rows]
@@ -181,15 +181,15 @@ class Listener:
         self._buffer[count:padded] = 0
         return summed, mean
 
-    def _search_window(self, window: Window, pipeline: Pipeline) -> list[Heard]:
+    def _search_window(self, window: Window, stages: MessageStages) -> list[Heard]:
         """What it reads, which it has given to `rivals`."""
         heard = (window.counts > 0).astype(np.float32)
         if not (count := len(heard) // self._stride):
             return []
-        padded = count + -count % pipeline.scene.symbols
+        padded = count + -count % stages.beams.scene.symbols
         summed, mean = self._summed(window.samples, heard, count, padded)
-        energies = pipeline.beam_energies(self._buffer[:padded])
-        beams, searched = subspace(pipeline.beams, summed, energies, window.latest, self._most_beams)
+        energies = stages.beam_energies(self._buffer[:padded])
+        beams, searched = subspace(stages.beams, summed, energies, window.latest, self._most_beams)
         powers, directions = np.linalg.eigh(searched.T @ searched.conj() * self._stride / max(heard.sum(), 1))
         whitener = (directions.conj() / np.sqrt(np.maximum(powers, 1e-6 * powers[-1] + 1e-30))).astype(np.complex64)
         whole = Stretch(window.samples, heard, searched, beams, whitener)
@@ -202,34 +202,34 @@ class Listener:
         return list(filter(None, (self._read(window, whole, mean, candidate) for candidate in candidates)))
 
     @one_blas_thread()
-    def __call__(self, window: Window, pipeline: Pipeline) -> list[Message]:
+    def __call__(self, window: Window, stages: MessageStages) -> list[Message]:
         """A tag that switches its whole signal off looks like a source that pauses, so both are tried."""
         paused = self._carrier.without_pauses(window)
-        read = self._search_window(self._carrier.followed(paused), pipeline) if paused else []
+        read = self._search_window(self._carrier.followed(paused), stages) if paused else []
         if (cut_off := [heard for heard in read if not heard.decoded]) or not read:
             self.rivals.withdraw(cut_off)
-            self._search_window(self._carrier.followed(window), pipeline)
-        return self.settled(window.first + window.starts, pipeline)
+            self._search_window(self._carrier.followed(window), stages)
+        return self.settled(window.first + window.starts, stages)
 
 
 class Messages:
     """An iterator of `Message`s in order of their starts, from `Receiver.messages`.
 
-    `run` gives some work its turn on the receiver's stages.
+    `run` calls a function on the stages while it holds the receiver's lock.
     """
 
     def __init__(
         self,
-        run: Callable[[Callable[[Pipeline], Any]], Any],
+        run: Callable[[Callable[[MessageStages], Any]], Any],
         estimates: Any,
         form: TagFormat,
         rate_hz: Any,
         times_s: Any,
     ) -> None:
-        scene, conditioning = run(lambda pipeline: (pipeline.scene, pipeline.conditioning))
+        scene, conditioning = run(lambda stages: (stages.beams.scene, stages.conditioning))
 
         def suppress(frames: Array) -> tuple[Array, StaticChannel | None]:
-            return run(lambda pipeline: pipeline.condition(frames))
+            return run(lambda stages: stages.condition(frames))
 
         source = estimates if isinstance(estimates, SteadySource) else None
         self._has_timing = source.has_timing if source else True
@@ -262,7 +262,7 @@ class Messages:
             raise InputError("the estimates all have the same time, so their rate cannot be told: give rate_hz")
         interval_s = 1 / self._rate_hz if self._rate_hz else usual_interval(steps)
         listener = self._run(
-            lambda pipeline: Listener(pipeline, self._form, first.times_s[0], interval_s, self._has_timing)
+            lambda stages: Listener(stages, self._form, first.times_s[0], interval_s, self._has_timing)
         )
         for window in listener.windows(self._until_finished(chain([first], runs))):
             yield from self._run(partial(listener, window))

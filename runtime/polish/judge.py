@@ -1,4 +1,7 @@
-"""The last stage of every route: it locates each tag, decides whether it is detected, and gives every warning."""
+"""The judge: it locates each tag, decides whether it is detected, and gives every warning about it.
+
+Every polished result passes through here, whether it came from a frame, a group, a track, a message or a GPU.
+"""
 
 import math
 from collections.abc import Iterable
@@ -14,112 +17,132 @@ from runtime.estimators.reading import Reading
 from runtime.estimators.separate.in_step import StepWatch
 from runtime.estimators.separate.tags import TagChannel
 from runtime.estimators.tuning import DETECTED, TUNING
+from runtime.frontend.watch import LevelWatch
 from runtime.scene import Scene
 
 #: A changed room is warned of when this share of its static response is unexplained.
 _CHANGED_ROOM = 0.05
 #: This share of the static response goes unexplained by chance, and says nothing of the timing.
 USUAL_MISMATCH = 0.01
-#: 1 dB. A model's trained range comes from a sample of frames, so a true frame can lie just outside it.
-_LEVEL_SLACK = 1.12
-#: After suppression, a tag with less evidence than this may be anywhere along the direct path, and have gone with it.
+#: Suppression removes most of a tag that stands near the direct path. So a tag with less evidence than this may be a
+#: remnant from anywhere along that path.
 _HIDDEN = DETECTED + 2
 
 
 class Judge:
-    """`trained_levels` is the range of a network that needs the gain. With `knows_room`, a calibration measured it."""
+    """Fills in the `fix` and `detected` of readings.
+
+    Args:
+        scene: The site.
+        locator: Goes from tags' channels to their positions.
+        conditioning: What is known of the radio, and how well.
+        knows_room: Whether a calibration measured the static response, so that a change in it can be told.
+        levels: Warns of a level that the network was not trained on.
+        warnings: Where the other warnings go.
+    """
 
     def __init__(
         self,
         scene: Scene,
         locator: Locator,
         conditioning: Conditioning,
-        trained_levels: tuple[float, float] | None,
         knows_room: bool,
+        levels: LevelWatch,
+        warnings: notices.Notices,
     ) -> None:
-        self._scene, self.locator, self._radio, self._knows_room = scene, locator, conditioning, knows_room
-        self._levels = trained_levels and (trained_levels[0] / _LEVEL_SLACK, trained_levels[1] * _LEVEL_SLACK)
+        self.locator = locator
+        self._scene = scene
+        self._radio = conditioning
+        self._knows_room = knows_room
+        self._levels = levels
+        self._warnings = warnings
         self._nowhere = nowhere(scene) if scene.locates else NO_POSITION
-        self._could_be_paths, self._step_watch = PathTest(scene), StepWatch()
-        self.notices = notices.Notices()
+        self._could_be_paths = PathTest(scene)
+        self._step_watch = StepWatch()
+
+    def __call__(self, readings: list[Reading]) -> list[Reading]:
+        with_channel = []
+        channels = []
+        for reading in readings:
+            self._check_frame(reading)
+            reading.fix = self._nowhere
+            if reading.channel:
+                reading.channel = self._with_errors(reading, reading.channel)
+                with_channel.append(reading)
+                channels.append(reading.channel)
+
+        fixes = self.locator(channels) if channels and self._scene.locates else [NO_POSITION] * len(channels)
+        for reading, channel, fix in zip(with_channel, channels, fixes, strict=True):
+            reading.fix = fix
+            self._check_fix(reading, channel)
+
+        for reading in readings:
+            reading.detected = max(reading.log_evidence, reading.fix.log_evidence) > DETECTED
+        return readings
 
     def check_room(self, mismatch: float) -> None:
+        """Warn if the calibration leaves too large a share, `mismatch`, of a frame's static response unexplained."""
         if self._knows_room and mismatch > _CHANGED_ROOM:
-            self.notices.add(notices.ROOM_CHANGED, share=1 - mismatch)
-
-    def check_levels(self, levels: Iterable[float]) -> None:
-        if self._levels:
-            low, high = self._levels
-            for level in levels:
-                if not low <= level <= high:
-                    self.notices.add(notices.LEVEL, level=level, low=low, high=high)
+            self._warnings.add(notices.ROOM_CHANGED, share=1 - mismatch)
 
     def check_steps(self, points: Iterable[Array], amplitudes: Iterable[float]) -> None:
-        """For the symbols of a clear tag, in frame after frame."""
-        for its_points, amplitude in zip(points, amplitudes, strict=True):
-            if self._step_watch.is_due() and self._step_watch(its_points, amplitude):
-                self.notices.add(notices.OUT_OF_STEP)
+        """Warn if a clear tag switches out of step with the symbols, given its constellation in frame after frame."""
+        for frame_points, amplitude in zip(points, amplitudes, strict=True):
+            if self._step_watch.is_due() and self._step_watch(frame_points, amplitude):
+                self._warnings.add(notices.OUT_OF_STEP)
 
     def _check_frame(self, reading: Reading) -> None:
+        """Give the warnings that need no position."""
         self.check_room(reading.mismatch)
-        self.check_levels(reading.levels)
-        self.notices.extend(reading.beside)
+        self._levels.check(reading.levels)
+        self._warnings.extend(reading.beside)
         is_clear = reading.log_evidence > TUNING.sure_evidence and not (reading.coloured or reading.is_message)
-        if (
-            is_clear
-            and self._step_watch.is_due()
-            and (symbols := reading.constellation())
-            and self._step_watch(*symbols)
-        ):
-            self.notices.add(notices.OUT_OF_STEP)
-
-    def _is_the_radio(self, reading: Reading, seen: TagChannel) -> bool:
-        """What one path explains well needs no further test."""
-        testable = len(seen.nulls) and len(seen.channel) and not reading.is_message
-        return bool(
-            testable
-            and not reading.fix.fit > TUNING.clean_fit
-            and not self._could_be_paths(seen.channel, seen.nulls[0])
-        )
+        if is_clear and self._step_watch.is_due():
+            constellation = reading.constellation()
+            if constellation and self._step_watch(*constellation):
+                self._warnings.add(notices.OUT_OF_STEP)
 
     def _with_errors(self, reading: Reading, channel: TagChannel) -> TagChannel:
-        """With the calibration's errors, that of the timing which suppression restored, and the network's posterior."""
-        restored = TUNING.timing_error * max(reading.mismatch - USUAL_MISMATCH, 0) / self._scene.pilot_span
-        delay_error = math.hypot(restored, self._radio.delay_error)
+        """The channel, with what else the locator should know: the radio's errors, and the network's posterior.
+
+        The delay is in error by as much as the calibration's is, and as the timing that suppression restored is.
+        """
+        unexplained = max(reading.mismatch - USUAL_MISMATCH, 0)
+        timing_error = TUNING.timing_error * unexplained / self._scene.pilot_span
+        delay_error = math.hypot(timing_error, self._radio.delay_error)
         if not (delay_error or self._radio.direction_error or reading.posterior is not None):
             return channel
         return channel._replace(
             delay_error=delay_error, direction_error=self._radio.direction_error, proposal=reading.posterior
         )
 
-    def _check_fix(self, reading: Reading, channel: TagChannel) -> None:
-        fix = reading.fix
-        if self._is_the_radio(reading, channel):
-            self.notices.extend([notices.THE_RADIO] * channel.is_sure)
-            reading.channel, reading.log_evidence, reading.fix = None, -math.inf, self._nowhere
-            return
-        if fix.poor and channel.is_sure:
-            self.notices.add(notices.POOR_FIT if self.locator.geometric else notices.POOR_SITE_FIT, fit=fix.fit)
-        elif fix.outside and channel.is_sure:
-            self.notices.add(notices.OUTSIDE, x=fix.x, y=fix.y)
-        if self._radio.suppressed and reading.log_evidence < _HIDDEN and self._scene.locates:
-            farthest_end = float(np.max(self._scene.link_lengths(fix.position)))
-            reading.fix = fix._replace(radius95=max(fix.radius95, farthest_end))
+    def _is_the_radio(self, reading: Reading, channel: TagChannel) -> bool:
+        """Whether what switches is the radio's own filter or gain, since no paths through a room give its channel.
 
-    def __call__(self, readings: list[Reading]) -> list[Reading]:
-        """Fills in each one's `fix` and `detected`."""
-        seen, channels = [], []
-        for reading in readings:
-            self._check_frame(reading)
+        The test needs the static response, which is the first null of a suppressed frame. A message needs no test,
+        and neither does a channel that one path explains well.
+        """
+        if reading.is_message or not len(channel.nulls) or not len(channel.channel):
+            return False
+        if reading.fix.fit > TUNING.clean_fit:
+            return False
+        return not self._could_be_paths(channel.channel, channel.nulls[0])
+
+    def _check_fix(self, reading: Reading, channel: TagChannel) -> None:
+        """Withdraw a position that is no tag's, warn of a doubtful one, and widen the radius of a hidden tag."""
+        if self._is_the_radio(reading, channel):
+            if channel.is_sure:
+                self._warnings.add(notices.THE_RADIO)
+            reading.channel = None
+            reading.log_evidence = -math.inf
             reading.fix = self._nowhere
-            if reading.channel:
-                reading.channel = self._with_errors(reading, reading.channel)
-                seen.append(reading)
-                channels.append(reading.channel)
-        fixes = self.locator(channels) if channels and self._scene.locates else [NO_POSITION] * len(channels)
-        for reading, channel, fix in zip(seen, channels, fixes, strict=True):
-            reading.fix = fix
-            self._check_fix(reading, channel)
-        for reading in readings:
-            reading.detected = max(reading.log_evidence, reading.fix.log_evidence) > DETECTED
-        return readings
+            return
+
+        fix = reading.fix
+        if fix.poor and channel.is_sure:
+            self._warnings.add(notices.POOR_FIT if self.locator.geometric else notices.POOR_SITE_FIT, fit=fix.fit)
+        elif fix.outside and channel.is_sure:
+            self._warnings.add(notices.OUTSIDE, x=fix.x, y=fix.y)
+        if self._radio.suppressed and reading.log_evidence < _HIDDEN and self._scene.locates:
+            to_farther_end_m = float(np.max(self._scene.link_lengths(fix.position)))
+            reading.fix = fix._replace(radius95=max(fix.radius95, to_farther_end_m))

@@ -1,40 +1,46 @@
-"""Open the network of a site's model, on the CPU or a GPU."""
+"""Open the network of a model that was trained on a survey of one site, on the CPU or on a GPU."""
 
-from runtime.backends.choose import Request, open_any
-from runtime.backends.interface import DeviceSeparator, SiteNetwork
+from runtime.backends.choose import open_any
+from runtime.backends.interface import Request, SiteNetwork
 from runtime.backends.onnx_session import open_session
-from runtime.backends.self_test import check_site
 from runtime.common.arrays import Array
-from runtime.common.stages import Conditioning, Memory
+from runtime.common.stages import Memory
 from runtime.models.folder import SITE_OUTPUTS, Model, graph_name
 from runtime.native.structs import Threads
+from runtime.polish.check_site import check_site
 
 
 class CpuSiteNetwork:
-    name, description = "cpu", "a site's network on ONNX Runtime"
+    """A `SiteNetwork` on ONNX Runtime, which has passed its self-test."""
+
+    name = "cpu"
+    description = "a site's network on ONNX Runtime"
     max_batch: int | None = None
-    separator: DeviceSeparator | None = None
 
     def __init__(self, model: Model) -> None:
         self._session = open_session(model.read(graph_name("network", "fp32")), threads=1)
         check_site(self.run, model, "fp32")
 
     def run(self, features: Array) -> dict[str, Array]:
-        return dict(zip(SITE_OUTPUTS, self._session.run(SITE_OUTPUTS, {"features": features}), strict=True))
+        outputs = self._session.run(SITE_OUTPUTS, {"features": features})
+        return dict(zip(SITE_OUTPUTS, outputs, strict=True))
 
     def intake_memory(self) -> Memory | None:
         return None
 
     def close(self) -> None:
-        """The session goes with this object."""
+        """The session is freed with this object."""
 
 
-def open_site_network(
-    request: Request, model: Model, conditioning: Conditioning, pool: Threads | None = None
-) -> SiteNetwork:
+def open_site_network(request: Request, model: Model, pool: Threads | None = None) -> SiteNetwork:
+    """`pool` is the workers that copy frames into a GPU's pinned memory."""
+
+    def on_cpu() -> SiteNetwork:
+        return CpuSiteNetwork(model)
+
     def on_gpu(name: str) -> SiteNetwork:
-        from runtime.backends.gpu.opening import open_on_gpu  # a CPU receiver starts without it
+        from runtime.polish.gpu.site_engine import open_site_engine  # a CPU receiver starts sooner without it
 
-        return open_on_gpu(name, model, request, conditioning, pool)
+        return open_site_engine(name, model, request, pool)
 
-    return open_any(request, lambda: CpuSiteNetwork(model), on_gpu)
+    return open_any(request, on_cpu, on_gpu)

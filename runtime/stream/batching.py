@@ -18,11 +18,12 @@ from runtime.result import Result, rows
 from runtime.stream.backlog import Waiting
 from runtime.stream.intake import Block, Slot, runs
 
-DEFAULT_LATENCY_S = 0.05
 #: The share of the latency bound that a batch may wait for a burst of frames to go on.
 _PATIENCE = 0.05
 #: A list holds the tags of one frame.
 Outcome = Result | FrameError | list[Result]
+#: Takes some of the waiting frames and receives them. It gives no outcome once the source has ended.
+NextOutcomes = Callable[[Waiting], list[Outcome]]
 
 
 def _slot(waiting: Any) -> Slot:

@@ -16,10 +16,8 @@ from runtime.common.sources import Numbered
 from runtime.errors import GeoframeWarning
 from runtime.result import Result
 from runtime.stream.backlog import Backlog, Ready, Waiting
-from runtime.stream.batching import Outcome
+from runtime.stream.batching import NextOutcomes, Outcome
 from runtime.stream.intake import Admit, Intake, Slot, own_copy
-
-DEFAULT_QUEUE = 256
 
 
 def _waiting(source: Any, intake: Intake | Admit, queue: int, drop: bool) -> Waiting:
@@ -40,7 +38,7 @@ class Stream:
 
     def __init__(
         self,
-        next_outcomes: Callable[[Waiting], list[Outcome]],
+        next_outcomes: NextOutcomes,
         admit: Intake | Admit,
         source: Iterable[Any],
         queue: int,

@@ -7,7 +7,7 @@ from runtime.common.sources import Numbered
 from runtime.estimators.reading import Reading
 from runtime.estimators.tuning import TUNING
 from runtime.frontend.checks import FrameError, on_host
-from runtime.pipeline import Pipeline
+from runtime.polish.polisher import TrackingStages
 from runtime.result import rows
 from runtime.stream.backlog import Waiting
 from runtime.stream.batching import Outcome
@@ -24,9 +24,11 @@ _MOST_MISSES = 2
 
 
 class Tracker:
-    """`run` gives some work its turn on the receiver's stages."""
+    """Reads a stream by following one tag. `run` calls a function on the stages while it holds the receiver's lock."""
 
-    def __init__(self, run: Callable[[Callable[[Pipeline], Any]], Any], max_latency_s: float) -> None:
+    def __init__(
+        self, run: Callable[[Callable[[TrackingStages], list[Outcome]]], list[Outcome]], max_latency_s: float
+    ) -> None:
         self._run, self._misses, self._watched = run, 0, 1
         self._patience_s, self._source_is_fast = _WAITING_SHARE * max_latency_s, False
         self._tag: TrackedTag | None = None
@@ -42,7 +44,7 @@ class Tracker:
         if not self._taken:
             return []
         bad = isinstance(self._taken[0].frame, str)
-        outcomes = [FrameError(*self._taken[0])] if bad else self._run(self._advance)
+        outcomes: list[Outcome] = [FrameError(*self._taken[0])] if bad else self._run(self._advance)
         del self._taken[: len(outcomes)]
         return outcomes
 
@@ -52,41 +54,38 @@ class Tracker:
         items = items[: next((at for at, item in enumerate(items) if isinstance(item.frame, str)), None)]
         return [item.number for item in items], runs([item.frame for item in items])
 
-    def _advance(self, pipeline: Pipeline) -> list[Outcome]:
+    def _advance(self, stages: TrackingStages) -> list[Outcome]:
         if not (tag := self._tag):
-            return self._watch(pipeline)
+            return self._watch(stages)
         if tag.frames_left <= 0:  # following looks at nothing else in a frame, so this one is searched in full
             tag.solve()
-            return self._watch(pipeline)
+            return self._watch(stages)
         numbers, batches = self._next_frames(tag.frames_left)
-        followed = pipeline.follow(tag.track, [on_host(batch, aligned=False) for batch in batches])
+        followed = stages.follow(tag.track, [on_host(batch, aligned=False) for batch in batches])
         count = tag.in_the_same_room(followed)
         self._misses = 0 if count else self._misses + 1
         if self._misses == _MOST_MISSES or count < len(followed.mismatch):
             self._tag = None
-        return [*tag.results(followed, numbers[:count])] if count else self._watch(pipeline)
+        return [*tag.results(followed, numbers[:count])] if count else self._watch(stages)
 
-    def _watch(self, pipeline: Pipeline) -> list[Outcome]:
+    def _watch(self, stages: TrackingStages) -> list[Outcome]:
         """Results up to the first tag that can be followed. While there is none, each call takes twice the frames."""
         numbers, (batch, *_) = self._next_frames(self._watched)
         try:
-            readings = pipeline.watch(batch)
+            readings = stages.watch(batch)
         except FrameError as error:
             self._watched = max(error.frame, 1)
-            return self._watch(pipeline) if error.frame else [FrameError(numbers[0], error.cause)]
+            return self._watch(stages) if error.frame else [FrameError(numbers[0], error.cause)]
         self._watched = 1 if self._tag else min(2 * self._watched, _MOST_WATCHED)
         for index, reading in enumerate(readings):
-            if not self._tag and pipeline.scene.locates and _can_be_followed(reading):
-                stages = (
-                    pipeline.beams,
-                    pipeline.sites,
-                    pipeline.conditioning.correction,
-                    pipeline.judge,
-                    pipeline.sighter,
+            if not self._tag and stages.beams.scene.locates and _can_be_followed(reading):
+                self._tag = TrackedTag(
+                    reading, stages.beams, stages.sites, stages.correction, stages.judge, stages.sighter
                 )
-                self._tag, self._misses, self._watched = TrackedTag(reading, *stages), 0, 1
+                self._misses = 0
+                self._watched = 1
                 readings = readings[: index + 1]
-        return [*rows(pipeline.report.polished(readings), numbers[: len(readings)])]
+        return [*rows(stages.report(readings), numbers[: len(readings)])]
 
 
 def _can_be_followed(reading: Reading) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from runtime import InputError, Receiver, Scene
-from runtime.pipeline import Pipeline
+from runtime.polish.polisher import Polisher
 from runtime.simulate import draw_frames, generator, tag_channel
 from runtime.simulate.radio import through_radio
 from runtime.stream.backlog import Backlog
@@ -34,8 +34,8 @@ def test_a_tag_that_moves_jumps_leaves_and_returns(suppress, monkeypatch):
     there = np.arange(160) // 10 != 12
     truth.signal[~there] = 0
     frames = through_radio(SCENE, rng, truth.at(-15)) if suppress else truth.at(-15)
-    searches, watch = [], Pipeline.watch
-    monkeypatch.setattr(Pipeline, "watch", lambda *given: searches.append(1) or watch(*given))
+    searches, watch = [], Polisher.watch
+    monkeypatch.setattr(Polisher, "watch", lambda *given: searches.append(1) or watch(*given))
     position, bits, radius, detected = tracked(frames, suppress=suppress)
     error = np.linalg.norm(position - truth.position, axis=1)
     np.testing.assert_array_equal(detected, there)
@@ -100,9 +100,9 @@ def test_frames_that_are_not_aligned_give_the_same_results(track, suppress):
 @pytest.fixture(params=["auto", "numpy"])
 def searches(request, monkeypatch):
     """A list with an item for each search, with the compiled kernels and with their reference."""
-    calls, watch = [], Pipeline.watch
+    calls, watch = [], Polisher.watch
     monkeypatch.setenv("GEOFRAME_KERNELS", request.param)
-    monkeypatch.setattr(Pipeline, "watch", lambda *given: calls.append(1) or watch(*given))
+    monkeypatch.setattr(Polisher, "watch", lambda *given: calls.append(1) or watch(*given))
     return calls
 
 

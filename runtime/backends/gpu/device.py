@@ -1,91 +1,44 @@
-"""One receiver's share of a GPU: a stream, buffers that are made once, and steps recorded at each batch size."""
+"""One receiver's share of a GPU: a stream, buffers that are made once, and the engines that work on them."""
 
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from runtime.backends.gpu.engines import Engines
 from runtime.backends.gpu.ring import Lane, Ring
+from runtime.backends.gpu.runner import Buffers, Runner, Step, warmed_sizes
 from runtime.common.arrays import Array, Frames
 from runtime.common.stages import Memory
-from runtime.errors import GeoframeWarning
+from runtime.frontend.cuda import Cupy, DeviceArray
 from runtime.native.structs import Threads
 
 #: A stream gives a GPU this many batches at a time, so that the upload of one overlaps the compute of another.
 _BATCHES_IN_FLIGHT = 4
 
 
-def warmed_sizes(max_batch: int) -> tuple[int, ...]:
-    """A batch is padded to the next of these, since each new shape makes the libraries plan or compile again."""
-    return (*(size for size in (1, 4, 16, 64) if size < 0.7 * max_batch), max_batch)
+class Binding(NamedTuple):
+    """The buffers that one of a model's graphs reads and writes."""
 
-
-class Runner(Protocol):
-    """A graph or some kernels, bound to device buffers that never move."""
-
-    #: Whether its work may be recorded in a CUDA graph at all.
-    uses_graphs: bool
-
-    def enqueue(self, batch: int) -> None: ...
-
-    def capturable(self, batch: int) -> bool: ...
-
-
-#: From the name of a model's graph, its inputs and its outputs by name, and the stream.
-OpenRunner = Callable[[str, dict[str, Any], dict[str, Any], Any], Runner]
-
-
-class Step:
-    """Runners that always go one after another. Make and launch it with its stream current."""
-
-    def __init__(self, stream: Any, sizes: tuple[int, ...], runners: tuple[Runner, ...]) -> None:
-        self._stream, self._runners = stream, runners
-        self._graphs = {size: graph for size in sizes if (graph := self._warm(size))}
-
-    def _enqueue(self, batch: int) -> None:
-        for runner in self._runners:
-            runner.enqueue(batch)
-
-    def _warm(self, batch: int) -> Any:
-        """Run once at this size, since a first run cannot be captured. Returns its CUDA graph, if it has one."""
-        self._enqueue(batch)
-        self._stream.synchronize()
-        if not all(runner.uses_graphs for runner in self._runners):
-            return None
-        cause = "the engine does not allow it"
-        if all(runner.capturable(batch) for runner in self._runners):
-            try:
-                self._stream.begin_capture()
-                try:
-                    self._enqueue(batch)
-                finally:
-                    graph = self._stream.end_capture()
-                return graph
-            except Exception as error:  # CuPy and TensorRT each have classes of their own
-                cause = str(error)
-        message = f"TensorRT cannot record a CUDA graph at batch {batch} here ({cause}), so calls will be slower"
-        warnings.warn(message, GeoframeWarning, stacklevel=2)
-        return None
-
-    def launch(self, size: int) -> None:
-        if graph := self._graphs.get(size):
-            graph.launch(self._stream)
-        else:
-            self._enqueue(size)
+    inputs: Buffers
+    outputs: Buffers
 
 
 class Device:
     """Frames are uploaded into `frames`, where all work on them starts."""
 
-    def __init__(self, cupy: Any, frame_shape: tuple[int, int, int], max_batch: int, open_runner: OpenRunner) -> None:
-        self.cupy, self.max_batch, self.sizes = cupy, max_batch, warmed_sizes(max_batch)
-        self._gpu, self._stream = cupy.cuda.Device(), cupy.cuda.Stream(non_blocking=True)
-        self._open_runner = open_runner
-        #: The buffers of each graph's inputs and outputs, by their names.
-        self.bound: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {}
+    def __init__(self, cupy: Cupy, frame_shape: tuple[int, int, int], max_batch: int, engines: Engines) -> None:
+        self.cupy = cupy
+        self.engines = engines
+        self.max_batch = max_batch
+        self.sizes = warmed_sizes(max_batch)
+        #: By the name of each graph that has been opened.
+        self.bound: dict[str, Binding] = {}
+        self._gpu = cupy.cuda.Device()
+        self._stream = cupy.cuda.Stream(non_blocking=True)
+        self._on_close = ExitStack()
         self._host_copy: Callable[[Array, Array], Any] = np.copyto
         with self.setting_up():
             self.frames = self.rows(*frame_shape, dtype=np.complex64)
@@ -93,33 +46,38 @@ class Device:
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """A non-blocking stream does not wait for the default one (cupy/cupy#6104), so all work goes on it."""
+        """Make our GPU and stream current. That stream does not wait for the default one (cupy/cupy#6104)."""
         with self._gpu, self._stream:
             yield
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
-        """Memory comes straight from the driver, and not from CuPy's pool, so that it goes back on closing."""
+        """As `working`, for making buffers. They come from the driver and not CuPy's pool, so closing frees them."""
         with self.working(), self.cupy.cuda.using_allocator(None):
             yield
             self._stream.synchronize()
 
-    def rows(self, *shape: int, dtype: type = np.float32) -> Any:
-        """A buffer with a row for each frame of the largest batch."""
+    def rows(self, *shape: int, dtype: type = np.float32) -> DeviceArray:
+        """A buffer with a row of this shape for each frame of the largest batch."""
         return self.cupy.zeros((self.max_batch, *shape), dtype)
 
-    def runner(self, graph: str, inputs: dict[str, Any], outputs: dict[str, Any]) -> Runner:
-        self.bound[graph] = inputs, outputs
-        return self._open_runner(graph, inputs, outputs, self._stream)
+    def runner(self, graph: str, inputs: Buffers, outputs: Buffers) -> Runner:
+        """Open one of the model's graphs on these buffers."""
+        self.bound[graph] = Binding(inputs, outputs)
+        return self.engines.open(graph, inputs, outputs, self._stream)
 
     def step(self, *runners: Runner) -> Step:
         return Step(self._stream, self.sizes, runners)
 
     def size_for(self, batch: int) -> int:
+        """The warmed size that a batch is padded to."""
         return next(size for size in self.sizes if size >= batch)
 
-    def submit(self, frames: Frames, work: Callable[[int], None], outputs: dict[str, Any]) -> Lane:
-        """Queue a batch, the work on it and the way back, and return at once. At most two may wait to be collected."""
+    def submit(self, frames: Frames, work: Callable[[int], None], outputs: Buffers) -> Lane:
+        """Queue a batch's upload, `work` at its padded size, and the download of `outputs`, and return at once.
+
+        At most two batches may wait to be collected.
+        """
         with self._gpu:
             lane = self.ring.upload(frames)
             with self._stream:
@@ -128,42 +86,62 @@ class Device:
             return lane
 
     def collect(self, lane: Lane) -> dict[str, Array]:
+        """Wait for a batch that was submitted, and give its outputs."""
         with self._gpu:
             return self.ring.collect(lane)
 
     def copy_with(self, pool: Threads | None) -> None:
-        """Stage frames in pinned memory with these workers."""
+        """Let these workers copy frames into pinned memory, which they do faster than NumPy."""
         if pool:
-            self.ring.copy, self._host_copy = pool.copy, partial(pool.copy, alone=True)
+            self.ring.copy = pool.copy
+            self._host_copy = partial(pool.copy, alone=True)
 
     def intake_memory(self) -> Memory:
-        frames = _BATCHES_IN_FLIGHT * self.max_batch
-        return Memory(frames, self._host_buffer, self._host_copy, self._device_buffer, self._device_copier())
+        """Pinned memory for a stream's frames, and device memory for those that are on the GPU already."""
+        return Memory(
+            frames=_BATCHES_IN_FLIGHT * self.max_batch,
+            host=self._host_buffer,
+            copy=self._host_copy,
+            device=self._device_buffer,
+            device_copy=self._device_copier(),
+        )
 
     def _host_buffer(self, shape: tuple[int, ...], dtype: type) -> Array:
         with self._gpu:
             return self.ring.host_buffer(shape, dtype)
 
-    def _device_buffer(self, shape: tuple[int, ...], dtype: type) -> Any:
+    def _device_buffer(self, shape: tuple[int, ...], dtype: type) -> DeviceArray:
         with self._gpu, self.cupy.cuda.using_allocator(None):
             return self.cupy.zeros(shape, dtype)
 
-    def _device_copier(self) -> Callable[[Any, Any], None]:
-        """For a stream's reader thread, whose current device and stream are not those of the thread that calls this."""
-        cupy, gpu, callers = self.cupy, self._gpu, self.cupy.cuda.get_current_stream()
+    def _device_copier(self) -> Callable[[DeviceArray, DeviceArray], None]:
+        """A copy for the thread that reads a stream's source.
 
-        def copy(target: Any, frames: Any) -> None:
+        That thread has a CUDA stream of its own, so it first waits for the work that the caller has queued, which may
+        still be making the frames.
+        """
+        cupy = self.cupy
+        gpu = self._gpu
+        callers_stream = cupy.cuda.get_current_stream()
+
+        def copy(target: DeviceArray, frames: DeviceArray) -> None:
             with gpu:
-                ready, own = cupy.cuda.Event(disable_timing=True), cupy.cuda.get_current_stream()
-                callers.record(ready)
-                own.wait_event(ready)
+                ready = cupy.cuda.Event(disable_timing=True)
+                callers_stream.record(ready)
+                readers_stream = cupy.cuda.get_current_stream()
+                readers_stream.wait_event(ready)
                 cupy.copyto(target, frames)
-                own.synchronize()
+                readers_stream.synchronize()
 
         return copy
 
+    def on_close(self, release: Callable[[], None]) -> None:
+        """Have `release` called on closing, once the GPU has finished all its work."""
+        self._on_close.callback(release)
+
     def close(self) -> None:
-        """Whoever holds steps and buffers drops them after this."""
+        """Wait for all work, and let go of the memory. Whoever holds steps and buffers drops them after this."""
         with self._gpu:
             self.ring.close()
-            del self.ring, self.frames, self.bound, self._open_runner
+            self._on_close.close()
+            del self.ring, self.frames, self.bound, self.engines

@@ -7,15 +7,13 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
+from runtime.result import PosteriorLayout
 from runtime.scene.lattice import Lattice
 
 
 @dataclass(frozen=True)
-class Sites:
-    #: Of a posterior: directions by delays. It is the paper's lattice where the scene has one and is flat.
-    shape: tuple[int, int]
-    #: For each site that a tag may be at: its place in a flattened posterior, its position, and its row of the scan.
-    cells: Array
+class Sites(PosteriorLayout):
+    #: For each site that a tag may be at: its position, and its row of the scan.
     positions: Array
     rows: Array
     #: The lattice of a network's scans.
@@ -37,15 +35,6 @@ class Sites:
             return cls.of_network(beams, beams.window)
         shape = (len(beams.fronts), len(beams.delays))
         return cls(shape, beams.scanned[beams.site_rows], beams.site_positions, beams.site_rows)
-
-    def spread(self, values: Array) -> Array:
-        """From (count, sites) to (count, *shape), with zero elsewhere."""
-        posterior = np.zeros((len(values), self.shape[0] * self.shape[1]), np.float32)
-        if len(values) == 1:
-            posterior[0][self.cells] = values[0]  # far faster than with two axes
-        else:
-            posterior[:, self.cells] = values
-        return posterior.reshape(-1, *self.shape)
 
     @cached_property
     def _half_squares(self) -> Array:

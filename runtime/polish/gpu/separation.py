@@ -1,13 +1,17 @@
-"""Suppression, separation and a network on a GPU, one after another, so that the host need not read the frame."""
+"""Suppression, separation and a network on a GPU, one after another, so that the host need not read the frame.
+
+Separation is one of the model's graphs. It finds the strongest tag of each frame, and says whether the frame holds
+more than that tag in white noise. The host must take over any frame that does.
+"""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Protocol
 
 import numpy as np
 
-from runtime.backends.gpu.device import Device
+from runtime.backends.gpu.backend import GpuBackend
 from runtime.backends.gpu.ring import one_ahead
+from runtime.backends.gpu.runner import Runner
 from runtime.common.arrays import Array, Frames
 from runtime.common.stages import Outputs
 from runtime.estimators.separate.from_device import DEVICE_PEAKS, FirstPass, StrongestTags
@@ -15,96 +19,139 @@ from runtime.estimators.separate.tags import PEAK_PATH, Placed
 from runtime.estimators.suppress import Anchor
 from runtime.polish.gpu.cuda_scale import LEAST_LEVEL, CudaScale
 from runtime.polish.gpu.cuda_suppress import CudaSuppress
+from runtime.polish.gpu.site_engine import SiteEngine
 from runtime.scene import Scene
 from runtime.scene.response import Waves
 
-#: The columns of the separation graph's `measures`.
+#: The columns of the separation graph's output `measures`.
 MEASURES = ("log_evidence", "noise_rms", "certainty", "more")
 
 
-class DeviceNetwork(Protocol):
-    """GeoFrameNet, which works on the device's frames, or a site's network, which works on a channel's fingerprint."""
-
-    device: Device
-    #: The buffers that the separation graph fills for it, and those that go to the host.
-    inputs: dict[str, Any]
-    outputs: dict[str, Any]
-
-    def launch(self, size: int) -> None: ...
-
-
-def _complex(parts: Array) -> Array:
+def _as_complex(parts: Array) -> Array:
+    """From (..., (re, im))."""
     return parts.view(np.complex64)[..., 0]
 
 
 class GpuSeparator:
-    def __init__(
-        self, network: DeviceNetwork, scene: Scene, correction: Array, anchor: Anchor | None, has_points: bool = True
-    ) -> None:
-        self._device, self._launch_network, self._of_site = network.device, network.launch, bool(network.inputs)
-        device, rows, entries = self._device, self._device.rows, scene.antennas * scene.pilots
-        with device.setting_up():
-            suppress = anchor and CudaSuppress(device.cupy, scene, anchor, device.frames)
-            static = suppress.static if suppress else rows(*scene.frame_shape[1:], dtype=np.complex64)
-            self._scale = scale = CudaScale(device.cupy, scene, correction, device.frames, static)
-            self._found = found = {
-                "bit_logits": rows(scene.symbols - 1),
-                "channel": rows(entries, 2),
-                "nulls": rows(2, entries, 2),
-                "peaks": rows(DEVICE_PEAKS, PEAK_PATH + 2 * (1 + Waves(scene).rank)),
-                "measures": rows(len(MEASURES)),
-                "lost_waveform": rows(scene.symbols, 2),
-            }
-            points = {"points": rows(scene.symbols, 2)} if has_points else {}
-            inputs = {"frames": scale.unit_frames, "static": scale.unit_static}
-            graph = device.runner("separation", inputs, found | points | network.inputs)
-            self._separate = device.step(suppress, scale, graph) if suppress else device.step(scale, graph)
+    """Goes from batches of frames, as the radio measured them, to a `FirstPass` for each.
 
-            #: What goes to the host with no polish, and with it.
-            self._plain = network.outputs | {"measures": found["measures"], "frame_level": scale.level}
-            self._plain |= {"suppression": suppress.outcomes} if suppress else {}
-            self._polished = self._plain | {"tag_logits": found["bit_logits"], "peaks": found["peaks"]} | points
-            if not self._of_site:
-                self._polished |= {name: found[name] for name in ("channel", "nulls")[: 1 + bool(suppress)]}
+    Args:
+        network: GeoFrameNet, which then runs on the frames, or a site's network, which runs on the tag's channel.
+        scene: The model's.
+        correction: As `Conditioning.correction`.
+        anchor: What suppression restores timing and level from, or None if the frames are not suppressed.
+        has_points: Whether the graph gives the tag's constellation. One that an earlier release exported does not.
+    """
+
+    def __init__(
+        self,
+        network: GpuBackend | SiteEngine,
+        scene: Scene,
+        correction: Array,
+        anchor: Anchor | None,
+        has_points: bool = True,
+    ) -> None:
+        device = network.device
+        self._device = device
+        self._network = network
+        entries = scene.antennas * scene.pilots
+        path_values = 1 + Waves(scene).rank  # a delay, and a cosine along each axis of the array
+        with device.setting_up():
+            suppress = CudaSuppress(device.cupy, scene, anchor, device.frames) if anchor else None
+            static = suppress.static if suppress else device.rows(scene.antennas, scene.pilots, dtype=np.complex64)
+            self._scale = CudaScale(device.cupy, scene, correction, device.frames, static)
+            self._found = {
+                "bit_logits": device.rows(scene.symbols - 1),
+                "channel": device.rows(entries, 2),
+                "nulls": device.rows(2, entries, 2),
+                "peaks": device.rows(DEVICE_PEAKS, PEAK_PATH + 2 * path_values),  # each value has a variance
+                "measures": device.rows(len(MEASURES)),
+                "lost_waveform": device.rows(scene.symbols, 2),
+            }
+            if has_points:
+                self._found["points"] = device.rows(scene.symbols, 2)
+            if isinstance(network, SiteEngine):
+                self._found |= network.inputs
+            inputs = {"frames": self._scale.unit_frames, "static": self._scale.unit_static}
+            runners: list[Runner] = [self._scale, device.runner("separation", inputs, self._found)]
+            if suppress:
+                runners.insert(0, suppress)
+            self._step = device.step(*runners)
+
+            #: What goes back to the host with no polish.
+            self._unpolished = network.outputs | {"measures": self._found["measures"], "frame_level": self._scale.level}
+            if suppress:
+                self._unpolished["suppression"] = suppress.outcomes
+            #: What goes back with polish. A site's network has placed the tag, so the host needs no channel from it.
+            self._polished = self._unpolished | {"tag_logits": self._found["bit_logits"], "peaks": self._found["peaks"]}
+            if has_points:
+                self._polished["points"] = self._found["points"]
+            if isinstance(network, GpuBackend):
+                self._polished["channel"] = self._found["channel"]
+                if suppress:
+                    self._polished["nulls"] = self._found["nulls"]
             device.ring.expect(self._polished)
 
-    def _work(self, size: int, polish: bool) -> None:
-        self._separate.launch(size)
-        if not polish:  # the network reads the bits, and expects the tag's mean to be there
-            self._scale.put_back(self._found["lost_waveform"], self._found["channel"], size)
-        self._launch_network(size)
+    def __call__(self, batches: Iterator[Frames], polish: bool) -> Iterator[FirstPass]:
+        work = partial(self._work, polish=polish)
+        outputs = self._polished if polish else self._unpolished
+        lanes = (self._device.submit(frames, work, outputs) for frames in batches)
+        for lane in one_ahead(lanes):
+            yield self._first_pass(self._device.collect(lane))
 
-    def _first_pass(self, out: dict[str, Array]) -> FirstPass:
-        evidence, noise_rms, certainty, more = out["measures"].T
-        level, mismatch, tags = out["frame_level"], None, None
-        plain = (more == 0) & (level > LEAST_LEVEL) & (level < 1 / LEAST_LEVEL)  # what is not suppressed is zeros
-        if "suppression" in out:  # the graph has no null for an antenna with a gain of its own
-            mismatch, own_gains = out["suppression"].T
-            plain &= own_gains == 0
-        if "tag_logits" in out:
-            nothing = np.zeros((len(level), 0, 0), np.complex64)
-            channel = _complex(out["channel"]) if "channel" in out else nothing
-            nulls = _complex(out["nulls"]) if "nulls" in out else nothing.reshape(len(level), 0, channel.shape[1])
-            points = _complex(out["points"]) if "points" in out else None
-            tags = StrongestTags(
-                out["tag_logits"], channel, nulls, out["peaks"], evidence, noise_rms * level, certainty, points
-            )
-        if self._of_site:
-            columns = np.hstack([out[name] for name in ("position", "radius", "fit", "energy")])
-            return FirstPass(plain, level, mismatch, tags, None, list(map(Placed._make, columns.tolist())))
-        return FirstPass(plain, level, mismatch, tags, Outputs(*(out[name] for name in Outputs._fields)), None)
+    def _work(self, size: int, polish: bool) -> None:
+        self._step.launch(size)
+        if not polish:  # GeoFrameNet then reads the bits, and it expects the tag's mean, which suppression took
+            self._scale.put_back(self._found["lost_waveform"], self._found["channel"], size)
+        self._network.launch(size)
+
+    def _first_pass(self, results: dict[str, Array]) -> FirstPass:
+        *_, holds_more = results["measures"].T
+        level = results["frame_level"]
+        # A frame that the kernel could not suppress comes out as zeros, so its level sends it to the host too.
+        plain = (holds_more == 0) & (level > LEAST_LEVEL) & (level < 1 / LEAST_LEVEL)
+        mismatch = None
+        if "suppression" in results:
+            mismatch, antennas_with_own_gain = results["suppression"].T
+            plain &= antennas_with_own_gain == 0  # the graph has no null for such an antenna
+        tags = _strongest_tags(results) if "tag_logits" in results else None
+
+        if isinstance(self._network, SiteEngine):
+            table = np.hstack([results[name] for name in ("position", "radius", "fit", "energy")])
+            placed = [Placed(*row) for row in table.tolist()]
+            return FirstPass(plain, level, mismatch, tags, outputs=None, placed=placed)
+        outputs = Outputs(*(results[name] for name in Outputs._fields))
+        return FirstPass(plain, level, mismatch, tags, outputs, placed=None)
 
     def channels(self, count: int) -> Array:
-        """Those of the last batch, which a site's model does not otherwise send to the host."""
+        """For the self-test: the channels of the last batch."""
         with self._device.working():
-            return _complex(self._found["channel"][:count].get())
+            return _as_complex(self._found["channel"][:count].get())
 
     def frames(self, count: int) -> Array:
-        """The last batch, as the network was given it."""
+        """For the self-test: the last batch, as the network was given it."""
         with self._device.working():
             return self._device.frames[:count].get()
 
-    def __call__(self, batches: Iterator[Frames], polish: bool) -> Iterator[FirstPass]:
-        work, outputs = partial(self._work, polish=polish), self._polished if polish else self._plain
-        lanes = (self._device.submit(frames, work, outputs) for frames in batches)
-        return (self._first_pass(self._device.collect(lane)) for lane in one_ahead(lanes))
+    def close(self) -> None:
+        """Let go of the buffers. The device must have finished with them."""
+        del self._step  # first, since its CUDA graphs point into the rest
+        del self._scale, self._found, self._unpolished, self._polished
+
+
+def _strongest_tags(results: dict[str, Array]) -> StrongestTags:
+    """What was left on the device is an array with no columns here."""
+    count = len(results["measures"])
+    log_evidence, unit_noise_rms, certainty, _ = results["measures"].T
+    channel = _as_complex(results["channel"]) if "channel" in results else np.zeros((count, 0), np.complex64)
+    no_nulls = np.zeros((count, 0, channel.shape[1]), np.complex64)
+    return StrongestTags(
+        bit_logits=results["tag_logits"],
+        channel=channel,
+        nulls=_as_complex(results["nulls"]) if "nulls" in results else no_nulls,
+        peaks=results["peaks"],
+        log_evidence=log_evidence,
+        noise_rms=unit_noise_rms * results["frame_level"],
+        certainty=certainty,
+        points=_as_complex(results["points"]) if "points" in results else None,
+    )

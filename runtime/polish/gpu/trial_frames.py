@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.backends.gpu.check_graphs import Parts
+from runtime.backends.gpu.self_test import Parts
 from runtime.common.arrays import Array
 from runtime.estimators.separate.tags import PEAK_AMPLITUDE, PEAK_EVIDENCE, PEAK_PATH
 from runtime.estimators.suppress import Anchor

@@ -1,6 +1,7 @@
 """The plan cache, and plans that the user gives, against the doubles."""
 
 import multiprocessing
+import re
 from dataclasses import replace
 
 import onnx
@@ -10,7 +11,7 @@ from export import build_all, build_engine
 from runtime import BackendError, Receiver
 from runtime.backends.gpu.cache import cache_folder
 from runtime.backends.gpu.plan import Plan
-from tests.doubles import tensorrt
+from tests.doubles import cupy, tensorrt
 
 
 def open_edge(**settings):
@@ -25,15 +26,15 @@ def flip_a_byte(path):
     path.write_bytes(path.read_bytes()[:-1] + b"?")
 
 
-def corrupt_weights(path, part="network"):
+def corrupt_weights(path):
     """An engine that loads and runs, with a sound label and hash, and is wrong."""
     plan = Plan.load(path)
-    header, _, content = plan.engines[part].partition(b"\n")
+    header, _, content = plan.engines["network"].partition(b"\n")
     model = onnx.load_from_string(content)
     for tensor in model.graph.initializer:
         if len(tensor.dims) >= 2 and tensor.data_type == onnx.TensorProto.FLOAT and tensor.dims[-1] >= 16:
             tensor.CopyFrom(onnx.numpy_helper.from_array(onnx.numpy_helper.to_array(tensor)[::-1].copy(), tensor.name))
-    replace(plan, engines=plan.engines | {part: header + b"\n" + model.SerializeToString()}).save(path)
+    replace(plan, engines=plan.engines | {"network": header + b"\n" + model.SerializeToString()}).save(path)
 
 
 def relabel(**changes):
@@ -44,7 +45,6 @@ DAMAGE = [
     (truncate, "is cut short"),
     (flip_a_byte, "does not match its own hash"),
     (corrupt_weights, "failed its self-test at batch 1"),
-    (lambda path: corrupt_weights(path, "fusion"), "failed its self-test of fusion"),
     (relabel(model_hash="0"), "built from another model"),
     (relabel(target="sm120"), "built for target sm120, not sm86"),
     (relabel(gpu="Another GPU"), "built for gpu Another GPU"),
@@ -114,8 +114,40 @@ def test_a_damaged_timing_cache_is_replaced(machine):
     open_edge()
     (path,) = cache_folder().glob("*.timings")
     path.write_bytes(b"junk")
-    open_edge(max_batch=1)
+    open_edge(max_batch=3)
     assert path.read_bytes() == b"timings"
+
+
+def test_less_free_memory_uses_the_larger_plan_that_is_cached(machine, tags):
+    cupy.state.free_bytes = 3e8
+    assert "batch 1 to 16" in open_edge(max_batch=None).description
+    cupy.state.free_bytes = 3e7
+    receiver = open_edge(max_batch=None, polish=True)
+    assert "batch 1 to 1," in receiver.description
+    assert receiver(tags.at(-5)[:2]).detected.all()
+    (path,) = cache_folder().glob("*.plan")
+    assert (Plan.load(path).label.max_batch, sorted(Plan.load(path).engines)) == (16, ["network", "separation"])
+    assert tensorrt.state.builds["engines"] == 2
+
+
+def test_the_smallest_plan_with_room_is_chosen_from_those_of_this_model(machine, caplog):
+    for model, batch in (("edge", 1), ("edge", 3), ("edge", 10), ("paper", 2)):
+        build_engine.main(["--model", model, "--precision", "fp32", "--max-batch", str(batch)])
+    built = tensorrt.state.builds["engines"]
+    for path in cache_folder().glob("*.plan"):
+        if "-10-" not in path.name:
+            truncate(path)
+    open_edge()
+    assert re.findall(r"the cached plan \S+-fp32-(\d+)-", caplog.text) == ["3"]
+    assert tensorrt.state.builds["engines"] == built
+
+
+def test_a_network_that_failed_for_a_larger_batch_is_still_tried_for_a_smaller(machine):
+    tensorrt.state.unbuildable = ("statistics", "projections")
+    with pytest.raises(BackendError, match="no tactic"):
+        open_edge(max_batch=8)
+    tensorrt.state.unbuildable = None
+    assert "batch 1 to 2" in open_edge().description
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.engine import compare
-from runtime import BackendError, GeoframeWarning, InputError, Receiver, Scene
+from runtime import GeoframeWarning, InputError, Receiver, Scene
 from runtime.backends.gpu.device import Device
 from runtime.estimators.suppress import Anchor
 from runtime.native.library import choose_kernels
@@ -92,7 +92,7 @@ def test_a_batch_is_located_while_the_next_is_on_the_device(machine, monkeypatch
 
     noted(Device, "submit", "S")
     noted(Device, "collect", "w")
-    noted(type(receiver._pipeline.locator), "__call__", "L")
+    noted(type(receiver._pipeline.polisher().judge.locator), "__call__", "L")
     receiver(simulate(6, -12).frames)
     assert "".join(events) == "SSwLSwLwL"
 
@@ -130,7 +130,7 @@ def test_a_kernel_that_does_nothing_fails_the_self_test(machine, monkeypatch, ke
     monkeypatch.setattr(
         cupy.RawModule, "get_function", lambda self, name: print if name == kernel else real(self, name)
     )
-    with pytest.raises(BackendError, match="self-test of separation"):
+    with pytest.warns(GeoframeWarning, match="self-test of separation.*the CPU separates"):
         Receiver("edge", backend="tensorrt", max_batch=1, suppress=True)
 
 
