@@ -42,8 +42,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "models", nargs="*", default=["paper", "edge", "examples/hall/model"], help="default: %(default)s"
     )
-    trt = import_tensorrt("tensorrt_rtx")
     options = parser.parse_args(arguments)
+    trt = import_tensorrt("tensorrt_rtx")
     failures = 0
     for name, target, precision in itertools.product(options.models, TARGETS, PRECISIONS):
         built, failed = _build(trt, Model.open(name), target, precision)

@@ -14,6 +14,7 @@ from train.deployed.layers import DTYPES
 from train.deployed.network import DeployedNetwork
 from train.deployed.separation import Separation
 from train.deployed.site import Confidence, DeployedSiteNet, SiteSeparation
+from train.deployed.standalone import StandaloneNetwork
 from train.store import load_fusion, load_network, load_site_network
 
 #: TensorRT 10.3 reads opsets 9 to 20. 17 is the first with LayerNormalization.
@@ -22,7 +23,7 @@ OPSET = 17
 _EXAMPLE_BATCH = 3
 
 #: A module that can be exported. It names its `INPUTS` and `OUTPUTS`, and its `example` makes inputs to trace it with.
-DeployedModule = DeployedNetwork | DeployedFusion | Separation | DeployedSiteNet | Confidence
+DeployedModule = DeployedNetwork | DeployedFusion | Separation | DeployedSiteNet | Confidence | StandaloneNetwork
 
 
 def to_graph(module: DeployedModule) -> onnx.ModelProto:
@@ -73,3 +74,10 @@ def modules_of(model: Model, precision: str) -> dict[str, DeployedModule]:
     if FUSION_WEIGHTS in model.files:
         modules["fusion"] = DeployedFusion(load_fusion(model), network.refinement, dtype)
     return modules
+
+
+def standalone_graph(model: Model, precision: str, metadata: dict[str, str]) -> onnx.ModelProto:
+    """A GeoFrameNet with its front end, as one graph that carries this metadata."""
+    graph = to_graph(StandaloneNetwork(model, load_network(model), DTYPES[precision]))
+    helper.set_model_props(graph, metadata)
+    return graph

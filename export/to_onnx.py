@@ -1,58 +1,77 @@
-"""Write a model folder's ONNX graphs, in FP32 and FP16, and the golden frames for its self-test."""
+"""Write a model folder's ONNX graphs, in FP32 and FP16, and the golden frames for its self-test.
+
+With --standalone, write instead one graph that goes from a frame to a position and bits, for use without geoframe.
+"""
 
 import argparse
+from pathlib import Path
 
-import numpy as np
-import safetensors.numpy
-
-from runtime.backends.self_test import golden_frames
+from export.standalone import metadata_for, trtexec_command
 from runtime.cli.command import run_command, say
-from runtime.models.folder import GOLDEN, PRECISIONS, Model, graph_name
-from runtime.simulate import draw_frames, generator
+from runtime.errors import InputError, ModelError
+from runtime.files import write_atomically
+from runtime.models.folder import GOLDEN, MANIFEST, PRECISIONS, Model, graph_name
 
-#: (SNR in dB, x and y as shares of the region). Strong enough for no result to hang on a near tie.
-_GOLDEN_TAGS = ((-20.0, 0.3, 0.6), (-12.0, 0.8, 0.35), (5.0, 0.55, 0.85))
-
-
-def _golden(model: Model) -> bytes:
-    """Frames at different places, stored as int8 to keep the folder small, and the reference's outputs."""
-    from export.reference import Reference
-    from train.data import snr_shift_db
-
-    scene, tags = model.scene, np.array(_GOLDEN_TAGS)
-    position = scene.corners[0] + tags[:, 1:] * np.ptp(scene.corners, axis=0)
-    position = np.concatenate([position, position[:1]])  # the first and last frames also serve as a group
-    frames = draw_frames(scene, generator("validation", 1), position).at(tags[[0, 1, 2, 0], 0] + snr_shift_db(scene))
-    parts = np.stack([frames.real, frames.imag], axis=-1)
-    steps = np.abs(parts).max(axis=(1, 2, 3, 4), keepdims=True) / 127
-    stored = {"samples": np.round(parts / steps).astype(np.int8), "steps": steps, "group": np.array([0, 3])}
-    reference, frames = Reference(model), golden_frames(stored)
-    return safetensors.numpy.save(stored | reference(frames[stored["group"]]) | {
-        name: values for name, values in reference(frames).items() if name != "fused_position"
-    })  # fmt: skip
+# Whatever needs torch is imported by the function that uses it, so that --help and a refusal come without it.
 
 
 def export_model(model: Model) -> Model:
-    from export.check import check_export  # here, so that --help works without torch
+    """Export every graph of a model, check them against PyTorch, and only then save them in its folder."""
+    from export.check import check_export
+    from export.golden import golden_file
     from export.graphs import modules_of, to_graph
     from export.site import site_golden
 
     modules = {precision: modules_of(model, precision) for precision in PRECISIONS}
-    graphs = {
-        graph_name(name, precision): to_graph(module).SerializeToString()
-        for precision in PRECISIONS
-        for name, module in modules[precision].items()
-    }
-    files = graphs | {GOLDEN: site_golden(model) if model.site else _golden(model)}
+    files = {}
+    for precision in PRECISIONS:
+        for name, module in modules[precision].items():
+            files[graph_name(name, precision)] = to_graph(module).SerializeToString()
+    files[GOLDEN] = site_golden(model) if model.site else golden_file(model)
     check_export(model, files, modules["fp32"]["separation"])
     return model.save(files)
 
 
-def main() -> None:
+def export_standalone(model: Model, path: Path, precision: str = "fp32") -> None:
+    """Export a GeoFrameNet with its front end as one graph, check it against PyTorch, and only then save it."""
+    if model.site:
+        raise ModelError(
+            f"model {model.folder} is a site's network, which has no standalone graph. It places a tag's channel, "
+            "which geoframe's separation must first find in the frame. Use it through `Receiver`, or export a "
+            "GeoFrameNet, such as paper or edge"
+        )
+    if any(path.resolve() == (model.folder / name).resolve() for name in (MANIFEST, *model.files)):
+        raise InputError(f"{path} is one of the model's own files: write the standalone graph to another")
+
+    from export.check import check_standalone
+    from export.graphs import standalone_graph
+
+    content = standalone_graph(model, precision, metadata_for(model, precision)).SerializeToString()
+    check_standalone(model, content, precision)
+    write_atomically(path, content)
+
+
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m export.to_onnx", description=__doc__)
     parser.add_argument("--model", default="paper", help="paper (default), edge, or a model folder")
-    model = export_model(Model.open(parser.parse_args().model))
-    say(f"{model.folder} now holds {', '.join(model.files)}")
+    parser.add_argument(
+        "--standalone", type=Path, metavar="FILE", help="write one graph here; the folder is not changed"
+    )
+    parser.add_argument("--precision", choices=PRECISIONS, help="of the standalone graph (default: fp32)")
+    options = parser.parse_args(arguments)
+    if options.precision and not options.standalone:
+        parser.error("--precision needs --standalone, since a model folder always gets both precisions")
+    if options.model == "grid":
+        raise ModelError('model "grid" has no network, so there is nothing to export')
+
+    model = Model.open(options.model)
+    if options.standalone:
+        export_standalone(model, options.standalone, options.precision or "fp32")
+        say(f"wrote {options.standalone}, which matches PyTorch. To build a TensorRT engine from it:")
+        print(trtexec_command(options.standalone, model.scene))
+    else:
+        model = export_model(model)
+        say(f"{model.folder} now holds {', '.join(model.files)}")
 
 
 if __name__ == "__main__":

@@ -107,8 +107,11 @@ class GeoFrameNet(nn.Module):
         return self.evidence_encoder(torch.cat([magnitude, magnitude**2, level], dim=-1))
 
     def evidence_statistics(self, magnitude: Tensor, level: Tensor) -> Tensor:
-        """Pool the evidence over symbols: (batch, sites, symbols) to (batch, sites, statistics)."""
-        evidence = self.encode_evidence(magnitude, level)
+        """(batch, sites, symbols) to (batch, sites, statistics)."""
+        return self.pool_evidence(self.encode_evidence(magnitude, level))
+
+    def pool_evidence(self, evidence: Tensor) -> Tensor:
+        """The statistics of each evidence channel over the symbols."""
         mean = evidence.mean(dim=2)
         deviation = torch.sqrt((evidence - mean[:, :, None]).square().mean(dim=2) + VARIANCE_FLOOR)
         return torch.cat([mean, evidence.square().mean(dim=2), evidence.amax(dim=2), deviation], dim=-1)
