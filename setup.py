@@ -5,6 +5,7 @@ import copy
 import platform
 from pathlib import Path
 
+import setuptools
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
@@ -13,6 +14,21 @@ FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-
 BUILDS: dict[str, list[str]] = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx2", "-mfma"]}
+#: As `requires` in pyproject.toml.
+OLDEST_SETUPTOOLS = 77
+
+
+def check_setuptools() -> None:
+    """An old setuptools ignores pyproject.toml, and reports success at installing an empty package called UNKNOWN.
+
+    An old pip builds with the system's setuptools, whatever we ask for, if the environment sees the system's packages
+    (pypa/pip#6264). JetPack 6 has such a pip, and its TensorRT needs such an environment.
+    """
+    if int(setuptools.__version__.split(".")[0]) < OLDEST_SETUPTOOLS:
+        raise SystemExit(
+            f"geoframe needs setuptools {OLDEST_SETUPTOOLS} or later to build, but is being built with "
+            f"{setuptools.__version__}. Run `pip install --upgrade pip` here, and install again"
+        )
 
 
 def write_tuning_header() -> None:
@@ -41,6 +57,7 @@ class BuildKernels(build_ext):
 
 
 if __name__ == "__main__":
+    check_setuptools()
     write_tuning_header()
     kernels = [
         Extension(
