@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from benchmarks.measuring.cases import table_ii_cases
+from benchmarks.measuring.cases import Case, table_ii_cases
 from benchmarks.measuring.machine import fresh_process, processor
 from benchmarks.measuring.race import OURS, SUPPRESSING, on_a_busy_host, race
 from benchmarks.measuring.reading import AIR_FRAME_S
@@ -24,9 +24,9 @@ from runtime import BackendError
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
+from runtime.common.cores import thread_count
 from runtime.files import write_atomically
 from runtime.native.library import choose_kernels
-from runtime.options import thread_count
 from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES
 
@@ -38,14 +38,14 @@ _AT_MINUS_20_DB = slice(PAPER_SNRS_DB.index(-20), None, len(PAPER_SNRS_DB))
 
 
 def _table_ii(
-    snrs: tuple[float, ...], repeats: int, threads: int, failures: dict[str, str]
+    cases: list[Case], snrs: tuple[float, ...], repeats: int, threads: int, failures: dict[str, str]
 ) -> dict[str, dict[str, float]]:
     """Milliseconds by row and column: the median over SNRs of each SNR's median. Rows take turns at each SNR."""
     samples: dict[tuple[str, str], list[float]] = defaultdict(list)
     result: dict[str, dict[str, float]] = defaultdict(dict)
     with ExitStack() as resources:
         calls = []
-        for case in table_ii_cases():
+        for case in cases:
             try:
                 calls.append((case, resources.enter_context(case.open(threads))))
             except BackendError as error:
@@ -152,12 +152,16 @@ def _process(settings: dict[str, Any], threads: int) -> dict[str, float]:
 def main(arguments: list[str] | None = None) -> int:
     """The exit status is 1 if a row that this machine should be able to run could not start."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.latency", description=__doc__)
+    parser.add_argument(
+        "--model", nargs="+", action="extend", default=[], metavar="FOLDER", help="add rows for your own networks"
+    )
     parser.add_argument("--threads", type=positive_int, help="for us and for every peer (default: the cores, up to 4)")
     parser.add_argument("--quick", action="store_true", help="one SNR and one round")
     parser.add_argument("--no-peers", action="store_true", help="our receivers only, which needs no torch")
     parser.add_argument("--output", type=Path, default=Path("results"), metavar="FOLDER", help="default: results")
     options = parser.parse_args(arguments)
 
+    cases = table_ii_cases(options.model)  # first, so that a mistake in a folder's name costs no time
     threads = thread_count(options.threads)
     frames = np.concatenate([at_every_snr(draw_trial(0, index)) for index in range(8)])
     levels, repeats = ((-20.0,), 1) if options.quick else (PAPER_SNRS_DB, 2)
@@ -165,7 +169,7 @@ def main(arguments: list[str] | None = None) -> int:
     report: Report = {
         "machine": f"{processor()}, {threads} threads, {choose_kernels().name} kernels",
         "process": {name: _process(OURS[name], threads) for name in _WATCHED},
-        "table_ii_ms": _table_ii(levels, repeats, threads, failures),
+        "table_ii_ms": _table_ii(cases, levels, repeats, threads, failures),
         "stages": stage_table(frames, threads),
     }
     seconds, not_started = race(frames, 1 if options.quick else 15, threads, not options.no_peers)

@@ -13,12 +13,12 @@ from benchmarks.measuring.trials import Outcomes, Trial, at_every_snr, draw_tria
 from runtime import InputError, Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.common.arrays import Array
+from runtime.common.cores import thread_count
 from runtime.common.stages import Conditioning, Summary
 from runtime.estimators.grid import differential_logits
 from runtime.models.folder import Model
 from runtime.models.weights import Weights
 from runtime.native.library import choose_kernels
-from runtime.options import thread_count
 from runtime.scene.lattice import Lattice
 from runtime.simulate import PAPER_SNRS_DB
 from runtime.simulate.metrics import GROUP_SIZES

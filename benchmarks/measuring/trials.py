@@ -22,9 +22,10 @@ _STREAM = 1 << 28
 _SAVE_SECONDS = 20.0
 
 
-def draw_trial(seed: int, index: int, frames: int = 1) -> Draw:
+def draw_trial(seed: int, index: int, frames: int = 1, scene: Scene | None = None) -> Draw:
     """Frames of one tag, from the test split. Every method, at every SNR, sees the same draw."""
-    scene, rng = Scene(), generator("test", seed, _STREAM, frames, index)
+    scene = scene or Scene()
+    rng = generator("test", seed, _STREAM, frames, index)
     return draw_frames(scene, rng, random_positions(scene, rng, 1).repeat(frames, axis=0))
 
 

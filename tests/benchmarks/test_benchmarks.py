@@ -10,10 +10,11 @@ from benchmarks.baselines import peers
 from benchmarks.baselines.limit import Limit
 from benchmarks.baselines.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
 from benchmarks.measuring import bootstrap
+from benchmarks.measuring.cases import table_ii_cases
 from benchmarks.measuring.methods import fuse_prefixes
 from benchmarks.measuring.trials import draw_trial, run_trials
 from export import build_engine
-from runtime import Receiver, Scene
+from runtime import ModelError, Receiver, Scene
 from runtime.backends.cpu import CpuBackend
 from runtime.common.stages import Conditioning
 from runtime.models.folder import Model
@@ -22,6 +23,7 @@ from runtime.native.library import choose_kernels
 from runtime.scene.lattice import Lattice
 from runtime.simulate import simulate
 from tests.doubles import tensorrt
+from tests.support.common import DATA, HALL
 
 
 @pytest.mark.parametrize("first_symbol", [True, False])
@@ -86,13 +88,27 @@ def test_the_commands_write_their_reports(tmp_path):
         "--frames 3 --groups 2 --sbl-frames 1 --limit-frames 1 --bit-frames 2 --ablation-frames 2 --ablation-steps 1"
     )
     accuracy.main([*output, *sizes.split(), "--only", *(run for run in accuracy.RUNS if run != "mmv-sbl")])
-    latency.main([*output, "--quick", "--no-peers"])
+    latency.main([*output, "--quick", "--no-peers", "--model", "edge"])
     trade_off.main(output)
     report, times = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("accuracy", "latency"))
     assert report["single_frame"]["paper"]["ber"]["value"][-1] == 0 < report["single_frame"]["paper"]["ber"]["value"][0]
     assert (len(report["ablations"]), len(report["fusion"])) == (5, 28)
-    assert times["table_ii_ms"].keys() >= latency.TABLE_II_MS.keys()
+    assert times["table_ii_ms"].keys() >= {*latency.TABLE_II_MS, "model edge"}
     assert {path.stem for path in tmp_path.glob("*.png")} == {"single_frame", "fusion", "ablations", "trade_off"}
+
+
+@pytest.mark.filterwarnings("ignore::runtime.GeoframeWarning")
+def test_a_users_network_gets_rows_in_table_ii_in_its_own_scene():
+    folders = [str(DATA / "release/model"), "edge", str(HALL)]
+    cases = table_ii_cases(folders)[len(table_ii_cases()) :]
+    times = latency._table_ii(cases, (-10.0,), 1, 1, failures := {})
+    assert (cases[0].frames(0).shape[1:], failures) == (Model.open(folders[0]).scene.frame_shape, {})
+    assert cases[0].scene != Scene()
+    assert {f"model {folders[0]}", "CFGC-Net of edge, F = 8", f"model {HALL} + polish"} <= times.keys()
+    assert f"model {HALL}" not in times
+    assert all(columns["cpu fp32"] > 0 for columns in times.values())
+    with pytest.raises(ModelError, match="'absent' is not a model"):
+        latency.main(["--model", "absent"])
 
 
 def test_gpu_check_reports_a_failed_step_and_goes_on(machine, monkeypatch, tmp_path):
