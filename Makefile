@@ -30,6 +30,7 @@ test test-all: .venv-test/ready
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
+	.venv-test/bin/lint-imports
 	.venv-test/bin/mypy --num-workers 2
 	.venv-test/bin/clang-format --dry-run --Werror $(FORMATTED)
 
@@ -41,16 +42,17 @@ gpu-check: .venv/ready
 	.venv/bin/python -m export.install_sets install gpu-check
 	.venv/bin/python -m benchmarks.gpu_check $(FLAGS)
 
-# Where onnxruntime-gpu is in place, the CPU wheel must not be installed over it.
+# Where onnxruntime-gpu is in place, the CPU wheel must not be installed over it. JetPack 6's pip is too old to build.
 .venv/ready: $(SOURCES)
 	test -d .venv || $(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet 'pip>=23'
 	.venv/bin/pip install --quiet --editable . $$(.venv/bin/pip show onnxruntime-gpu >/dev/null 2>&1 && echo --no-deps)
 	touch $@
 
 .venv-test/ready: $(SOURCES) requirements/test.txt requirements/toolchain.txt
 	$(PYTHON) -m venv .venv-test
 	.venv-test/bin/pip install --quiet --no-compile --editable . -r requirements/test.txt -r requirements/toolchain.txt \
-		ruff==0.17.8 'mypy==2.5.*'
+		ruff==0.17.8 'mypy==2.5.*' 'import-linter==2.18.*'
 	.venv-test/bin/pip install --quiet --no-deps tensorrt-stubs
 	if [ "$$(uname -m)" = x86_64 ]; then for version in 10.3 11.4; do \
 		.venv-test/bin/pip install --quiet --no-deps --upgrade --target .venv-test/tensorrt-$$version \

@@ -1,9 +1,8 @@
-import graphlib
-import re
 import shutil
 import subprocess
 
-from tests.support.common import ENVIRONMENT, ROOT, command, python
+from runtime.common.text import read_toml
+from tests.support.common import ENVIRONMENT, ROOT, command, geoframe, python
 
 
 def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path):
@@ -15,7 +14,7 @@ def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path
         "-m", "pip", "install", "--no-index", "--no-deps", "--no-build-isolation", "--target", site, source
     )
     subprocess.run(install, env=ENVIRONMENT | {"CC": "false", "PYTHONPATH": ""}, check=True, capture_output=True)
-    assert len(list(site.rglob("*.cu"))) == len(list(source.rglob("*.cu"))) > 1
+    assert len(list(site.rglob("*.cu"))) == len(list((source / "runtime").rglob("*.cu"))) > 1
     (site / "torch.py").write_text("raise SystemExit('torch was imported')")
     done = python(
         site / "bin/geoframe",
@@ -31,24 +30,14 @@ def test_with_no_compiler_a_wheel_still_installs_and_runs_without_torch(tmp_path
     assert b"0 of 504 bits wrong" in done.stdout
 
 
-def test_imports_point_one_way():
-    order = ["runtime", "train", "export", "benchmarks", "tests"]
-    for rank, package in enumerate(order[:-1]):
-        for path in (ROOT / package).rglob("*.py"):
-            imported = set(re.findall(r"^\s*(?:from|import) (\w+)", path.read_text(), re.MULTILINE))
-            assert not imported & {*order[rank + 1 :]}, path
+def test_an_old_setuptools_is_refused_with_the_cure():
+    """It would otherwise install an empty package, and report success."""
+    script = (
+        "import runpy, setuptools; setuptools.__version__ = '59.6.0'; runpy.run_path('setup.py', run_name='__main__')"
+    )
+    assert "built with 59.6.0. Run `pip install --upgrade pip" in python("-c", script, status=1, cwd=ROOT).stderr
 
 
-def test_no_folder_of_the_runtime_imports_one_that_imports_it():
-    folders = {path.parent.name for path in (ROOT / "runtime").glob("*/__init__.py")}
-    graph = {
-        folder: {
-            name
-            for path in (ROOT / "runtime" / folder).rglob("*.py")
-            for name in re.findall(r"^\s*(?:from|import) runtime\.(\w+)", path.read_text(), re.MULTILINE)
-        }
-        & (folders - {folder})
-        for folder in folders
-    }
-    order = list(graphlib.TopologicalSorter(graph).static_order())
-    assert order.index("scene") < order.index("backends") < order.index("cli")
+def test_the_command_gives_its_version():
+    version = read_toml(ROOT / "pyproject.toml", "project", ("version",))["project"]["version"]
+    assert geoframe("--version").stdout.decode() == f"geoframe {version}\n"
