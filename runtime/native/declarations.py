@@ -8,6 +8,7 @@ from typing import Any
 
 SOURCE = Path(__file__).with_name("src")
 _PLAIN_TYPES = {"int": ctypes.c_int, "float": ctypes.c_float, "double": ctypes.c_double}
+CStruct = Any  # a ctypes structure that is read from C, and so has no static type
 
 
 @cache

@@ -1,7 +1,9 @@
-"""`Beams` as `beams.h` takes them."""
+"""The C structures that several kernels share: the array's beams (`beams.h`) and the fit of symbols (`symbols.h`).
+
+Their arrays are held by a `Packer`, which must live as long as the structures are used.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,51 +11,75 @@ from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
 from runtime.estimators.separate.symbols import cfo_grid
 from runtime.estimators.tuning import path_threshold
-from runtime.native.declarations import declared
+from runtime.native.declarations import CStruct, declared
 from runtime.native.structs import PAD, Packer, pad_columns
 from runtime.polish.native.tuning import tuning
 from runtime.scene.response import Waves
 
-CBeams, CSymbolFit, _Table = map(declared, ("Beams", "SymbolFit", "Table"))
+CBeams = declared("Beams")
+CSymbolFit = declared("SymbolFit")
+_Table = declared("Table")
 
 
 def planar(matrix: Array) -> Array:
-    """Each row as its padded real parts, and then its imaginary parts."""
+    """A complex matrix in planar form: each row's real parts, then its imaginary parts, both padded with zeros."""
     return np.hstack([pad_columns(matrix.real), pad_columns(matrix.imag)])
 
 
-def symbol_fit(pack: Packer, symbols: int, mean_removed: bool) -> Any:
-    return CSymbolFit(symbols, mean_removed, pack.array(planar(cfo_grid(symbols)[1])))
+def symbol_fit(pack: Packer, symbols: int, mean_removed: bool) -> CStruct:
+    """The settings for fitting a tag's symbols. `mean_removed` says that suppression took away the frame's mean."""
+    _, cfo_tests = cfo_grid(symbols)
+    return CSymbolFit(count=symbols, mean_removed=mean_removed, cfo_tests=pack.array(planar(cfo_tests)))
 
 
-def _table(pack: Packer, waves: Waves) -> Any:
-    antennas, pilots = waves.scene.frame_shape[1:]
-    columns = antennas + -antennas % PAD
+def _table(pack: Packer, waves: Waves) -> CStruct:
+    """Lay out a channel's entries as a table in which a column belongs to one antenna, and its pilots run down it.
+
+    The columns fill whole SIMD vectors. Where the array fits into them several times, each antenna has that many
+    columns, and its pilots are dealt out among them in turn.
+    """
+    _, antennas, pilots = waves.scene.frame_shape
+    columns = math.ceil(antennas / PAD) * PAD
     copies = columns // antennas
-    rows, copy = np.divmod(np.arange(pilots), copies)
-    slots = rows * columns + copy * antennas + np.arange(antennas)[:, None]
-    by_delay, unit = np.zeros((2, (rows[-1] + 1) * columns))
-    by_delay[slots], unit[slots] = waves.by_delay, 1 / math.sqrt(slots.size)
+    pilot_row, pilot_copy = np.divmod(np.arange(pilots), copies)
+    # (antennas, pilots) each entry's index in the flattened table.
+    slots = pilot_row * columns + pilot_copy * antennas + np.arange(antennas)[:, None]
+    size = (int(pilot_row[-1]) + 1) * columns
+
+    # Both of these stay zero where the table has no entry.
+    by_delay = np.zeros(size)
+    by_delay[slots] = waves.by_delay
+    unit = np.zeros(size)
+    unit[slots] = 1 / math.sqrt(slots.size)
+
+    # (rank, columns) the offset of each column's antenna from the middle of the array.
     places = pad_columns(np.tile(waves.places.T, copies))
+    # Beam squint: a pilot's wavenumber is the mean wavenumber, plus this slope times the pilot's `by_delay`.
+    (squint,), *_ = np.linalg.lstsq(waves.by_delay[:, None], waves.wavenumbers, rcond=None)
     return _Table(
         columns=columns,
-        size=len(unit),
+        size=size,
         slots=pack.array(slots, np.int32),
         by_delay=pack.array(by_delay),
         unit=pack.array(unit),
         places=pack.array(places),
         squares=pack.array(np.sum(places**2, axis=0)),
         wavenumber=waves.wavenumbers.mean(),
-        squint=np.linalg.lstsq(waves.by_delay[:, None], waves.wavenumbers, rcond=None)[0][0],
+        squint=squint,
     )
 
 
-def packed_beams(pack: Packer, beams: Beams) -> Any:
-    scene, waves = beams.scene, beams.waves
+def packed_beams(pack: Packer, beams: Beams) -> CStruct:
+    """The `Beams` structure of `beams.h`: a frame's sizes, the array manifold, and the beams' matched filters."""
+    scene = beams.scene
+    waves = beams.waves
+    # (padded entries,) the phase that a normalised delay of 1 gives each entry, in radians.
     by_delay = pad_columns(np.tile(waves.by_delay, scene.antennas))
     return CBeams(
-        tuning(),
-        *scene.frame_shape,
+        tuning=tuning(),
+        symbols=scene.symbols,
+        antennas=scene.antennas,
+        pilots=scene.pilots,
         entries=scene.antennas * scene.pilots,
         width=len(by_delay),
         rank=waves.rank,
@@ -72,6 +98,6 @@ def packed_beams(pack: Packer, beams: Beams) -> Any:
         cells=tuple(waves.cells),
         steps=tuple(beams.steps),
         loss_exponent=scene.path_loss_exponent,
-        sharpest=1 / scene.keep_out_m,
+        sharpest=1 / scene.keep_out_m,  # the curvature of a wave from the nearest that a tag may stand
         path_threshold=path_threshold(scene.resolution_cells),
     )

@@ -1,4 +1,7 @@
-"""Each stage in the form that this machine runs: compiled if it can be, and otherwise its NumPy reference."""
+"""Open each of the polisher's stages in the form that this machine runs.
+
+Given `threads`, which carry the compiled library, a stage runs in C. Given None, it runs as its NumPy reference.
+"""
 
 from runtime.common.arrays import Array
 from runtime.estimators.beams import Beams
@@ -18,22 +21,29 @@ from runtime.scene import Scene
 
 
 def open_suppressor(scene: Scene, anchor: Anchor, threads: Threads | None) -> Suppressor:
-    return NativeSuppress(scene, anchor, threads) if threads else ReferenceSuppress(scene, anchor)
+    """Open the stage that takes the direct path and the room out of frames."""
+    if threads:
+        return NativeSuppress(scene, anchor, threads)
+    return ReferenceSuppress(scene, anchor)
 
 
 def open_frame_kernels(beams: Beams, suppressed: bool, sites: Sites, threads: Threads | None) -> FrameKernels:
+    """Open the passes over a frame that separate its tags. `suppressed` says that frames are suppressed beforehand."""
     if threads:
         return NativeKernels(beams, suppressed, sites, threads)
     return ReferenceKernels(beams, suppressed, sites.rows)
 
 
 def open_locator(beams: Beams, gain_known: bool, site_positions: Array, threads: Threads | None) -> Locator:
+    """Open the stage that locates a tag by geometry. A proposal is over `site_positions` (sites, 2), in metres."""
     if threads:
         return NativeLocator(beams, gain_known, site_positions, threads)
     return ReferenceLocator(beams, gain_known, site_positions)
 
 
 def open_follower(scene: Scene, anchor: Anchor | None, threads: Threads | None) -> Follower:
+    """Open the stage that follows a tag from frame to frame. With an `anchor`, it suppresses each frame first."""
     if threads:
         return NativeFollow(scene, anchor, threads)
-    return ReferenceFollow(scene, anchor and ReferenceSuppress(scene, anchor))
+    suppressor = ReferenceSuppress(scene, anchor) if anchor else None
+    return ReferenceFollow(scene, suppressor)

@@ -1,32 +1,40 @@
-"""Suppression in C. `runtime.estimators.suppress` is its reference."""
+"""Suppressing the direct path and the room in C (`suppress.c`). `runtime.estimators.suppress` is its reference."""
 
 import ctypes
-from typing import Any
 
 import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.lock import trial_delays
 from runtime.estimators.suppress import Anchor, Refusal, StaticChannel, empty_outputs, least_shares
-from runtime.native.declarations import declared
+from runtime.native.declarations import CStruct, declared
 from runtime.native.structs import Packer, Threads, address
 from runtime.polish.native.tuning import tuning
 from runtime.scene import Scene
 from runtime.scene.response import centred_pilots
 
-CSuppression, _Call = declared("Suppression"), declared("Call", "suppress.c")
+CSuppression = declared("Suppression")
+_Call = declared("Call", "suppress.c")
 
 
-def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> Any:
-    trials, turns = trial_delays(scene), 2 * np.pi * centred_pilots(scene)
+def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> CStruct:
+    """The settings of suppression, as a C structure. `pack` holds its arrays, and must live as long as it is used."""
+    # (trials,) the normalised delays that the coarse search for a timing offset tries.
+    delays = trial_delays(scene)
+    # (pilots,) the phase that undoes a normalised delay of 1, in radians.
+    turns = 2 * np.pi * centred_pilots(scene)
+    # (trials, pilots) the factors that undo each trial delay.
+    tests = np.exp(1j * np.outer(delays, turns))
     return CSuppression(
-        tuning(),
-        *scene.frame_shape,
-        trials=len(trials),
+        tuning=tuning(),
+        symbols=scene.symbols,
+        antennas=scene.antennas,
+        pilots=scene.pilots,
+        trials=len(delays),
         measured=anchor.measured,
         turns=pack.array(turns),
-        trial_delays=pack.array(trials),
-        tests=pack.array(np.exp(1j * np.outer(trials, turns)), np.complex64),
+        trial_delays=pack.array(delays),
+        tests=pack.array(tests, np.complex64),
         anchor=pack.array(anchor.response / anchor.rms, np.complex64),
         anchor_rms=anchor.rms,
         least_shares=least_shares(scene),
@@ -34,17 +42,37 @@ def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> Any:
 
 
 class NativeSuppress:
-    """Frames must be C-contiguous complex64, and calls must not overlap."""
+    """A `Suppressor` that runs in C. Calls must not overlap."""
 
     def __init__(self, scene: Scene, anchor: Anchor, threads: Threads) -> None:
-        self._library, self._threads, self._pack = threads.library, threads, Packer()
+        self._library = threads.library
+        # C keeps pointers to the threads, the packed arrays and the settings, so this object keeps them alive.
+        self._threads = threads
+        self._pack = Packer()
         self._settings = suppression(self._pack, scene, anchor)
         self._handle = threads.prepare("suppress", self._settings, (CSuppression, _Call))
 
     def __call__(self, frames: Array) -> tuple[Array, StaticChannel]:
-        (suppressed, room), refusals = empty_outputs(frames), np.zeros(len(frames), np.intc)
-        outputs = map(address, (suppressed, *room, refusals))
-        self._library.suppress_run(ctypes.byref(_Call(self._handle.pointer, address(frames), len(frames), *outputs)))
+        """Suppress C-contiguous complex64 frames (batch, symbols, antennas, pilots).
+
+        Returns the suppressed frames, and what was taken out of them. Raises `FrameError` for the first frame that
+        cannot be suppressed.
+        """
+        suppressed, room = empty_outputs(frames)
+        # For each frame, C writes the number of a `Refusal`, or 0 if it succeeded.
+        refusals = np.zeros(len(frames), np.intc)
+        # The fields go in C's order, which is faster than by name.
+        call = _Call(
+            self._handle.pointer,
+            address(frames),
+            len(frames),
+            address(suppressed),
+            address(room.static),
+            address(room.own_gains),
+            address(room.mismatch),
+            address(refusals),
+        )
+        self._library.suppress_run(ctypes.byref(call))
         for index, refusal in enumerate(refusals.tolist()):
             if refusal:
                 raise Refusal(refusal).error(index, room.mismatch[index])
