@@ -1,1 +1,1 @@
-"""Running trials and timing calls."""
+"""What the benchmarks measure with: trials on simulated frames, their statistics, and the timing of calls."""
