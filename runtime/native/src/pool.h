@@ -18,6 +18,9 @@
 #define FEW_FRAMES 4
 #define STALL_SECONDS 0.6e-3
 #define RECENT_CALLS 24
+/* Sharing may lose this share of its time to stalls, and may save up this much of that allowance. */
+#define STALL_ALLOWANCE 0.25
+#define MOST_CREDIT_SECONDS 6e-3
 /* A waiting thread pauses this often between calls to the system, which slow a thread that shares its core. */
 #define PAUSES 128
 
@@ -37,8 +40,9 @@ struct Pool {
     pid_t owner;
     int size;
     /* On a busy host: see `note_stall`. */
-    unsigned calls_since_stall, calls_to_watch;
-    double alone_until, alone_seconds;
+    unsigned calls_to_watch;
+    double credit_seconds, alone_until, alone_seconds;
+    atomic_int caller_core; /* see `leave_callers_core` */
     atomic_uint jobs_posted;
     Job *job; /* NULL tells the workers to leave */
     void *argument;
@@ -129,7 +133,10 @@ static inline void help_leader(Team team) {
     } while (pass);
 }
 
+int current_core(void);
+
 static inline void pool_post(Pool *pool, Job *job, void *argument) {
+    pool->caller_core = current_core();
     pthread_mutex_lock(&pool->lock);
     pool->job = job;
     pool->argument = argument;
@@ -151,19 +158,20 @@ static inline double pool_seconds(const Pool *pool) {
 }
 
 /* When another process has one of our cores, every thread waits at a barrier for the one that is not running, and the
- * caller is faster alone. So after two such calls close together it works alone: briefly at first, since an idle host
- * has its hiccups too. Each time that trying again fails at once, it waits four times as long. */
-static inline void note_stall(Pool *pool, double lost_seconds, double now) {
-    const int recent = pool->calls_since_stall++ < RECENT_CALLS;
+ * caller is faster alone. But an idle host has its hiccups too. So a token bucket tells them apart: a call that does not
+ * stall earns credit, and a stall spends what it lost. When the credit runs out, the caller works alone for a while.
+ * That is four times as long as the last time, unless the bucket has been full since. */
+static inline void note_stall(Pool *pool, double taken_seconds, double lost_seconds, double now) {
     if (lost_seconds < STALL_SECONDS) {
-        if (pool->calls_since_stall > 100) pool->alone_seconds = 0;
+        pool->credit_seconds = fmin(pool->credit_seconds + STALL_ALLOWANCE * taken_seconds, MOST_CREDIT_SECONDS);
+        if (pool->credit_seconds == MOST_CREDIT_SECONDS) pool->alone_seconds = 0;
         return;
     }
-    if (recent) {
-        pool->alone_seconds = fmin(fmax(4 * pool->alone_seconds, 0.008), 8);
-        pool->alone_until = now + pool->alone_seconds;
-    }
-    pool->calls_since_stall = 0;
+    pool->credit_seconds -= lost_seconds;
+    if (pool->credit_seconds >= 0) return;
+    pool->credit_seconds = 0;
+    pool->alone_seconds = fmin(fmax(4 * pool->alone_seconds, 0.008), 8);
+    pool->alone_until = now + pool->alone_seconds;
 }
 
 /* Run `job`, which is of `frames` frames, on every thread. A forked child has no workers, so it works alone. */
@@ -184,5 +192,5 @@ static inline void pool_run(Pool *pool, Job *job, void *argument, int frames) {
     const double end = seconds_now(), taken = end - start;
     const int slow = taken > STALL_SECONDS;
     pool->calls_to_watch = slow ? RECENT_CALLS : pool->calls_to_watch - watched;
-    note_stall(pool, watched && slow ? (team.size - 0.1) * taken - (pool_seconds(pool) - used) : 0, end);
+    note_stall(pool, taken, watched && slow ? (team.size - 0.1) * taken - (pool_seconds(pool) - used) : 0, end);
 }

@@ -1,5 +1,24 @@
 /* Starting and stopping the worker threads of pool.h. */
+#define _GNU_SOURCE
 #include "pool.h"
+
+#if defined(__linux__)
+int current_core(void) { return sched_getcpu(); }
+
+/* Linux may wake a worker on the core that woke it, above all in a virtual machine, and be slow to part the two. They
+ * then take turns at every barrier. So the worker moves itself, by forbidding that core for a moment. */
+static void leave_callers_core(const Pool *pool) {
+    const int core = current_core();
+    cpu_set_t allowed;
+    if (core < 0 || core != pool->caller_core || sched_getaffinity(0, sizeof allowed, &allowed)) return;
+    cpu_set_t others = allowed;
+    CPU_CLR(core, &others);
+    if (sched_setaffinity(0, sizeof others, &others) == 0) sched_setaffinity(0, sizeof allowed, &allowed);
+}
+#else
+int current_core(void) { return -1; }
+static void leave_callers_core(const Pool *pool) {}
+#endif
 
 static void *pool_worker(void *argument) {
     Pool *pool = argument;
@@ -14,6 +33,7 @@ static void *pool_worker(void *argument) {
         Team team = {pool, rank, pool->size};
         pthread_mutex_unlock(&pool->lock);
         if (!job) return NULL;
+        leave_callers_core(pool);
         job(pool->argument, team);
         barrier(team);
     }
@@ -36,7 +56,7 @@ Pool *threads_create(int size) {
     pthread_mutex_init(&pool->lock, NULL);
     pthread_cond_init(&pool->wake, NULL);
     pool->owner = getpid();
-    pool->calls_since_stall = 1000;
+    pool->credit_seconds = MOST_CREDIT_SECONDS;
     pool->ranks_taken = pool->size = 1;
     sigset_t all, before; /* signals belong to the interpreter's threads */
     sigfillset(&all);
