@@ -8,6 +8,7 @@
 #define EVIDENCE 12
 #define STATISTICS (4 * EVIDENCE)
 #define EVIDENCE_VECTORS ((EVIDENCE + LANES - 1) / LANES)
+#define SITES_IN_STEP (LANES == 16 ? 4 : 1) /* narrower vectors already give each site several chains */
 #define TABLE_CHUNK 32
 #define WIDEST_SCALE 1e10f /* of a frame whose squares float32 holds, with room for its weakest sites */
 
@@ -137,36 +138,53 @@ static void place_tile(const FrontEnd *f, const Evidence *e, int tile, int32_t *
 
 INLINE vec look_up(const float *knot, float fraction) { return load(knot) + fraction * (load(knot + PAD) - load(knot)); }
 
+/* The statistics of `sites` neighbouring sites of a tile, `stride` floats a site. Each site's sums are one long chain of
+ * additions, so several sites go in step. */
+INLINE void site_statistics(const FrontEnd *f, const float *table, const int32_t *offsets, const float *fractions,
+                            float *out, int stride, const int sites) {
+    const int symbols = f->projector.symbols;
+    /* Moments are taken about the first symbol's evidence, or a steady site's variance would cancel away. */
+    vec origin[SITES_IN_STEP][EVIDENCE_VECTORS], sum[SITES_IN_STEP][EVIDENCE_VECTORS];
+    vec square[SITES_IN_STEP][EVIDENCE_VECTORS], most[SITES_IN_STEP][EVIDENCE_VECTORS];
+    UNROLL for (int s = 0; s < sites; s++)
+        UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
+            origin[s][v] = look_up(table + offsets[s] + v * LANES, fractions[s]);
+            sum[s][v] = square[s][v] = most[s][v] = splat(0);
+        }
+    _Pragma("GCC unroll 3") for (int i = PAD; i < symbols * PAD; i += PAD)
+        UNROLL for (int s = 0; s < sites; s++)
+            UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
+                vec x = look_up(table + offsets[i + s] + v * LANES, fractions[i + s]) - origin[s][v];
+                sum[s][v] += x;
+                square[s][v] += x * x;
+                most[s][v] = vmax(most[s][v], x);
+            }
+    UNROLL for (int s = 0; s < sites; s++) {
+        float result[4][PAD];
+        UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
+            vec shift = sum[s][v] * (1.0f / symbols), mean = origin[s][v] + shift;
+            vec variance = vmax(square[s][v] * (1.0f / symbols) - shift * shift, splat(0));
+            store(result[0] + v * LANES, mean);
+            store(result[1] + v * LANES, variance + mean * mean);
+            store(result[2] + v * LANES, origin[s][v] + most[s][v]);
+            store(result[3] + v * LANES, vsqrt(variance + f->variance_floor));
+        }
+        UNROLL for (int k = 0; k < 4; k++) memcpy(out + s * stride + k * EVIDENCE, result[k], sizeof(float[EVIDENCE]));
+    }
+}
+
 /* The statistics of one lattice row, `stride` floats a site. */
 static void row_statistics(const FrontEnd *f, const Evidence *e, int row, float *out, int stride) {
     const int symbols = f->projector.symbols, columns = f->projector.columns;
     int32_t offsets[symbols * PAD];
     float fractions[symbols * PAD];
-    for (int c = 0; c < columns; c++) {
-        if (c % PAD == 0) place_tile(f, e, tile_of(&f->projector, row, c), offsets, fractions);
-        /* Moments are taken about the first symbol's evidence, or a steady site's variance would cancel away. */
-        vec origin[EVIDENCE_VECTORS], sum[EVIDENCE_VECTORS], square[EVIDENCE_VECTORS], most[EVIDENCE_VECTORS];
-        UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
-            origin[v] = look_up(e->table + offsets[c % PAD] + v * LANES, fractions[c % PAD]);
-            sum[v] = square[v] = most[v] = splat(0);
-        }
-        _Pragma("GCC unroll 3") for (int i = c % PAD + PAD; i < symbols * PAD; i += PAD)
-            UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
-                vec x = look_up(e->table + offsets[i] + v * LANES, fractions[i]) - origin[v];
-                sum[v] += x;
-                square[v] += x * x;
-                most[v] = vmax(most[v], x);
-            }
-        float result[4][PAD];
-        UNROLL for (int v = 0; v < EVIDENCE_VECTORS; v++) {
-            vec shift = sum[v] * (1.0f / symbols), mean = origin[v] + shift;
-            vec variance = vmax(square[v] * (1.0f / symbols) - shift * shift, splat(0));
-            store(result[0] + v * LANES, mean);
-            store(result[1] + v * LANES, variance + mean * mean);
-            store(result[2] + v * LANES, origin[v] + most[v]);
-            store(result[3] + v * LANES, vsqrt(variance + f->variance_floor));
-        }
-        UNROLL for (int s = 0; s < 4; s++) memcpy(out + c * stride + s * EVIDENCE, result[s], sizeof(float[EVIDENCE]));
+    for (int first = 0; first < columns; first += PAD, out += PAD * stride) {
+        place_tile(f, e, tile_of(&f->projector, row, first), offsets, fractions);
+        const int count = lesser(PAD, columns - first);
+        int c = 0;
+        for (; c + SITES_IN_STEP <= count; c += SITES_IN_STEP)
+            site_statistics(f, e->table, offsets + c, fractions + c, out + c * stride, stride, SITES_IN_STEP);
+        for (; c < count; c++) site_statistics(f, e->table, offsets + c, fractions + c, out + c * stride, stride, 1);
     }
 }
 
