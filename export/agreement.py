@@ -37,6 +37,7 @@ class Limits(NamedTuple):
 TOLERANCES = {
     "fp32": Limits(position_m=0.005, bit_share=1e-4),
     "fp16": Limits(position_m=0.1, bit_share=5e-3),
+    "int8": Limits(position_m=0.25, bit_share=5e-3),
 }
 
 #: From one group's complex frames to its `position` and `bit_logits`, and with CFGC-Net its `fused_position`.
@@ -67,13 +68,14 @@ class Difference(NamedTuple):
     bits_flipped: int
     bits: int
 
-    def passes(self, precision: str) -> bool:
+    def passes(self, precision: str, leeway: float = 1.0) -> bool:
+        """Whether it is within the limits of this precision. The limit on positions is multiplied by `leeway`."""
         limits = TOLERANCES[precision]
         all_distances = np.concatenate([self.position_m, self.fused_position_m])
         if not np.isfinite(all_distances).all():
             return False
         for distances in (self.position_m, all_distances):
-            if np.mean(distances <= limits.position_m) < _SHARE_WITHIN:
+            if np.mean(distances <= leeway * limits.position_m) < _SHARE_WITHIN:
                 return False
         return self.bits_flipped <= limits.bit_share * self.bits
 

@@ -16,7 +16,8 @@ from runtime.backends.choose import open_backend
 from runtime.backends.cpu import CpuBackend
 from runtime.backends.gpu.installation import NoGpuError, find_gpu, installed_backends
 from runtime.backends.gpu.opening import precision_of
-from runtime.backends.interface import GPU_BACKENDS, Backend, Request
+from runtime.backends.interface import ALL_PRECISIONS, CPU_PRECISIONS, GPU_BACKENDS, Backend, Request
+from runtime.backends.self_test import position_leeway
 from runtime.cli.command import positive_int, run_command, say
 from runtime.common.cores import thread_count
 from runtime.common.stages import Conditioning
@@ -24,7 +25,7 @@ from runtime.errors import BackendError, InputError
 from runtime.models.architecture import ARCHITECTURES
 from runtime.models.folder import PRECISIONS, WEIGHTS, Model
 from runtime.models.weights import Weights
-from runtime.native.library import choose_kernels, usable_builds
+from runtime.native.library import NO_DOT, NOT_COMPILED, choose_kernels, usable_builds
 from runtime.polish.site_network import open_site_network
 
 __all__ = ["Case", "Difference", "difference", "main", "reference_case"]
@@ -40,6 +41,8 @@ class Check(NamedTuple):
     precision: str
     #: Opens the path, compares it with the reference, and closes it.
     run: Callable[[], Difference]
+    #: What the limit on positions is multiplied by, as `position_leeway` gives it.
+    leeway: float = 1.0
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -51,19 +54,19 @@ def main(arguments: list[str] | None = None) -> int:
         model = Model.open(options.model or "paper")
         requests = list(_requests(options))
         if not requests:
-            raise BackendError("there is nothing to check: fp16 needs a GPU backend")
+            raise BackendError("there is nothing to check: fp16 needs a GPU backend, and int8 the CPU")
         checks = _site_checks(options, model, requests) if model.site else _network_checks(options, model, requests)
 
     status = 0
     for check in checks:
         try:
             found = check.run()
-            passed = found.passes(check.precision)
+            passed = found.passes(check.precision, check.leeway)
             detail = str(found)
         except BackendError as error:
             passed = False
             detail = str(error)
-        print(f"{'pass' if passed else 'FAIL'}  {check.name:<13} {check.precision}  {detail}", flush=True)
+        print(f"{'pass' if passed else 'FAIL'}  {check.name:<16} {check.precision}  {detail}", flush=True)
         if not passed:
             status = 1
     return status
@@ -75,7 +78,7 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--backend", nargs="+", choices=("cpu", *GPU_BACKENDS), help="default: all that this machine has"
     )
-    parser.add_argument("--precision", choices=PRECISIONS, help="default: both, on a GPU")
+    parser.add_argument("--precision", choices=ALL_PRECISIONS, help="default: all that each backend has")
     parser.add_argument("--engine", metavar="FILE", help="check this plan")
     parser.add_argument("--standalone", type=Path, metavar="FILE", help="check this standalone graph, on the CPU")
     parser.add_argument("--frames", type=positive_int, default=32, help="at each of ten SNRs (default: 32)")
@@ -108,14 +111,14 @@ def _backends(options: argparse.Namespace) -> list[str]:
 
 def _requests(options: argparse.Namespace) -> Iterator[Request]:
     """Each backend in each precision that it has, as far as the flags ask for them."""
-    precisions = list(PRECISIONS)
+    precisions = list(ALL_PRECISIONS)
     if options.precision:
         precisions = [options.precision]
     elif options.engine:
         precisions = [precision_of(options.engine)]
     for backend in _backends(options):
         for precision in precisions:
-            if backend != "cpu" or precision == "fp32":
+            if precision in (CPU_PRECISIONS if backend == "cpu" else PRECISIONS):
                 yield Request(backend, precision, options.engine, thread_count(options.threads), max_batch=None)
 
 
@@ -137,16 +140,30 @@ def _network_checks(options: argparse.Namespace, model: Model, requests: list[Re
             on_gpu = partial(open_backend, request, weights, conditioning)
             checks.append(Check(request.backend, request.precision, partial(run, on_gpu)))
             continue
-        for kernels in (*reversed(usable_builds()), "onnx", "numpy"):
-            on_cpu = partial(CpuBackend, weights, conditioning, choose_kernels(kernels), request.threads)
-            checks.append(Check(f"cpu {kernels}", request.precision, partial(run, on_cpu)))
+        leeway = position_leeway(request.precision, model.scene)
+        for name in _cpu_kernels(request.precision):
+            kernels = choose_kernels(name)
+            on_cpu = partial(CpuBackend, weights, conditioning, kernels, request.threads, precision=request.precision)
+            checks.append(Check(f"cpu {name}", request.precision, partial(run, on_cpu), leeway))
+    if not checks:
+        raise BackendError(f"there is nothing to check: int8 needs the compiled kernels, and {NOT_COMPILED}")
     return checks
+
+
+def _cpu_kernels(precision: str) -> list[str]:
+    """The choices of GEOFRAME_KERNELS that run this precision here, each in a way of its own."""
+    builds = usable_builds()[::-1]
+    if precision == "fp32":
+        return [*builds, "onnx", "numpy"]
+    return builds + [build + NO_DOT for build in builds if choose_kernels(build).dot_instruction]
 
 
 def _site_checks(options: argparse.Namespace, model: Model, requests: list[Request]) -> list[Check]:
     """For a site's network, which gives positions and no bits."""
     if options.no_torch:
         raise BackendError("a site's network is compared only with PyTorch: leave --no-torch out")
+    if options.precision != "int8":  # a site's network has none, which matters only if it was asked for
+        requests = [request for request in requests if request.precision != "int8"]
     from export.site import site_distances
 
     def run(request: Request) -> Difference:

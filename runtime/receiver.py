@@ -42,7 +42,7 @@ class Receiver:
     Args:
         model: "paper", "edge", "grid" (Grid-LS, which needs no training), or a model folder.
         backend: "auto", "cpu", "cuda" (ONNX Runtime) or "tensorrt". A named backend runs or raises.
-        precision: "fp32", or "fp16" on a GPU. By default the engine's, or else "fp32".
+        precision: "fp32", "fp16" on a GPU, or "int8" on the CPU. By default the engine's, or else "fp32".
         engine: A plan written by `python -m export.build_engine`. By default one is built and cached.
         polish: Refine with the exact likelihood, and add `snr_db`, `detected`, `radius95` and `fit`.
         gain_db: The capture's level above the scene's path-loss model, after any calibration. None means 0

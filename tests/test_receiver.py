@@ -186,7 +186,7 @@ def test_a_closed_receiver_says_so(tags):
         ({"model": "papr"}, "not a shipped one"),
         ({"model": None}, "model cannot be None"),
         ({"backend": "gpu"}, "backend must be one of"),
-        ({"precision": "int8"}, "precision must be one of"),
+        ({"precision": "int4"}, "precision must be one of"),
         ({"threads": 0}, "threads must be a whole number"),
         ({"max_batch": 2.5}, "max_batch must be a whole number"),
         ({"gain_db": float("nan")}, "gain_db must be a number"),

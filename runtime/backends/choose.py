@@ -13,7 +13,7 @@ from runtime.common.stages import Conditioning
 from runtime.errors import BackendError, warn
 from runtime.models.folder import GOLDEN
 from runtime.models.weights import Weights
-from runtime.native.library import choose_kernels
+from runtime.native.library import Kernels, choose_kernels
 from runtime.native.structs import Threads
 
 __all__ = ["BACKENDS", "GPU_BACKENDS", "Request", "check_no_network", "open_any", "open_backend"]
@@ -28,11 +28,12 @@ def open_backend(
 
     def on_cpu() -> Backend:
         kernels = choose_kernels()
+        precision = request.precision or "fp32"
         if GOLDEN in weights.model.files:
-            neutral = CpuBackend(weights, Conditioning.neutral(weights.model), kernels, threads=1)
-            with closing(neutral):
-                check_on_cpu(neutral, weights.model)
-        return CpuBackend(weights, conditioning, kernels, request.threads, pool)
+            _self_test_on_cpu(weights, kernels, "fp32")  # its limits are tight enough to show a folder that was edited
+            if precision == "int8":
+                _self_test_on_cpu(weights, kernels, "int8")
+        return CpuBackend(weights, conditioning, kernels, request.threads, pool, precision)
 
     def on_gpu(name: str) -> Backend:
         from runtime.backends.gpu.opening import open_geoframenet  # a CPU receiver starts sooner without it
@@ -42,9 +43,15 @@ def open_backend(
     return open_any(request, on_cpu, on_gpu)
 
 
+def _self_test_on_cpu(weights: Weights, kernels: Kernels, precision: str) -> None:
+    neutral = Conditioning.neutral(weights.model)
+    with closing(CpuBackend(weights, neutral, kernels, threads=1, precision=precision)) as backend:
+        check_on_cpu(backend, weights.model, precision)
+
+
 def check_no_network(request: Request) -> None:
     """Refuse, for Grid-LS, what only a network can use."""
-    if request.backend in GPU_BACKENDS or request.engine is not None or request.precision == "fp16":
+    if request.backend in GPU_BACKENDS or request.engine is not None or request.precision not in (None, "fp32"):
         raise BackendError('model "grid" has no network, and runs only on backend="cpu" in fp32')
 
 
@@ -56,10 +63,13 @@ def open_any(request: Request, on_cpu: Callable[[], _Opened], on_gpu: Callable[[
     name = request.backend if request.engine is None else "tensorrt"
     if name in GPU_BACKENDS:
         return on_gpu(name)
-    network = _on_best_gpu_backend(on_gpu) if name == "auto" else None
+    may_use_gpu = name == "auto" and request.precision != "int8"
+    network = _on_best_gpu_backend(on_gpu) if may_use_gpu else None
     if network is None:
         if request.precision == "fp16":
-            raise BackendError('precision "fp16" needs a GPU backend, and the CPU runs fp32: see `geoframe doctor`')
+            raise BackendError(
+                'precision "fp16" needs a GPU backend, and the CPU runs fp32 or int8: see `geoframe doctor`'
+            )
         network = on_cpu()
     if name == "auto":
         logging.getLogger("geoframe").info("backend: %s (%s)", network.name, network.description)

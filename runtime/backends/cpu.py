@@ -8,6 +8,7 @@ import numpy as np
 from runtime.backends.onnx_session import Session, open_session
 from runtime.common.arrays import Array, join_rows
 from runtime.common.stages import Conditioning, Memory, Outputs, Proposal, Summary
+from runtime.errors import BackendError
 from runtime.frontend.reference import Evidence, ReferenceFrontEnd
 from runtime.models.folder import graph_name
 from runtime.models.weights import Weights
@@ -47,25 +48,39 @@ class OnnxNetwork:
 
 
 class CpuBackend:
-    """A `Backend`. With no `pool` of workers to share, it starts `threads` of its own."""
+    """A `Backend` in "fp32" or "int8". With no `pool` of workers to share, it starts `threads` of its own."""
 
     name = "cpu"
     max_batch: int | None = None
 
     def __init__(
-        self, weights: Weights, conditioning: Conditioning, kernels: Kernels, threads: int, pool: Threads | None = None
+        self,
+        weights: Weights,
+        conditioning: Conditioning,
+        kernels: Kernels,
+        threads: int,
+        pool: Threads | None = None,
+        precision: str = "fp32",
     ) -> None:
+        int8 = precision == "int8"
+        if int8 and not kernels.whole_network:
+            raise BackendError(
+                'precision "int8" needs the whole network in the compiled kernels: unset GEOFRAME_KERNELS, or if they '
+                "were not compiled, install a C compiler and then reinstall geoframe"
+            )
         self._model = weights.model
         self._own_pool = None
         if kernels.library and not pool:
             pool = self._own_pool = Threads(kernels.library, threads)
         #: The compiled front end and network, if there are compiled kernels.
-        self.native = NativeNetwork(weights, conditioning, pool) if pool else None
+        self.native = NativeNetwork(weights, conditioning, pool, int8, kernels.may_use_dot) if pool else None
 
         self._network: NativeNetwork | OnnxNetwork
         if self.native and kernels.whole_network:
             self._network = self.native
             self.description = f"native {kernels.name} kernels"
+            if int8:
+                self.description += f", int8 with {kernels.dot_instruction or 'no dot-product instruction'}"
         else:
             front_end = self.native.evidence if self.native else ReferenceFrontEnd(weights, conditioning)
             self._network = OnnxNetwork(self._model.read(graph_name("network", "fp32")), front_end, threads)

@@ -11,7 +11,7 @@ from typing import Protocol
 from runtime.common.arguments import one_of
 from runtime.common.arrays import Array, Frames, join_rows
 from runtime.common.stages import Memory, Outputs, Proposal, Summary
-from runtime.errors import InputError
+from runtime.errors import BackendError, InputError
 from runtime.files import PathLike
 from runtime.models.folder import PRECISIONS
 
@@ -20,6 +20,9 @@ __all__ = ["Backend", "DirectReceiver", "Frames", "Outputs", "Request", "Summary
 #: Best first.
 GPU_BACKENDS = ("tensorrt", "cuda")
 BACKENDS = ("auto", "cpu", *GPU_BACKENDS)
+#: The CPU runs fp32 and int8. A GPU runs the precisions that a model's graphs are stored in, which are fp32 and fp16.
+CPU_PRECISIONS = ("fp32", "int8")
+ALL_PRECISIONS = (*PRECISIONS, "int8")
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,11 @@ class Request:
     def __post_init__(self) -> None:
         one_of("backend", self.backend, BACKENDS)
         if self.precision is not None:
-            one_of("precision", self.precision, PRECISIONS)
+            one_of("precision", self.precision, ALL_PRECISIONS)
         if self.engine is not None and self.backend in ("cpu", "cuda"):
             raise InputError(f'an engine runs on backend="tensorrt", not "{self.backend}"')
+        if self.precision == "int8" and (self.backend in GPU_BACKENDS or self.engine is not None):
+            raise BackendError('precision "int8" runs only on backend="cpu", and a GPU runs "fp32" or "fp16"')
 
 
 class Network(Protocol):

@@ -12,12 +12,16 @@ from runtime.backends.interface import Backend
 from runtime.common.arrays import Array
 from runtime.errors import BackendError, ModelError
 from runtime.models.folder import GOLDEN, Model
+from runtime.scene import Scene
 
 #: The error that each precision may have: of a position in metres, and of a logit as a share of max(1, |logit|).
 TOLERANCES = {
     "fp32": {"position": 0.01, "bit_logits": 0.02},
     "fp16": {"position": 0.1, "bit_logits": 0.25},
+    "int8": {"position": 0.25, "bit_logits": 0.5},
 }
+#: INT8's limits on a position are for a region of this width, which is the paper's.
+_USUAL_REGION_M = 20.0
 #: An RMS error that counts as none.
 _NEGLIGIBLE = 1e-4
 #: A further test of the batch that has just run. It is told which golden frame each row of the batch was.
@@ -43,10 +47,15 @@ def golden_batches(count: int, sizes: Iterable[int]) -> Iterator[Array]:
         yield (np.arange(size) + shift) % count
 
 
-def compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, Array]) -> None:
+def position_leeway(precision: str, scene: Scene) -> float:
+    """What a limit on a position is multiplied by. INT8's errors are in proportion to the size of the region."""
+    return max(2 * scene.half_extent_m / _USUAL_REGION_M, 1.0) if precision == "int8" else 1.0
+
+
+def compare(case: str, precision: str, got: dict[str, Array], wanted: dict[str, Array], leeway: float = 1.0) -> None:
     """Raise unless each of the `wanted` positions or logits is within its tolerance. `case` is for the message."""
     for name, expected in wanted.items():
-        limit = TOLERANCES[precision][name]
+        limit = TOLERANCES[precision][name] * (leeway if name == "position" else 1.0)
         scale = 1.0 if name == "position" else np.maximum(1, np.abs(expected))
         error = np.max(np.abs(got[name] - expected) / scale)
         if not error <= limit:  # NaN fails too
@@ -99,16 +108,19 @@ def check_fusion(backend: Backend, model: Model, precision: str) -> None:
     compare("of fusion", precision, fused._asdict(), wanted)
 
 
-def check_on_cpu(backend: Backend, model: Model) -> None:
-    """Test GeoFrameNet on the CPU. The project's tests hold those kernels to PyTorch, so a failure is the folder's."""
+def check_on_cpu(backend: Backend, model: Model, precision: str = "fp32") -> None:
+    """Test GeoFrameNet on the CPU. The project's tests hold those kernels to PyTorch, so a failure is the model's."""
     golden = model.tensors(GOLDEN)
     try:
         frames = golden_frames(golden)
         if frames.shape[1:] != model.scene.frame_shape:
             raise SelfTestError("has golden frames of another shape than its scene's")
         wanted = {"position": golden["position"], "bit_logits": golden["bit_logits"]}
-        compare("on the CPU", "fp32", backend.run(frames)._asdict(), wanted)
+        leeway = position_leeway(precision, model.scene)
+        compare("on the CPU", precision, backend.run(frames)._asdict(), wanted, leeway)
     except SelfTestError as error:
+        if precision == "int8":
+            raise BackendError(f'model {model.folder} {error}. Eight bits are too few for it: use "fp32"') from error
         raise ModelError(
             f"model {model.folder} {error}. Its manifest no longer fits its weights: if it was edited by hand, put it "
             "back. A model for another scene must be trained for it"

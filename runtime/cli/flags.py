@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from runtime.backends.choose import BACKENDS
+from runtime.backends.interface import ALL_PRECISIONS
 from runtime.captures import CaptureReader, open_capture
 from runtime.captures.formats import READ_FORMATS, files_of
 from runtime.captures.logs.reading import CHIPS
@@ -14,7 +15,7 @@ from runtime.captures.samples import DATATYPES, RAW_IQ
 from runtime.captures.sigmf_files import described, metadata_of, pair_of
 from runtime.cli.command import positive_int, whole_number
 from runtime.errors import InputError
-from runtime.models.folder import PRECISIONS, Model
+from runtime.models.folder import Model
 from runtime.receiver import Receiver
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
@@ -80,7 +81,11 @@ def add_receiver(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--polish", action="store_true", help="refine, and add snr_db, detected, radius95 and fit")
     add_suppress(group)
     group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: auto")
-    group.add_argument("--precision", choices=PRECISIONS, help="default: the engine's, or fp32")
+    group.add_argument(
+        "--precision",
+        choices=ALL_PRECISIONS,
+        help="fp16 needs a GPU, and int8 the CPU (default: the engine's, or fp32)",
+    )
     group.add_argument("--engine", type=Path, metavar="FILE", help="a plan from export.build_engine")
     group.add_argument("--gain-db", type=float, metavar="DB", help="the capture's level above the path-loss model")
     add_scene(group)

@@ -1,4 +1,8 @@
-"""The kernels' structures are declared once, in C. This reads those declarations as ctypes structures."""
+"""Read the kernels' C declarations as ctypes structures, so that each structure is declared only once.
+
+It reads only what our sources use: `typedef struct { ... } Name;`, whose members are ints, floats, doubles, pointers,
+other such structures, or arrays of these.
+"""
 
 import ctypes
 import re
@@ -7,15 +11,17 @@ from pathlib import Path
 from typing import Any
 
 SOURCE = Path(__file__).with_name("src")
+#: A ctypes structure that mirrors one in C. Its fields are known only at run time, so it has no static type.
+CStruct = Any
 _PLAIN_TYPES = {"int": ctypes.c_int, "float": ctypes.c_float, "double": ctypes.c_double}
-CStruct = Any  # a ctypes structure that is read from C, and so has no static type
 
 
 @cache
 def _code(file: str | None) -> str:
     """One source file, or with None all the headers, without comments."""
     paths = [SOURCE / file] if file else sorted(SOURCE.glob("*.h"))
-    return re.sub(r"/\*.*?\*/", "", "".join(path.read_text() for path in paths), flags=re.DOTALL)
+    text = "".join(path.read_text() for path in paths)
+    return re.sub(r"/\*.*?\*/", "", text, flags=re.DOTALL)
 
 
 def constant(name: str) -> int:
@@ -24,28 +30,34 @@ def constant(name: str) -> int:
     return int(value)
 
 
-def _field(kind: str, declarator: str, file: str | None) -> tuple[str, Any]:
-    name, *lengths = re.findall(r"\w+", declarator.replace("const ", ""))
-    ctype: Any = ctypes.c_void_p if "*" in declarator else _PLAIN_TYPES.get(kind) or declared(kind, file)
-    for length in reversed(lengths):
-        ctype = ctype * (int(length) if length.isdecimal() else constant(length))
-    return name, ctype
-
-
-def declared(name: str, file: str | None = None) -> Any:
-    """The structure of this name in a `.c` file, or else in a header. Every pointer is a plain address."""
-    return _structure(name, file)
+def declared(name: str, file: str | None = None) -> type[CStruct]:
+    """The structure of this name in a `.c` file, or else in a header. Every pointer in it is a plain address."""
+    return _structure(name, file)  # the cache must see both arguments, or one structure could get two classes
 
 
 @cache
-def _structure(name: str, file: str | None) -> Any:
+def _structure(name: str, file: str | None) -> type[CStruct]:
     bodies = re.findall(rf"typedef struct \{{([^{{}}]*)\}} {name};", _code(file))
     if file and not bodies:
         return declared(name)
     (body,) = bodies
-    fields = [
-        _field(kind, declarator, file)
-        for kind, declarators in re.findall(r"(?:const )?(\w+) ([^;]+);", body)
-        for declarator in declarators.split(",")
-    ]
+    fields = []
+    for kind, declarators in re.findall(r"(?:const )?(\w+) ([^;]+);", body):
+        fields += [_field(kind, declarator, file) for declarator in declarators.split(",")]
+    # With no slots, a misspelt field is an error, and not a new attribute that C never sees.
     return type(name, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
+
+
+def _field(kind: str, declarator: str, file: str | None) -> tuple[str, Any]:
+    """The name and the ctypes type of one member, such as `float` `*rows[PAD]`."""
+    name, *lengths = re.findall(r"\w+", declarator.replace("const ", ""))
+    ctype: Any
+    if "*" in declarator:
+        ctype = ctypes.c_void_p
+    elif kind in _PLAIN_TYPES:
+        ctype = _PLAIN_TYPES[kind]
+    else:
+        ctype = declared(kind, file)
+    for length in reversed(lengths):
+        ctype = ctype * (int(length) if length.isdecimal() else constant(length))
+    return name, ctype

@@ -5,6 +5,7 @@ from runtime.backends.interface import Request, SiteNetwork
 from runtime.backends.onnx_session import open_session
 from runtime.common.arrays import Array
 from runtime.common.stages import Memory
+from runtime.errors import BackendError
 from runtime.models.folder import SITE_OUTPUTS, Model, graph_name
 from runtime.native.structs import Threads
 from runtime.polish.check_site import check_site
@@ -34,6 +35,10 @@ class CpuSiteNetwork:
 
 def open_site_network(request: Request, model: Model, pool: Threads | None = None) -> SiteNetwork:
     """`pool` is the workers that copy frames into a GPU's pinned memory."""
+    if request.precision == "int8":
+        raise BackendError(
+            f'precision "int8" is for a GeoFrameNet, but {model.folder} is a site\'s network: use "fp32"'
+        )
 
     def on_cpu() -> SiteNetwork:
         return CpuSiteNetwork(model)

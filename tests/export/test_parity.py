@@ -34,7 +34,7 @@ def test_parity_fails_past_its_tolerances(spoil, monkeypatch, capsys):
         return out._replace(**{name: getattr(out, name) + error for name, error in spoil.items()})
 
     monkeypatch.setattr(CpuBackend, "run", wrong)
-    assert parity.main(["--model", "edge", "--backend", "cpu", "--frames", "4"]) == 1
+    assert parity.main(["--model", "edge", "--backend", "cpu", "--precision", "fp32", "--frames", "4"]) == 1
     assert "pass" not in capsys.readouterr().out
 
 

@@ -41,7 +41,7 @@ def test_it_is_within_the_parity_limits_and_suits_a_gpu(exported, model, precisi
     path = exported(model, precision)
     named = ["--model", model] if model == OWN else []
     assert parity.main([*named, "--standalone", str(path), "--frames", "4"]) == 0
-    assert f"pass  standalone    {precision}" in capsys.readouterr().out
+    assert f"pass  standalone       {precision}" in capsys.readouterr().out
     graph = onnx.load(path).graph
     assert off_the_gpu(onnx.load(path)) == []
     assert [each.name for each in (*graph.input, *graph.output)] == ["frames", "position", "bit_logits", "posterior"]

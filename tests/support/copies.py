@@ -14,9 +14,12 @@ from runtime.estimators.separate.nulls import fitted_away
 from runtime.estimators.separate.symbols import with_signs
 from runtime.estimators.separate.tags import Search, Tag, TagChannel, lone_peak
 from runtime.estimators.suppress import Anchor
+from runtime.models.int8 import quantised
+from runtime.models.weights import Dense, gelu
 from runtime.polish.native import kernels
 from runtime.simulate import draw_frames, generator, random_positions, tag_channel
 from runtime.simulate.radio import through_radio
+from tests.support.int8_layer import NativeInt8Layer, rows_off_ties
 
 ROOM = {"source": (0.5, 0.5), "region_x": (1, 7), "region_y": (2, 6), "carrier_hz": 2.4e9, "tag_height_m": (0.8, 1.2)}
 CIRCLE = [(4 + 0.05 * np.cos(turn), 0.05 * np.sin(turn), 2.5) for turn in np.arange(5) * 2 * np.pi / 5]
@@ -184,6 +187,23 @@ def follow(case, threads, through, suppressed=False):
     return followed._asdict() | {"points": followed.points**2 / 300, "channel": track.channel, "filter": track.filter}
 
 
+def int8_layers(case, threads, through, may_use_dot, finish):
+    """Layers and row counts that fill whole register tiles, and that leave each kind of remainder."""
+    rng, values = generator("test", 0, 82, case.scene.symbols), {}
+    for inputs, outputs, follows_gelu in ((64, 256, False), (256, 64, True), (48, 112, False), (16, 16, True)):
+        weight = rng.normal(size=(inputs, outputs)) / inputs
+        weight[:, :2] = [0.01, -0.01]  # every pair of these is at its limit
+        layer = quantised(Dense(weight, rng.normal(size=outputs)), follows_gelu)
+        x = rows_off_ties(rng, case.scene.antennas + 2, inputs, follows_gelu)
+        before = rng.normal(size=(len(x), outputs)).astype(np.float32)
+        if threads:
+            y = through(NativeInt8Layer(layer, threads, may_use_dot))(x, before, finish)
+        else:
+            y = {"plain": layer(x), "gelu": gelu(layer(x)), "add": layer(x) + before}[finish]
+        values[f"{inputs} x {outputs}"] = y
+    return values
+
+
 class Copy(NamedTuple):
     """`run` gives named values. With no threads it runs the reference."""
 
@@ -211,6 +231,9 @@ COPIES = {
     "suppress, calibrated": Copy(suppress, 2e-5, (True,)),
     "follow": Copy(follow, 1e-3),
     "follow, suppressed": Copy(follow, 2e-3, (True,)),
+    "int8": Copy(int8_layers, 5e-6, (True, "plain")),
+    "int8, added, with no dot instruction": Copy(int8_layers, 5e-6, (False, "add")),
+    "int8, with its short GELU": Copy(int8_layers, 5e-4, (True, "gelu")),
 }
 
 

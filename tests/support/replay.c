@@ -13,9 +13,10 @@ DECLARE(separate);
 DECLARE(locate);
 DECLARE(suppress);
 DECLARE(track);
+DECLARE(int8);
 void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
 int acquire_run(void *), refit_run(void *), cancel_run(void *), nearby_run(void *), nulls_run(void *);
-int signs_run(void *), locate_run(void *);
+int signs_run(void *), locate_run(void *), int8_run(void *);
 
 /* An entry point either cannot fail, or returns whether it did. */
 static const struct {
@@ -33,6 +34,7 @@ static const struct {
     {"nulls", separate_create, separate_destroy, .attempt = nulls_run},
     {"signs", separate_create, separate_destroy, .attempt = signs_run},
     {"locate", locate_create, locate_destroy, .attempt = locate_run},
+    {"int8", int8_create, int8_destroy, .attempt = int8_run},
 };
 
 int main(int argc, char **argv) {

@@ -152,6 +152,122 @@ INLINE void gelu(float *x, const int vectors) {
     UNROLL for (int v = 0; v < vectors; v++) store(x + v * LANES, vmax(load(x + v * LANES), splat(0)) - a[v] * p[v]);
 }
 
+/* The greatest of a vector's lanes. */
+INLINE float vgreatest(vec a) {
+    UNROLL for (int apart = LANES / 2; apart; apart /= 2) a = vmax(a, shuffled(a, a, lane_numbers() ^ apart));
+    return a[0];
+}
+
+/* 8-bit arithmetic. For it, each 32-bit lane of `integers` holds four bytes. */
+
+typedef int32_t unaligned_integers __attribute__((vector_size(4 * LANES), aligned(1), may_alias));
+
+INLINE integers load_integers(const void *from) { return *(const unaligned_integers *)from; }
+
+/* The same four bytes in every lane. */
+INLINE integers splat_four_bytes(const uint8_t *from) {
+    int32_t four;
+    memcpy(&four, from, sizeof four);
+    return four - (integers){0};
+}
+
+/* `store_bytes` stores PAD whole numbers, which must each fit a byte. */
+#if defined(__AVX512F__)
+INLINE integers nearest_integers(vec a) { return (integers)_mm512_cvtps_epi32(a); }
+INLINE void store_bytes(uint8_t *to, const integers a[1]) {
+    _mm_storeu_si128((__m128i *)to, _mm512_cvtepi32_epi8((__m512i)a[0]));
+}
+#elif defined(__AVX2__)
+INLINE integers nearest_integers(vec a) { return (integers)_mm256_cvtps_epi32(a); }
+INLINE void store_bytes(uint8_t *to, const integers a[2]) {
+    /* Packing works within each half of a register, so the quarters must then be put back in order. */
+    const __m256i shorts = _mm256_permute4x64_epi64(_mm256_packs_epi32((__m256i)a[0], (__m256i)a[1]), 0xd8);
+    const __m128i low = _mm256_castsi256_si128(shorts), high = _mm256_extracti128_si256(shorts, 1);
+    _mm_storeu_si128((__m128i *)to, _mm_packus_epi16(low, high));
+}
+#elif defined(__x86_64__)
+INLINE integers nearest_integers(vec a) { return (integers)_mm_cvtps_epi32(a); }
+INLINE void store_bytes(uint8_t *to, const integers a[4]) {
+    const __m128i low = _mm_packs_epi32((__m128i)a[0], (__m128i)a[1]);
+    const __m128i high = _mm_packs_epi32((__m128i)a[2], (__m128i)a[3]);
+    _mm_storeu_si128((__m128i *)to, _mm_packus_epi16(low, high));
+}
+#else
+INLINE integers nearest_integers(vec a) { return vcvtnq_s32_f32(a); }
+INLINE void store_bytes(uint8_t *to, const integers a[4]) {
+    const int16x8_t low = vmovn_high_s32(vmovn_s32(a[0]), a[1]);
+    const int16x8_t high = vmovn_high_s32(vmovn_s32(a[2]), a[3]);
+    vst1q_s8((int8_t *)to, vmovn_high_s16(vmovn_s16(low), high));
+}
+#endif
+
+/* The dot-product instruction of this build. It is written as assembly, so that the compiler uses it nowhere else, and
+ * it may run only where `cpu_has_dot` says so. An assembler that is older than these compilers may not know AVX-VNNI. */
+#if defined(__AVX512BW__)
+#define DOT_INSTRUCTION "vpdpbusd %2, %1, %0" /* AVX-512 VNNI */
+#define DOT_REGISTER "v"
+#elif defined(__AVX2__) && (__GNUC__ >= 11 || __clang_major__ >= 12)
+#define DOT_INSTRUCTION "%{vex%} vpdpbusd %2, %1, %0" /* AVX-VNNI */
+#define DOT_REGISTER "x"
+#elif defined(__ARM_FEATURE_DOTPROD) && defined(__aarch64__)
+#define DOT_INSTRUCTION "sdot %0.4s, %1.16b, %2.16b"
+#define DOT_REGISTER "w"
+#elif defined(__aarch64__) /* built for a processor with no sdot, so the assembler must be told of a later one */
+#define DOT_INSTRUCTION ".arch armv8.2-a+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"
+#define DOT_REGISTER "w"
+#endif
+#if defined(DOT_INSTRUCTION)
+#define DOT_COMPILED 1
+#else
+#define DOT_COMPILED 0
+#endif
+
+#if !defined(RUN_DOT_INSTRUCTION) /* the tests emulate it, on a processor that lacks it */
+#define RUN_DOT_INSTRUCTION(sum, activations, weights) \
+    __asm__ volatile(DOT_INSTRUCTION : "+" DOT_REGISTER(sum) : DOT_REGISTER(activations), DOT_REGISTER(weights))
+#endif
+
+int cpu_has_dot(void);
+
+/* The least value of a byte of activations. They are unsigned, except for sdot, which takes only signed bytes. */
+INLINE int least_activation(int use_dot) {
+#if defined(__aarch64__)
+    if (use_dot) return -128;
+#endif
+    return 0;
+}
+
+/* The dot-product primitive: to each lane of `sum` it adds the products of four activations and four signed weights.
+ *
+ * With no instruction for that, it adds neighbouring products in 16 bits first. The weights are scaled so that those
+ * sums cannot overflow, and so every form gives exactly the same. */
+INLINE integers add_dot(integers sum, integers activations, integers weights, const int use_dot) {
+#if defined(DOT_INSTRUCTION)
+    if (use_dot) {
+        RUN_DOT_INSTRUCTION(sum, activations, weights);
+        return sum;
+    }
+#endif
+#if defined(__AVX512BW__)
+    const __m512i pairs = _mm512_maddubs_epi16((__m512i)activations, (__m512i)weights);
+    sum += (integers)_mm512_madd_epi16(pairs, _mm512_set1_epi16(1));
+#elif defined(__AVX2__)
+    const __m256i pairs = _mm256_maddubs_epi16((__m256i)activations, (__m256i)weights);
+    sum += (integers)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
+#else
+    typedef int16_t shorts __attribute__((vector_size(4 * LANES)));
+    typedef uint16_t unsigned_shorts __attribute__((vector_size(4 * LANES)));
+    typedef uint32_t unsigned_integers __attribute__((vector_size(4 * LANES)));
+    const unsigned_shorts a = (unsigned_shorts)activations;
+    const shorts low_weights = (shorts)((unsigned_shorts)weights << 8) >> 8;
+    const shorts high_weights = (shorts)weights >> 8;
+    const integers pairs = (integers)((shorts)(a & 255) * low_weights + (shorts)(a >> 8) * high_weights);
+    sum += ((integers)((unsigned_integers)pairs << 16) >> 16) + (pairs >> 16);
+#endif
+    SETTLE(sum);
+    return sum;
+}
+
 /* Denormals can make a run tens of times slower. Returns the mode to restore. */
 INLINE uint64_t flush_denormals(void) {
 #if defined(__x86_64__)
