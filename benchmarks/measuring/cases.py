@@ -14,30 +14,35 @@ from runtime.backends.gpu.installation import NoGpuError, find_gpu, installed_ba
 from runtime.common.arguments import DEFAULT_MAX_BATCH
 from runtime.common.arrays import Array
 from runtime.models.folder import PRECISIONS, Model, graph_name
+from runtime.native.library import choose_kernels
 from runtime.simulate.metrics import GROUP_SIZES
 from train.data import snr_shift_db
 
-_CPU = {"backend": "cpu", "precision": "fp32"}
+#: A backend and a precision, as `Receiver`'s arguments. Each is a column of the table.
+Platform = dict[str, str]
+CPU_FP32 = {"backend": "cpu", "precision": "fp32"}
+CPU_INT8 = {"backend": "cpu", "precision": "int8"}
 
 
 @dataclass(frozen=True)
 class Case:
-    row: str
-    #: `Receiver`'s arguments. SBL has none.
-    settings: dict[str, Any] = field(default_factory=dict)
-    #: Frames fused in a call, or 0 for a batch of single frames.
-    group: int = 0
+    """One cell of the table."""
 
+    row: str
+    #: `Receiver`'s arguments. The rows of sparse Bayesian learning (SBL) have none.
+    settings: dict[str, Any] = field(default_factory=dict)
+    #: How many frames a call fuses, or 0 if a call is a batch of single frames.
+    group: int = 0
     #: The scene of the frames that are timed.
     scene: Scene = field(default_factory=Scene)
 
     @property
     def column(self) -> str:
-        return "{backend} {precision}".format(**self.settings) if self.settings else "cpu fp64"
+        return f"{self.settings['backend']} {self.settings['precision']}" if self.settings else "cpu fp64"
 
     @property
     def units(self) -> int:
-        """The frames, or groups, that a call's time is divided among."""
+        """The frames, or groups, that a call's time is divided among. Only a receiver takes a batch."""
         return DEFAULT_MAX_BATCH if self.settings and not self.group else 1
 
     def frames(self, snr_db: float) -> Array:
@@ -47,7 +52,7 @@ class Case:
 
     @contextmanager
     def open(self, threads: int | None) -> Iterator[Callable[[Array], Any]]:
-        """A call returns only once its results are on the host, so it is synchronised."""
+        """The call to time. It returns only once its results are on the host, so a GPU's work is all counted."""
         if not self.settings:
             sbl = Sbl(Scene(), first_symbol=self.row == "FS-SBL")
             yield lambda frames: sbl(frames[0])
@@ -56,38 +61,42 @@ class Case:
             yield receiver.fuse if self.group else receiver
 
 
-def platforms() -> list[dict[str, Any]]:
+def platforms() -> list[Platform]:
     """Each backend and precision that this machine should be able to run."""
+    found = [CPU_FP32]
+    if choose_kernels().whole_network:
+        found.append(CPU_INT8)
     try:
         find_gpu()
     except NoGpuError:
-        return [_CPU]
-    names = installed_backends()
-    return [_CPU, *({"backend": name, "precision": precision} for name in names for precision in PRECISIONS)]
-
-
-def _cases_of_folder(folder: str, platform: dict[str, Any]) -> list[Case]:
-    """The rows of a user's model, in its own scene: alone, fused and polished, as far as it can do each."""
-    model = Model.open(folder)
-    settings = {"model": folder, **platform}
-    cases = []
-    if not model.site and model.scene.is_flat:
-        cases.append(Case(f"model {folder}", settings, scene=model.scene))
-        if graph_name("fusion", platform["precision"]) in model.files:
-            cases += [Case(f"CFGC-Net of {folder}, F = {size}", settings, size, model.scene) for size in GROUP_SIZES]
-    return [*cases, Case(f"model {folder} + polish", settings | {"polish": True}, scene=model.scene)]
+        return found
+    return found + [{"backend": name, "precision": each} for name in installed_backends() for each in PRECISIONS]
 
 
 def table_ii_cases(folders: Sequence[str] = ()) -> list[Case]:
     """The paper's rows and ours, and then those of the user's model folders, on each platform."""
-    cases = [Case("Grid-LS", {"model": "grid", **_CPU}), Case("FS-SBL"), Case("MMV-SBL")]
+    cases = [Case("Grid-LS", {"model": "grid", **CPU_FP32}), Case("FS-SBL"), Case("MMV-SBL")]
     for platform in platforms():
         paper = {"model": "paper", **platform}
-        cases += [Case("GeoFrameNet", paper), *(Case(f"CFGC-Net, F = {size}", paper, size) for size in GROUP_SIZES)]
-        cases += [
-            Case("edge", {"model": "edge", **platform}),
-            Case("edge + polish", {"model": "edge", "polish": True, **platform}),
-        ]
+        cases.append(Case("GeoFrameNet", paper))
+        cases += [Case(f"CFGC-Net, F = {size}", paper, size) for size in GROUP_SIZES]
+        cases.append(Case("edge", {"model": "edge", **platform}))
+        cases.append(Case("edge + polish", {"model": "edge", "polish": True, **platform}))
         for folder in folders:
             cases += _cases_of_folder(folder, platform)
+    return cases
+
+
+def _cases_of_folder(folder: str, platform: Platform) -> list[Case]:
+    """The rows of a user's model, in its own scene: alone, fused and polished, as far as it can do each."""
+    model = Model.open(folder)
+    if model.site and platform == CPU_INT8:
+        return []
+    settings: dict[str, Any] = {"model": folder, **platform}
+    cases = []
+    if not model.site and model.scene.is_flat:
+        cases.append(Case(f"model {folder}", settings, scene=model.scene))
+        if graph_name("fusion", "fp32") in model.files:
+            cases += [Case(f"CFGC-Net of {folder}, F = {size}", settings, size, model.scene) for size in GROUP_SIZES]
+    cases.append(Case(f"model {folder} + polish", settings | {"polish": True}, scene=model.scene))
     return cases

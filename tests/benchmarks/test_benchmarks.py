@@ -9,10 +9,12 @@ from benchmarks import accuracy, gpu_check, latency, trade_off
 from benchmarks.baselines import peers
 from benchmarks.baselines.limit import Limit
 from benchmarks.baselines.sbl import LEAST_ITERATIONS, MOST_ITERATIONS, Sbl
-from benchmarks.measuring import bootstrap
+from benchmarks.measuring import best_peers, bootstrap
 from benchmarks.measuring.cases import table_ii_cases
 from benchmarks.measuring.methods import fuse_prefixes
 from benchmarks.measuring.trials import draw_trial, run_trials
+from benchmarks.reporting import latency_tables
+from benchmarks.reporting.published import TABLE_II_MS
 from export import build_engine
 from runtime import ModelError, Receiver, Scene
 from runtime.backends.cpu import CpuBackend
@@ -81,6 +83,56 @@ def test_a_peer_computes_the_same_network(start, paper, tags):
     np.testing.assert_array_equal(bits, paper(frame).bits)
 
 
+@pytest.mark.parametrize("precision", ["dynamic int8 trunk", "static int8 trunk"])
+def test_a_quantised_peer_is_really_quantised(precision, edge, tags):
+    model, frame = Model.open("edge"), tags.at(-15)[0]
+    exact, rounded = (peers.onnx_runtime(model, 1, precision=each)(frame)[0] for each in ("fp32", precision))
+    assert 1e-4 < np.linalg.norm(rounded - exact) < 1
+
+
+def test_a_peer_gets_its_fastest_precision_that_is_within_the_int8_limits(monkeypatch, tags):
+    errors_m, seconds = (
+        {"fp32": 0, "rough": 0.5, "fair": 0.1, "fine": 0.01},
+        {"fp32": 4, "rough": 1, "fair": 2, "fine": 3},
+    )
+    ours = Receiver("edge", backend="cpu", gain_db=0)
+
+    def start(model, threads, channels_first, precision):
+        if precision == "absent":
+            raise RuntimeError("this processor has no absent")
+
+        def peer(frame):
+            result = ours(frame)
+            return result.position + np.array([errors_m[precision], 0]), result.bits
+
+        peer.seconds = seconds[precision] + channels_first / 2
+        return peer
+
+    monkeypatch.setattr(peers, "PEERS", {"A": start})
+    monkeypatch.setattr(peers, "LESSER_PRECISIONS", {"A": ["fine", "rough", "absent", "fair"]})
+    monkeypatch.setattr(best_peers, "timed", lambda peer, *_: [peer.seconds])
+    search = best_peers.PeerSearch("edge", tags.at(-10), 1)
+    assert [each.label for each in search.best_entrants()] == [
+        f"A, plain edge network ({precision}, 1 threads, channels last)" for precision in ("fp32", "fair")
+    ]
+    outcomes = " ".join(search.outcomes.values())
+    assert ("OUTSIDE the int8 limits" in outcomes, "has no absent" in outcomes) == (True, True)
+
+
+def test_the_lead_is_given_over_the_best_fp32_peer_and_over_the_best_of_all():
+    medians = {"paper": 2, "paper, cpu int8": 1, "A": 20, "B": 30, "B bf16": 10, "A on edge": 1}
+    networks = {"A": "paper", "B": "paper", "B bf16": "paper", "A on edge": "edge"}
+    report = {
+        "batch_1": {label: {"median_ms": ms, "p99_ms": ms, "calls": 1} for label, ms in medians.items()},
+        "peers": {
+            label: {"network": networks[label], "precision": "bf16" if "bf16" in label else "fp32"}
+            for label in networks
+        },
+    }
+    rows = [line.replace("|", " ").split() for line in latency_tables._batch_1(report).splitlines()]
+    assert [row[-2:] for row in rows if row[:1] in (["paper"], ["paper,"])] == [["10.0", "5.0"], ["20.0", "10.0"]]
+
+
 @pytest.mark.slow
 def test_the_commands_write_their_reports(tmp_path):
     output = ["--output", str(tmp_path)]
@@ -93,14 +145,16 @@ def test_the_commands_write_their_reports(tmp_path):
     report, times = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("accuracy", "latency"))
     assert report["single_frame"]["paper"]["ber"]["value"][-1] == 0 < report["single_frame"]["paper"]["ber"]["value"][0]
     assert (len(report["ablations"]), len(report["fusion"])) == (5, 28)
-    assert times["table_ii_ms"].keys() >= {*latency.TABLE_II_MS, "model edge"}
+    assert times["table_ii_ms"].keys() >= {*TABLE_II_MS, "model edge"}
+    assert times["table_ii_ms"]["GeoFrameNet"].keys() == {"cpu fp32", "cpu int8"}
+    assert "INT8 over FP32" in (tmp_path / "latency.md").read_text()
     assert {path.stem for path in tmp_path.glob("*.png")} == {"single_frame", "fusion", "ablations", "trade_off"}
 
 
 @pytest.mark.filterwarnings("ignore::runtime.GeoframeWarning")
 def test_a_users_network_gets_rows_in_table_ii_in_its_own_scene():
     folders = [str(DATA / "release/model"), "edge", str(HALL)]
-    cases = table_ii_cases(folders)[len(table_ii_cases()) :]
+    cases = [case for case in table_ii_cases(folders) if case not in table_ii_cases()]
     times = latency._table_ii(cases, (-10.0,), 1, 1, failures := {})
     assert (cases[0].frames(0).shape[1:], failures) == (Model.open(folders[0]).scene.frame_shape, {})
     assert cases[0].scene != Scene()
