@@ -1,68 +1,86 @@
-"""What every log format gives: each packet's header at first, and its values when they are asked for."""
+"""What every log format gives: each packet's header at first, and its values when they are asked for.
 
-import struct
+A packet's values are its channel state information (CSI): a complex gain for each stream, antenna and subcarrier.
+"""
+
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from runtime.common.arrays import Array
 
-#: A place in a file, and a length.
+#: A span of the log file: its offset and its length, in bytes.
 Piece = tuple[int, int]
-_RESYNC_BYTES = 1 << 16
+#: The size of the FFT of an 802.11n channel of 20 MHz, which counts the guard bands and DC.
+TONES_IN_20_MHZ = 64
+#: The words for each 802.11 frame type. Data frames, which are type 2, are the usual kind and go unnamed.
+_FRAME_KINDS = ("management frames", "control frames", "", "extension frames")
+#: The low bits of 802.11's Sequence Control field, which hold the fragment number.
+_FRAGMENT_BITS = 4
 
 
 class Link(NamedTuple):
-    """Packets are of one channel only if all of this is alike."""
+    """What packets must have in common to be measurements of the same channel."""
 
-    #: Its MAC address, if the log has it.
+    #: The transmitter's MAC address, or "" if the log does not have it.
     transmitter: str
+    #: The number of spatial streams.
     streams: int
     bandwidth_mhz: int
-    #: The card's own numbers for them.
+    #: The receive antennas, as the card numbers them.
     antennas: tuple[int, ...]
     #: In words, whatever else the log says that changes the channel, such as the kind of frame.
     mode: str = ""
 
     def __str__(self) -> str:
-        source = f"transmitter {self.transmitter}, " * bool(self.transmitter)
-        streams = f"{self.streams} stream{'s' * (self.streams > 1)}"
-        antennas, mode = ", ".join(map(str, self.antennas)), f" ({self.mode})" * bool(self.mode)
+        source = f"transmitter {self.transmitter}, " if self.transmitter else ""
+        streams = f"{self.streams} streams" if self.streams > 1 else f"{self.streams} stream"
+        antennas = ", ".join(map(str, self.antennas))
+        mode = f" ({self.mode})" if self.mode else ""
         return f"{source}{streams}, {self.bandwidth_mhz} MHz, antennas {antennas}{mode}"
 
 
 class Packet(NamedTuple):
+    """What is known of a packet before its values are decoded."""
+
     #: None for a packet that is cut short.
     link: Link | None
+    #: As in `Link`. A packet that is cut short has one too.
     transmitter: str
-    #: None where the log has none.
+    #: The receiver's timestamp, or None where the log has none.
     time_us: int | None
+    #: The 802.11 sequence number or the log's own counter, or None where the log has neither.
     sequence: int | None
-    #: Of its values, which tells a packet that was logged twice.
+    #: A checksum of the values, which shows a packet that was logged twice.
     digest: int
+    #: The parts of the file that `LogFormat.decode` needs.
     pieces: tuple[Piece, ...]
 
 
 class LogFormat(Protocol):
+    """A reader of one tool's logs, which holds the open file."""
+
     @property
     def full_scale(self) -> int | None:
-        """The range of its values, beyond which they are clipped; None where that is not fixed."""
+        """The largest real or imaginary part, beyond which values are clipped. None where that is not fixed."""
 
     @property
     def wraps_us(self) -> int | None:
-        """Its timestamps start again after this long; None if they never do."""
+        """The period after which the timestamps wrap round to 0, or None if they never do."""
 
     @property
     def counts_sent(self) -> bool:
-        """Whether its sequence numbers are surely the sender's. A counter of the packets logged shows no loss."""
+        """Whether the sequence numbers are surely the sender's. A counter of the packets logged shows no loss."""
 
-    def packets(self) -> Iterator[Packet]: ...
+    def packets(self) -> Iterator[Packet]:
+        """Walk the whole file, and give the packets of every link."""
 
-    def subcarriers(self, link: Link) -> Array: ...
+    def subcarriers(self, link: Link) -> Array:
+        """The subcarriers that `decode` gives, as ascending indices with DC at 0."""
 
     def decode(self, packets: list[list[bytes]], link: Link, stream: int) -> Array:
-        """From each packet's pieces: (packets, antennas, subcarriers)."""
+        """One stream's CSI, as complex (packets, antennas, subcarriers), from the bytes of each packet's pieces."""
 
 
 def mac_address(content: bytes) -> str:
@@ -70,52 +88,23 @@ def mac_address(content: bytes) -> str:
 
 
 def frame_kind(control: int) -> str:
-    """From the first byte of a Wi-Fi frame. A router sends its beacons and its data from its antennas differently."""
-    return ("management frames", "control frames", "", "extension frames")[control >> 2 & 3]
+    """Name an 802.11 frame's type, which is in bits 2 and 3 of `control`, the first byte of its Frame Control field.
+
+    The type is part of a link because a router uses its antennas differently for beacons and for data.
+    """
+    frame_type = (control >> 2) & 0b11
+    return _FRAME_KINDS[frame_type]
+
+
+def sequence_number(sequence_control: int) -> int:
+    """The 12-bit sequence number in an 802.11 frame's Sequence Control field."""
+    return sequence_control >> _FRAGMENT_BITS
 
 
 @contextmanager
 def as_file(content: bytes) -> Iterator[str]:
-    """csiread opens files by name."""
+    """The name of a temporary file that holds `content`, since csiread opens files only by name."""
     with tempfile.NamedTemporaryFile(prefix="geoframe-") as file:
         file.write(content)
         file.flush()
         yield file.name
-
-
-def with_lengths(records: list[list[bytes]], order: str) -> bytes:
-    return b"".join(struct.pack(order + "H", len(record)) + record for (record,) in records)
-
-
-def _record_at(file: IO[bytes], at: int, order: str) -> bytes | None:
-    """None at the end of the file."""
-    file.seek(at)
-    return file.read(struct.unpack(order + "H", length)[0]) if len(length := file.read(2)) == 2 else None
-
-
-def _next_measurement(file: IO[bytes], at: int, order: str, is_whole: Callable[[bytes], bool]) -> int | None:
-    while file.seek(at) == at and len(block := file.read(2 * _RESYNC_BYTES)) > 2:
-        view = memoryview(block)
-        for start in range(min(_RESYNC_BYTES, len(block) - 2)):
-            if is_whole(view[start + 2 :][: struct.unpack_from(order + "H", block, start)[0]]):  # type: ignore[arg-type]
-                return at + start
-        at += _RESYNC_BYTES
-    return None
-
-
-def length_prefixed(
-    file: IO[bytes], at: int, order: str, is_whole: Callable[[bytes], bool]
-) -> Iterator[tuple[int, bytes]]:
-    """Each record that follows its length, and where it starts. One that runs into the next is given cut short."""
-    record = _record_at(file, at, order)
-    while record is not None:
-        after = at + 2 + len(record)
-        following = _record_at(file, after, order)
-        if following is not None and not is_whole(following):
-            found = _next_measurement(file, at + 1, order, is_whole)
-            if found is not None and (found < after or not following):
-                record, after, following = record[: max(found - at - 2, 0)], found, _record_at(file, found, order)
-            elif found is None and not following:
-                following = None
-        yield at + 2, record
-        at, record = after, following
