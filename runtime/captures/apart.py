@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from runtime.captures.blocks import Blocks, Wanted, numbered
+from runtime.captures.datatypes import DEFAULT_DATATYPE, part_type
 from runtime.captures.layout import parse_axes
-from runtime.captures.samples import part_type, read_raw
+from runtime.captures.samples import read_raw
 from runtime.common.arrays import Array
 from runtime.common.sources import Numbered
 from runtime.errors import InputError
@@ -18,6 +19,7 @@ from runtime.errors import InputError
 #: What says that each antenna's frames come before the next antenna's.
 AXES = "antenna,frame,symbol,pilot"
 _ANTENNA_NAME = re.compile(r"(?<![a-z])(ch|chan|channel|ant|antenna|rx)[_ .-]?\d", re.IGNORECASE)
+_PART_NAME = re.compile(r"(?<![a-z])(part|seg|segment|chunk|block)[_ .-]?\d", re.IGNORECASE)
 
 
 def is_stated(wanted: Wanted) -> bool:
@@ -28,6 +30,11 @@ def named_as_antennas(files: list[Path]) -> bool:
     """Whether the names differ only in the number after a word such as "ch" or "antenna"."""
     stems = {re.sub(r"#\d*", "#", _ANTENNA_NAME.sub("#", each.name)) for each in files}
     return len(files) > 1 and len(stems) == 1 and "#" in stems.pop()
+
+
+def named_as_parts(files: list[Path]) -> bool:
+    """Whether each name has a number after a word such as "part"."""
+    return all(_PART_NAME.search(each.name) for each in files)
 
 
 def of_one_antenna(wanted: Wanted) -> Wanted:
@@ -57,14 +64,16 @@ def _reader(descriptor: int, at: int, end: int) -> Callable[[int], bytes]:
     return read
 
 
-def read_stretches(descriptor: int, wanted: Wanted) -> Blocks:
+def read_stretches(descriptor: int, wanted: Wanted, header_bytes: int) -> Blocks:
     """Headerless samples, with all of one antenna before the next."""
-    count, width = wanted.frame_shape[1], 2 * part_type(wanted.datatype or "cf32_le").itemsize
-    size, left = divmod(os.fstat(descriptor).st_size, count)
+    antennas = wanted.frame_shape[1]
+    width = 2 * part_type(wanted.datatype or DEFAULT_DATATYPE).itemsize
+    size, left = divmod(os.fstat(descriptor).st_size - header_bytes, antennas)
     if left or size % width:
-        raise InputError(f"its length does not divide into one stretch for each of {count} antennas")
+        raise InputError(f"its length does not divide into one stretch for each of {antennas} antennas")
     one = of_one_antenna(wanted)
-    return side_by_side([read_raw(_reader(descriptor, at * size, (at + 1) * size), size, one) for at in range(count)])
+    starts = [header_bytes + antenna * size for antenna in range(antennas)]
+    return side_by_side([read_raw(_reader(descriptor, start, start + size), size, one) for start in starts])
 
 
 def first_frame(open_blocks: Callable[[], Blocks]) -> Array | None:

@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from runtime.captures.blocks import Blocks, Wanted, check_whole
 from runtime.captures.carried import SCENE_KEY, check_scene
 from runtime.captures.cells import DEEPEST, stacked
 from runtime.captures.foreign import DIGITAL_RF
+from runtime.captures.iq_arrays import IQ_KINDS, RATE_NAME
 from runtime.captures.layout import as_complex
-from runtime.captures.variables import Variable, read_variable
+from runtime.captures.variables import FRAME_KINDS, Variable, in_memory, read_variable
 from runtime.common.arrays import Array
 from runtime.errors import InputError
 
@@ -29,9 +31,9 @@ def _from_octave(dataset: Any) -> bool:
     return "OCTAVE_NEW_FORMAT" in dataset.parent.attrs
 
 
-def _is_numeric(item: Any) -> bool:
+def _is_numeric(item: Any, kinds: str = FRAME_KINDS) -> bool:
     is_array = isinstance(item, h5py.Dataset) and bool(item.shape) and "MATLAB_empty" not in item.attrs
-    return is_array and (item.dtype.kind in "cfi" or bool(_parts(item)))
+    return is_array and (item.dtype.kind in kinds or bool(_parts(item)))
 
 
 def _check_written(name: str, dataset: Any) -> None:
@@ -56,7 +58,8 @@ def _check_written(name: str, dataset: Any) -> None:
 
 def _variable(name: str, dataset: Any, matlab: bool) -> Variable:
     """Column-major tools store their axes last to first. They are turned back, to be as the user saw them."""
-    parts, step = _parts(dataset), -1 if matlab or "MATLAB_class" in dataset.attrs or _from_octave(dataset) else 1
+    parts = _parts(dataset)
+    step = -1 if matlab or "MATLAB_class" in dataset.attrs or _from_octave(dataset) else 1
 
     def take(index: tuple[slice, ...]) -> Array:
         block = dataset[index[::step]]
@@ -84,22 +87,53 @@ def _close(file: Any) -> None:
         file.close()
 
 
-def read_hdf5(path: Path, wanted: Wanted, resources: ExitStack, matlab: bool) -> Blocks:
-    resources.callback(_close, file := h5py.File(path, "r"))
+def _open(path: Path, resources: ExitStack) -> Any:
+    file = h5py.File(path, "r")
+    resources.callback(_close, file)
     if "rf_data_index" in file or "digital_rf_version" in file.attrs:
         raise InputError(DIGITAL_RF)
-    if SCENE_KEY in file.attrs:
-        check_scene(file.attrs[SCENE_KEY], wanted)
+    return file
+
+
+def _variables(file: Any, matlab: bool, kinds: str) -> dict[str, Variable]:
     variables = {}
 
     def collect(name: str, item: Any) -> None:
         if not isinstance(name, str) or name.startswith("#"):  # MATLAB keeps the elements of cells under #refs#
             return
-        if _is_numeric(item):
+        if _is_numeric(item, kinds):
             variables[name.removesuffix("/value") if _from_octave(item) else name] = _variable(name, item, matlab)
         elif isinstance(item, h5py.Dataset) and item.shape and h5py.check_ref_dtype(item.dtype):
             _check_written(name, item)
             variables.update(stacked(name, (_arrays(file[each]) if each else {} for each in item[()].ravel())))
 
     file.visititems(collect)
-    return read_variable(variables, wanted)
+    return variables
+
+
+def read_hdf5(path: Path, wanted: Wanted, resources: ExitStack, matlab: bool) -> Blocks:
+    file = _open(path, resources)
+    if SCENE_KEY in file.attrs:
+        check_scene(file.attrs[SCENE_KEY], wanted)
+    return read_variable(_variables(file, matlab, FRAME_KINDS), wanted)
+
+
+def _rates(file: Any) -> dict[str, Variable]:
+    """The attributes and the scalars that are named as a sample rate."""
+    values = {}
+
+    def collect(name: str, item: Any) -> None:
+        for key in filter(RATE_NAME.fullmatch, item.attrs):
+            values[f"{name}/{key}".lstrip("/")] = np.asarray(item.attrs[key])
+        if isinstance(item, h5py.Dataset) and item.shape == () and RATE_NAME.fullmatch(str(name)):
+            values[name] = np.asarray(item[()])
+
+    collect("", file)
+    file.visititems(collect)
+    return {name: in_memory(value) for name, value in values.items() if value.dtype.kind in IQ_KINDS}
+
+
+def hdf5_variables(path: Path, resources: ExitStack, matlab: bool) -> dict[str, Variable]:
+    """The arrays that could be raw IQ, or its sample rate."""
+    file = _open(path, resources)
+    return _variables(file, matlab, IQ_KINDS) | _rates(file)

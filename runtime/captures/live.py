@@ -1,4 +1,4 @@
-"""Frames from a GNU Radio ZeroMQ PUB, PUSH or REP sink, across restarts of the sender."""
+"""Frames or raw IQ from a GNU Radio ZeroMQ PUB, PUSH or REP sink, across restarts of the sender."""
 
 import logging
 import math
@@ -15,9 +15,11 @@ import zmq
 from typing_extensions import Self
 from zmq.utils.monitor import recv_monitor_message
 
+from runtime.captures.datatypes import DEFAULT_DATATYPE, sample_type
 from runtime.captures.layout import Layout
 from runtime.captures.reassembler import SAMPLE_BYTES, ItemStream, Reassembler
 from runtime.captures.samples import decode
+from runtime.captures.streams import Chunk, IqReading, SampleStream
 from runtime.captures.tag_header import split_message
 from runtime.common.sources import Numbered
 from runtime.errors import GeoframeWarning, InputError
@@ -42,10 +44,14 @@ class _Link:
 
     def __init__(self, context: Any, kind: int, address: str) -> None:
         self.socket = socket = context.socket(kind)
-        socket.linger, socket.rcvhwm, socket.maxmsgsize = 0, _WAITING_MESSAGES, MESSAGE_LIMIT_BYTES
+        socket.linger = 0
+        socket.rcvhwm = _WAITING_MESSAGES
+        socket.maxmsgsize = MESSAGE_LIMIT_BYTES
         socket.rcvtimeo = socket.sndtimeo = _POLL_MS
         socket.reconnect_ivl = _NEVER_MS  # with -1, ZeroMQ would discard what a sender sent just before it left
-        socket.tcp_keepalive, socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 1, 5, 1  # a sender may lose power
+        socket.tcp_keepalive = 1  # a sender may lose power, and so never close the connection
+        socket.tcp_keepalive_idle = 5
+        socket.tcp_keepalive_intvl = 1
         socket.ipv6 = "[" in address
         if kind == zmq.SUB:
             socket.subscribe(b"")
@@ -60,7 +66,10 @@ class _Link:
     def update(self) -> None:
         while self.events.poll(0):
             joined = recv_monitor_message(self.events)["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            self.joined, self.ended = self.joined or joined, self.ended or not joined
+            if joined:
+                self.joined = True
+            else:
+                self.ended = True
 
     def close(self) -> None:
         if not self.socket.closed:
@@ -73,8 +82,11 @@ class LiveSource:
     """Iterate on one thread. Leaving the context, from any thread, ends the iteration."""
 
     def __init__(self, address: str, layout: Layout, vector_length: int | None) -> None:
-        self._address, self._layout, self._vector_length = address, layout, vector_length
-        self._stopped, self._samples = threading.Event(), math.prod(layout.shape) // (1 + ("reim" in layout.roles))
+        self._address = address
+        self._layout = layout
+        self._vector_length = vector_length
+        self._stopped = threading.Event()
+        self._samples = math.prod(layout.shape) // (2 if "reim" in layout.roles else 1)
         self._reassembler = Reassembler(self._samples * SAMPLE_BYTES)
 
     def __enter__(self) -> Self:
@@ -85,9 +97,11 @@ class LiveSource:
 
     def _join(self, context: Any, resources: ExitStack) -> _Link | None:
         """A sink does not say which kind it is, so every kind of socket tries, and the handshake decides."""
-        links, deadline = [], time.monotonic() + _HANDSHAKE_S
+        links = []
+        deadline = time.monotonic() + _HANDSHAKE_S
         for kind in _SINKS:
-            links.append(link := _Link(context, kind, self._address))
+            link = _Link(context, kind, self._address)
+            links.append(link)
             resources.callback(link.close)
         while not self._stopped.is_set() and time.monotonic() < deadline and not all(link.ended for link in links):
             zmq.zmq_poll([(link.events, zmq.POLLIN) for link in links], _POLL_MS)
@@ -129,14 +143,20 @@ class LiveSource:
                 )
             tagged = offset is not None
             for number, frame in self._reassembler.feed(content) if offset is None else items.feed(offset, content):
-                yield Numbered(number, decode(frame, _PART, self._layout)[0])
+                yield Numbered(number, decode(frame, _PART, self._layout))
 
     def __iter__(self) -> Iterator[Numbered]:
+        for number, frames in self.blocks():
+            yield Numbered(number, frames[0])
+
+    def blocks(self) -> Iterator[Numbered]:
+        """Each frame as an array of one frame, as `Blocks` holds them."""
         with zmq.Context() as context:
             _log.info("waiting for a ZeroMQ PUB, PUSH or REP sink at %s", self._address)
             while not self._stopped.is_set():
                 with ExitStack() as resources:
-                    if not (link := self._join(context, resources)):
+                    link = self._join(context, resources)
+                    if not link:
                         self._stopped.wait(_POLL_MS / 1000)
                         continue
                     _log.info("connected to a %s sink", _SINKS[link.socket.type])
@@ -145,3 +165,19 @@ class LiveSource:
                 if not self._stopped.is_set():
                     limit = MESSAGE_LIMIT_BYTES >> 20
                     _log.warning("the sender left, or sent a message over %d MiB: waiting for it again", limit)
+
+
+def live_stream(address: str, reading: IqReading, resources: ExitStack) -> SampleStream:
+    """Raw IQ. Each chunk is gathered as a frame is, so a lost message costs the chunks that it touches."""
+    if reading.datatype and sample_type(reading.datatype) != sample_type(DEFAULT_DATATYPE):
+        raise InputError("a ZeroMQ sink sends complex64: leave --datatype out")
+    if reading.variable is not None or reading.format not in (None, "raw"):
+        raise InputError("a ZeroMQ sink sends bare samples: leave --variable and --input-format out")
+
+    def chunks(size: int) -> Iterator[Chunk]:
+        layout = Layout((1, size // SAMPLE_BYTES, 1, 1), ("frame", "symbol", "antenna", "pilot"))
+        source = resources.enter_context(LiveSource(address, layout, reading.vector_length))
+        for number, samples in source:
+            yield Chunk(number * size, samples.reshape(-1).view(np.uint8))
+
+    return SampleStream(chunks)

@@ -1,31 +1,33 @@
 """The public reader: any source, as frames in the receiver's own layout and convention."""
 
 import math
-import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from itertools import islice
-from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from typing_extensions import Self
 
 from runtime.captures.blocks import Blocks, Flat, Wanted, numbered
-from runtime.captures.formats import READ_FORMATS, read_file, read_pipe
+from runtime.captures.containers import Opening, open_source
+from runtime.captures.datatypes import part_type
+from runtime.captures.formats import READ_FORMATS
 from runtime.captures.logs.reading import CHIPS
 from runtime.captures.plausible import MOST_FRAMES, Doubt, Plausibility
-from runtime.captures.samples import RAW_IQ, CutShortError, part_type, sample_layout
+from runtime.captures.samples import RAW_IQ, CutShortError
+from runtime.captures.sources import check_count, explained, is_live, source_name
 from runtime.common.arguments import at_least_one, one_of
 from runtime.common.arrays import Array
 from runtime.common.sources import Numbered, Run, Unusable
-from runtime.errors import GeoframeError, GeoframeWarning, InputError
+from runtime.errors import GeoframeWarning, InputError
 from runtime.files import PathLike
 from runtime.frontend.checks import contiguous
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
+
+__all__ = ["CaptureReader", "explained", "open_capture"]
 
 _ALL_ZERO = "is all zero: it was never written, or the radio gave nothing"
 
@@ -40,28 +42,6 @@ def _insist(doubt: Doubt, flat: Flat | None) -> str:
         doubt.option
     ]
     return f"pass --{doubt.option} {value}"
-
-
-@contextmanager
-def explained(name: str) -> Iterator[None]:
-    """Whatever goes wrong in reading a source becomes one InputError that names it."""
-    try:
-        yield
-    except GeoframeError as error:
-        if str(error).startswith("cannot read"):
-            raise
-        raise InputError(f"cannot read {name}: {error}") from None
-    except (ModuleNotFoundError, GeoframeWarning) as error:
-        if getattr(error, "name", None) != "csiread":
-            raise
-        raise InputError(f'{name} is a Wi-Fi log, which needs csiread: run `pip install ".[wifi]"`') from error
-    except MemoryError as error:
-        raise InputError(f"cannot read {name}: it needs more memory than there is") from error
-    except Exception as error:  # each library reports a damaged file with classes of its own
-        if isinstance(error, OSError) and error.filename:
-            raise InputError(f"cannot read {error.filename}: {error.strerror}") from error
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
-        raise InputError(f"cannot read {name}: it is damaged or cut short ({cause})") from error
 
 
 class CaptureReader:
@@ -80,11 +60,14 @@ class CaptureReader:
         reverse: bool,
         vector_length: int | None,
         fft_order: bool | None = None,
+        header_bytes: int | None = None,
     ) -> None:
-        self._name = "standard input" if source == "-" else os.fspath(source)
-        self._conjugate, self._reverse, self._fft_order, self._resources = conjugate, reverse, fft_order, ExitStack()
+        self._name = source_name(source)
+        self._conjugate = conjugate
+        self._reverse = reverse
+        self._fft_order = fft_order
         #: Whether the source has a pace of its own, and never ends.
-        self.live = isinstance(source, str) and "://" in source
+        self.live = is_live(source)
         #: The number of whole frames, where that is known in advance.
         self.count: int | None = None
         #: `Receiver.stream` reads no more frames than this, if it is set.
@@ -93,65 +76,64 @@ class CaptureReader:
         self.has_times = False
         self._items: Iterator[Numbered]
         self._runs: Iterator[Run] | None = None
-        self._symbols, self._in_frames = wanted.frame_shape[0], True
+        self._symbols = wanted.frame_shape[0]
+        #: False once `runs` has been asked for, which does not care where a frame starts.
+        self._in_frames = True
         with explained(self._name), ExitStack() as resources:
+            container = open_source(source, Opening(format, header_bytes, vector_length), resources)
+            blocks = container.frames(wanted)
+            self.count = blocks.frames
+            self.has_times = blocks.has_times
+            self._runs = blocks.runs
             if self.live:
-                from runtime.captures.live import LiveSource
-
-                if wanted.datatype or wanted.skip:
-                    raise InputError(
-                        "a ZeroMQ sink sends complex64 from its first sample: leave --datatype and --skip out"
-                    )
-                self._items = iter(
-                    resources.enter_context(LiveSource(self._name, sample_layout(wanted), vector_length))
-                )
+                self._items = numbered(blocks)
             else:
-                path = None if source == "-" else Path(source)
-                on_disk = path is not None and (path.is_file() or path.is_dir() or not path.exists())
-                blocks = (read_file if on_disk else read_pipe)(path, format, wanted, resources)  # type: ignore[arg-type]
-                self.count, self._runs, self.has_times = blocks.frames, blocks.runs, blocks.has_times
-                self._items = self._judged(blocks, wanted, MOST_FRAMES if on_disk else 1)
+                self._items = self._judged(blocks, wanted, MOST_FRAMES if container.is_on_disk else 1)
             self._resources = resources.pop_all()
 
     def _judged(self, blocks: Blocks, wanted: Wanted, ahead: int) -> Iterator[Numbered]:
         """The frames, once the first few have passed for plausible. What the user stated is only warned of."""
         opening: list[Numbered] = []
-        items, flat, failure = numbered(blocks), blocks.flat, None
+        items = numbered(blocks)
+        failure = None
         try:
-            opening.extend(islice(items, ahead if flat else 1))
+            opening.extend(islice(items, ahead if blocks.flat else 1))
         except Exception as error:  # the frames before a fault are still given
             failure = error
         frames = [each.frame for at, each in enumerate(opening) if each.number == opening[0].number + at]
-        frames = [] if any(isinstance(each, Unusable) for each in frames) else frames
-        if frames:
+        if frames and not any(isinstance(each, Unusable) for each in frames):
             self._look_for_dead_antennas(frames[0])
-        if frames and wanted.scene and wanted.scene.locates:
-            frames = [np.fft.fftshift(frame, axes=-1) for frame in frames[:1]] if self._fft_order else frames
-            flat = None if self._fft_order else flat
-            doubt = Plausibility(wanted.scene)(frames, flat, bytes(flat.opening) if flat else b"", blocks.apart)
-            doubt = None if doubt and doubt.option == "skip" and not self._in_frames else doubt
-            stated = vars(wanted) | {"fft_order": self._fft_order}
-            if doubt and self._fft_order:
-                warnings.warn("the pilots fit far better without --fft-order", GeoframeWarning, stacklevel=2)
-            elif doubt and stated[doubt.option] is None:
-                raise InputError(
-                    f"its samples are doubtful, as {doubt.message}. To read them as they are, {_insist(doubt, flat)}"
-                    + f". {RAW_IQ}" * bool(flat)
-                )
-            elif doubt:
-                warnings.warn(
-                    f"the samples of {self._name} are doubtful, as {doubt.message}", GeoframeWarning, stacklevel=2
-                )
+            self._check_plausible(frames, blocks, wanted)
         yield from opening
         if failure:
             raise failure
         yield from items
 
+    def _check_plausible(self, frames: list[Array], blocks: Blocks, wanted: Wanted) -> None:
+        if not wanted.scene or not wanted.scene.locates:
+            return
+        flat = blocks.flat
+        if self._fft_order:
+            frames = [np.fft.fftshift(frames[0], axes=-1)]
+            flat = None
+        doubt = Plausibility(wanted.scene)(frames, flat, bytes(flat.opening) if flat else b"", blocks.apart)
+        if not doubt or (doubt.option == "skip" and not self._in_frames):
+            return
+        stated = vars(wanted) | {"fft_order": self._fft_order}
+        if self._fft_order:
+            warnings.warn("the pilots fit far better without --fft-order", GeoframeWarning, stacklevel=2)
+        elif stated[doubt.option] is None:
+            message = f"its samples are doubtful, as {doubt.message}. To read them as they are, {_insist(doubt, flat)}"
+            raise InputError(f"{message}. {RAW_IQ}" if flat else message)
+        else:
+            message = f"the samples of {self._name} are doubtful, as {doubt.message}"
+            warnings.warn(message, GeoframeWarning, stacklevel=2)
+
     def _look_for_dead_antennas(self, frame: Array) -> None:
-        if 0 < len(dead := np.flatnonzero(~frame.any(axis=(0, 2)))) < frame.shape[1]:
-            message = (
-                f"antennas {', '.join(map(str, dead))} (counting from 0) of {self._name} are dead: they are all zero"
-            )
+        dead = np.flatnonzero(~frame.any(axis=(0, 2)))
+        if 0 < len(dead) < frame.shape[1]:
+            listed = ", ".join(map(str, dead))
+            message = f"antennas {listed} (counting from 0) of {self._name} are dead: they are all zero"
             warnings.warn(message, GeoframeWarning, stacklevel=2)
 
     def _conventional(self, frame: Array, aligned: bool = True) -> Array:
@@ -178,17 +160,20 @@ class CaptureReader:
 
     def runs(self) -> Iterator[Run]:
         """Every estimate, whether or not it is part of a whole frame, as `Receiver.messages` takes them."""
-        self._in_frames, left = False, math.inf if self.limit is None else self.limit * self._symbols
+        self._in_frames = False
+        left = math.inf if self.limit is None else self.limit * self._symbols
         with explained(self._name):
             for estimates, first, times_s, numbers in self._runs or self._frames_as_runs():
                 taken = slice(int(min(left, len(estimates))))
                 stamps = (None if each is None else each[taken] for each in (times_s, numbers))
                 yield Run(self._conventional(estimates[taken]), first, *stamps)
-                if (left := left - len(estimates)) <= 0:
+                left -= len(estimates)
+                if left <= 0:
                     return
 
     def __iter__(self) -> Iterator[Any]:
-        expected, warned = None, False
+        expected = None
+        warned = False
         with explained(self._name):
             for number, frame in self._items:
                 if isinstance(frame, Unusable):
@@ -241,6 +226,7 @@ def open_capture(
     chip: str | None = None,
     link: int | None = None,
     stream: int | None = None,
+    header_bytes: int | None = None,
 ) -> CaptureReader:
     """Open a file, a folder with a file a frame, "-" for standard input, or a ZeroMQ address such as "tcp://127.0.0.1:5555".
 
@@ -248,8 +234,8 @@ def open_capture(
         scene: Gives the shape of a frame. By default the paper's.
         variable: The array to read, where a file has several that could be the capture.
         axes: The stored axes in order, as in "antenna,pilot,symbol,frame". By default they are told by their lengths.
-        format: One of npy, npz, mat, mat73, hdf5, sigmf, sigmf-pair, raw, gnuradio-meta, intel, atheros, nexmon and
-            esp32. By default it is detected.
+        format: One of npy, npz, mat, mat73, hdf5, sigmf, sigmf-pair, raw, wav, gnuradio-meta, intel, atheros, nexmon
+            and esp32. By default it is detected.
         conjugate: The capture has the opposite sign of phase, so that a delay advances it.
         reverse_antennas: The capture numbers its antennas against the scene's `array_axis`.
         vector_length: Samples in each item of a ZeroMQ sink. By default it is inferred from the stream's offsets.
@@ -259,6 +245,7 @@ def open_capture(
         chip: The Broadcom chip of a Nexmon log, if the log does not say.
         link: Which of a log's transmitters, stream counts or bandwidths to read, from 0 for the commonest.
         stream: Which transmit stream or antenna to read, from 0.
+        header_bytes: The bytes to pass over at the start of a headerless file.
     """
     if format is not None:
         one_of("format", format, READ_FORMATS)
@@ -267,9 +254,10 @@ def open_capture(
         part_type(datatype)
     if chip is not None:
         one_of("chip", chip, CHIPS)
-    for name, value in (("skip", skip), ("link", link), ("stream", stream)):
-        if value is not None and (not isinstance(value, Integral) or value < 0):
-            raise InputError(f"{name} must be a whole number of at least 0, not {value!r}")
+    check_count("skip", skip)
+    check_count("link", link)
+    check_count("stream", stream)
+    check_count("header_bytes", header_bytes)
     site = as_scene(scene)
     wanted = Wanted(site.frame_shape, axes, variable, datatype, skip, site, chip, link, stream)
-    return CaptureReader(source, wanted, format, conjugate, reverse_antennas, length, fft_order)
+    return CaptureReader(source, wanted, format, conjugate, reverse_antennas, length, fft_order, header_bytes)

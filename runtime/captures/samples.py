@@ -1,7 +1,6 @@
-"""Samples with no axes of their own: their types, their order within a frame, and frames across the gaps in them."""
+"""Samples with no axes of their own: their order within a frame, and frames across the gaps in them."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,33 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runtime.captures.blocks import Blocks, Flat, Wanted, read_up_to
+from runtime.captures.datatypes import DATATYPES, DEFAULT_DATATYPE, part_type
 from runtime.captures.layout import Layout, parse_axes
 from runtime.common.arrays import Array
 from runtime.common.sources import Numbered
 from runtime.errors import InputError
 
-DATATYPES = (*(f"c{kind}_{end}e" for kind in ("f32", "f64", "i16", "i32") for end in "lb"), "ci8", "cu8")
-_OTHER_NAMES = {
-    "cf32": ("complex64", "c64", "fc32", "float32", "float", "single", "gr_complex"),
-    "cf64": ("complex128", "c128", "fc64", "float64", "double"),
-    "ci16": ("sc16", "cs16", "int16", "short"),
-    "ci32": ("sc32", "int32"),
-    "ci8": ("sc8", "cs8", "int8"),
-    "cu8": ("uint8",),
-}
+__all__ = [
+    "DATATYPES",
+    "RAW_IQ",
+    "CutShortError",
+    "Segment",
+    "channel_layout",
+    "decode",
+    "in_segments",
+    "part_type",
+    "pass_over",
+    "read_raw",
+    "sample_layout",
+]
+
+#: The advice for a file that may not hold frames at all.
 RAW_IQ = "For raw IQ, pass --iq with the kind of source: tone, sounding, lte or any"
+#: What is passed over is read so many bytes at a time.
 _SKIP_BYTES = 1 << 20
-
-
-def part_type(datatype: str) -> Any:
-    """The NumPy type of a sample's real or imaginary part, from SigMF's name for the sample's, or a common one."""
-    name, _, order = (
-        datatype.lower().partition("_") if datatype.lower().endswith(("_le", "_be")) else (datatype.lower(), "", "")
-    )
-    name = next((ours for ours, others in _OTHER_NAMES.items() if name in others), name)
-    if not (match := re.fullmatch(r"c(f(?:32|64)|[iu](?:8|16|32))", name)):
-        raise InputError(f"--datatype must be one of {', '.join(DATATYPES)}, not {datatype!r}")
-    return np.dtype(f"{'>' if order == 'be' else '<'}{match[1][0]}{int(match[1][1:]) // 8}")
 
 
 def sample_layout(wanted: Wanted, default: str = "symbol,antenna,pilot") -> Layout:
@@ -52,6 +48,17 @@ def sample_layout(wanted: Wanted, default: str = "symbol,antenna,pilot") -> Layo
     lengths = dict(zip(("symbol", "antenna", "pilot"), wanted.frame_shape, strict=True)) | {"reim": 2}
     roles = roles[:-1] if roles[-1] == "reim" else roles
     return Layout((1, *(lengths[role] for role in roles)), ("frame", *roles))
+
+
+def channel_layout(channels: int, wanted: Wanted) -> Layout:
+    """The layout of a recording with complex channels. They are interleaved sample by sample, as the last axis."""
+    _, antennas, pilots = wanted.frame_shape
+    if not channels or (not wanted.axes and channels not in (1, antennas, pilots, antennas * pilots)):
+        raise InputError(
+            f"it has {channels} channels, but the scene has {antennas} antennas: if that is right, "
+            "give the order of the samples with --axes"
+        )
+    return sample_layout(wanted, "symbol,pilot,antenna" if channels == antennas else "symbol,antenna,pilot")
 
 
 @cache
@@ -130,9 +137,10 @@ def in_segments(read: Callable[[int], bytes], segments: Iterable[Segment], flat:
         raise InputError("it is empty" if position <= 0 else "it holds no whole frame")
 
 
-def read_raw(read: Callable[[int], bytes], size: int | None, wanted: Wanted) -> Blocks:
+def read_raw(read: Callable[[int], bytes], size: int | None, wanted: Wanted, layout: Layout | None = None) -> Blocks:
     """Headerless samples. `size` is in bytes, where it is known."""
-    flat = Flat(wanted.datatype or "cf32_le", sample_layout(wanted), skip := wanted.skip or 0, bytearray())
+    skip = wanted.skip or 0
+    flat = Flat(wanted.datatype or DEFAULT_DATATYPE, layout or sample_layout(wanted), skip, bytearray())
     width = 2 * part_type(flat.datatype).itemsize
     pass_over(read, skip * width)
     count = None if size is None else max(size // width - skip, 0) // math.prod(wanted.frame_shape)

@@ -18,17 +18,22 @@ import numpy as np
 
 from runtime.captures.blocks import Blocks, Flat, Wanted
 from runtime.captures.carried import check_scene
-from runtime.captures.layout import Layout
-from runtime.captures.samples import Segment, in_segments, part_type, pass_over, sample_layout
-from runtime.captures.sigmf_segments import count_of, pieces_of
+from runtime.captures.datatypes import part_type, sample_type
+from runtime.captures.samples import Segment, channel_layout, in_segments, pass_over
+from runtime.captures.sigmf_segments import Piece, count_of, pieces_of
+from runtime.captures.streams import Chunk, IqReading, SampleStream, Stated, in_chunks
 from runtime.common.sources import Numbered
 from runtime.common.text import decode, unquoted
 from runtime.errors import InputError
 
-META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+META = ".sigmf-meta"
+DATA = ".sigmf-data"
+COLLECTION = ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _METADATA_LIMIT_BYTES = 64 << 20
+#: So many metadata files in a folder are searched for the one that describes a data file.
 _MOST_NEIGHBOURS = 200
+_BY = "its SigMF metadata"
 
 
 class Member(NamedTuple):
@@ -49,15 +54,39 @@ def _metadata(member: Member) -> dict[str, Any]:
         return json.loads(decode(file.read(_METADATA_LIMIT_BYTES)))
 
 
-def _layout(channels: int, wanted: Wanted) -> Layout:
-    """Channels are interleaved sample by sample, so they are the last axis."""
-    _, antennas, pilots = wanted.frame_shape
-    if not channels or (not wanted.axes and channels not in (1, antennas, pilots, antennas * pilots)):
-        raise InputError(
-            f"it has {channels} channels, but the scene has {antennas} antennas: if that is right, "
-            "give the order of the samples with --axes"
-        )
-    return sample_layout(wanted, "symbol,pilot,antenna" if channels == antennas else "symbol,antenna,pilot")
+class _Dataset:
+    """A recording's data file. It is hashed as it is read, if the metadata has a hash to check."""
+
+    def __init__(self, settings: dict[str, Any], file: IO[bytes], size: int) -> None:
+        self._settings = settings
+        self._file = file
+        self._size = size
+        self._digest = hashlib.sha512() if "core:sha512" in settings else None
+
+    def read(self, most: int) -> bytes:
+        content = self._file.read(most)
+        if self._digest:
+            self._digest.update(content)
+        return content
+
+    def segments(self, pieces: list[Piece], width: int) -> Iterator[Segment]:
+        """Their starts count samples of `width` bytes. Read each segment before asking for the next."""
+        for number, (before, length, start) in enumerate(pieces):
+            if start is None:
+                raise InputError(
+                    f"core:datetime shows a gap before capture {number}, in the middle of a frame, and is too coarse "
+                    "to say how many samples were lost. The rest was not read: add core:global_index to its captures"
+                )
+            skipped = min(max(-start, 0) * width, length)
+            pass_over(self.read, before + skipped)
+            yield Segment(start + skipped // width, length - skipped)
+
+    def check_hash(self) -> None:
+        if not self._digest:
+            return
+        pass_over(self.read, self._size)
+        if str(self._settings["core:sha512"]).strip().lower() != self._digest.hexdigest():
+            raise InputError("its samples do not match core:sha512: it was cut short or changed after it was recorded")
 
 
 def _read(metadata: dict[str, Any], data: IO[bytes], size: int, wanted: Wanted) -> Blocks:
@@ -67,36 +96,15 @@ def _read(metadata: dict[str, Any], data: IO[bytes], size: int, wanted: Wanted) 
     datatype = wanted.datatype or settings["core:datatype"].strip().lower()
     if not wanted.datatype and not re.fullmatch(r"c(f32|f64|[iu]32|[iu]16)_[lb]e|c[iu]8(_[lb]e)?", datatype):
         raise InputError(f"its core:datatype is {datatype!r}, but frames need signed complex samples, such as cf32_le")
-    part, layout = part_type(datatype), _layout(count_of(settings, "core:num_channels", 1), wanted)
-    width, samples = 2 * part.itemsize, math.prod(wanted.frame_shape)
+    width = 2 * part_type(datatype).itemsize
+    layout = channel_layout(count_of(settings, "core:num_channels", 1), wanted)
+    samples = math.prod(wanted.frame_shape)
     pieces = pieces_of(metadata, size, width, samples, wanted.skip)
-    digest = hashlib.sha512() if "core:sha512" in settings else None
-
-    def read(most: int) -> bytes:
-        content = data.read(most)
-        if digest:
-            digest.update(content)
-        return content
-
-    def segments() -> Iterator[Segment]:
-        for number, (before, length, start) in enumerate(pieces):
-            if start is None:
-                raise InputError(
-                    f"core:datetime shows a gap before capture {number}, in the middle of a frame, and is too coarse "
-                    "to say how many samples were lost. The rest was not read: add core:global_index to its captures"
-                )
-            early = min(max(-start, 0) * width, length)
-            pass_over(read, before + early)
-            yield Segment(start + early // width, length - early)
+    dataset = _Dataset(settings, data, size)
 
     def arrays() -> Iterator[Numbered]:
-        yield from in_segments(read, segments(), flat)
-        if digest:
-            pass_over(read, size)
-            if str(settings["core:sha512"]).strip().lower() != digest.hexdigest():
-                raise InputError(
-                    "its samples do not match core:sha512: it was cut short or changed after it was recorded"
-                )
+        yield from in_segments(dataset.read, dataset.segments(pieces, width), flat)
+        dataset.check_hash()
 
     skipped = -(pieces[0].start or 0) % samples if wanted.skip is None else wanted.skip
     flat = Flat(datatype, layout, skipped, bytearray())
@@ -111,7 +119,8 @@ def _data_name(meta_name: str, metadata: dict[str, Any]) -> str:
 
 
 def _needed(find: Find, name: str) -> Member:
-    if not (member := find(name)):
+    member = find(name)
+    if not member:
         raise InputError(f"it needs {name}, which is missing: No such file")
     return member
 
@@ -128,9 +137,24 @@ def _stream_names(find: Find, name: str) -> list[str]:
     return [PurePosixPath(each).name.removesuffix(META) + META for each in names]
 
 
+def _collection_name(settings: dict[str, Any]) -> str:
+    return PurePosixPath(settings["core:collection"]).name.removesuffix(COLLECTION) + COLLECTION
+
+
+def _recording_names(find: Find, name: str) -> list[str]:
+    """The recordings of a collection; or of a recording's own collection, if that is there; or the recording alone."""
+    if name.lower().endswith(COLLECTION):
+        return _stream_names(find, name)
+    settings = _metadata(_needed(find, name))["global"]
+    if "core:collection" in settings and find(_collection_name(settings)):
+        return _stream_names(find, _collection_name(settings))
+    return [name]
+
+
 def _collection(find: Find, name: str, wanted: Wanted, resources: ExitStack) -> Blocks:
     """A recording for each antenna, in the order that the collection lists them. A frame needs them all."""
-    names, (symbols, antennas, pilots) = _stream_names(find, name), wanted.frame_shape
+    names = _stream_names(find, name)
+    symbols, antennas, pilots = wanted.frame_shape
     if len(names) != antennas:
         raise InputError(f"its collection has {len(names)} recordings, but the scene has {antennas} antennas")
     one = replace(wanted, frame_shape=(symbols, 1, pilots), axes=wanted.axes or "symbol,antenna,pilot")
@@ -154,7 +178,7 @@ def _any(find: Find, name: str, wanted: Wanted, resources: ExitStack) -> Blocks:
         return _collection(find, name, wanted, resources)
     settings = _metadata(_needed(find, name))["global"]
     if "core:collection" in settings and count_of(settings, "core:num_channels", 1) == 1 and not wanted.axes:
-        collection = PurePosixPath(settings["core:collection"]).name.removesuffix(COLLECTION) + COLLECTION
+        collection = _collection_name(settings)
         if not find(collection):
             raise InputError(
                 f"it is one recording of the collection {collection}, which is missing. If it holds every antenna by "
@@ -167,7 +191,8 @@ def _any(find: Find, name: str, wanted: Wanted, resources: ExitStack) -> Blocks:
 
 def _beside(path: Path, name: str) -> Path:
     """The file of this name in the same folder, in whatever case it is spelt."""
-    if (exact := path.with_name(name)).exists():
+    exact = path.with_name(name)
+    if exact.exists():
         return exact
     return next((each for each in path.parent.iterdir() if each.name.lower() == name.lower()), exact)
 
@@ -239,6 +264,53 @@ def read_archive(path: Path, wanted: Wanted, resources: ExitStack) -> Blocks:
     return _any(*_archive(path, wanted.variable, resources), wanted, resources)
 
 
+def _stream(find: Find, meta_name: str, reading: IqReading, resources: ExitStack) -> SampleStream:
+    metadata = _metadata(_needed(find, meta_name))
+    settings = metadata["global"]
+    data = _needed(find, _data_name(meta_name, metadata))
+    dataset = _Dataset(settings, resources.enter_context(data.open()), data.size)
+    try:
+        stated = Stated(sample_type(settings.get("core:datatype"), "its core:datatype"), _BY)
+    except InputError:
+        if not reading.datatype:
+            raise
+        stated = None
+    width = sample_type(reading.datatype or settings["core:datatype"]).size
+    pieces = pieces_of(metadata, data.size, width, 1, 0)
+    rate_hz = unquoted(settings.get("core:sample_rate"))
+
+    def chunks(size: int) -> Iterator[Chunk]:
+        in_bytes = (Segment(start * width, length) for start, length in dataset.segments(pieces, width))
+        yield from in_chunks(dataset.read, in_bytes, size)
+        dataset.check_hash()
+
+    return SampleStream(
+        chunks,
+        datatype=stated,
+        rate_hz=None if rate_hz is None else Stated(rate_hz, _BY),
+        antennas=count_of(settings, "core:num_channels", 1),
+    )
+
+
+def _streams(find: Find, name: str, reading: IqReading, resources: ExitStack) -> list[SampleStream]:
+    """A stream for each recording of a collection. --variable, or --antennas 1, reads one recording by itself."""
+    is_alone = not name.lower().endswith(COLLECTION) and (reading.variable is not None or reading.antennas == 1)
+    names = [name] if is_alone else _recording_names(find, name)
+    if not names:
+        raise InputError("its collection lists no recordings")
+    if len(names) == 1:
+        return [_stream(find, names[0], reading, resources)]
+    return [replace(_stream(find, each, reading, resources), label=each) for each in names]
+
+
+def pair_streams(path: Path, reading: IqReading, resources: ExitStack) -> list[SampleStream]:
+    return _streams(*_pair(path), reading, resources)
+
+
+def archive_streams(path: Path, reading: IqReading, resources: ExitStack) -> list[SampleStream]:
+    return _streams(*_archive(path, reading.variable, resources), reading, resources)
+
+
 class Description(NamedTuple):
     """What a recording says of itself."""
 
@@ -259,18 +331,13 @@ def described(path: Path) -> Description | None:
             find, name = _pair(path)
         else:
             return None
-        names = _stream_names(find, name) if name.lower().endswith(COLLECTION) else [name]
-        settings = (metadata := _metadata(_needed(find, names[0])))["global"]
-        if len(names) == 1 and "core:collection" in settings:
-            collection = PurePosixPath(settings["core:collection"]).name.removesuffix(COLLECTION) + COLLECTION
-            names = _stream_names(find, collection) if find(collection) else names
-        size = _needed(find, _data_name(name if len(names) == 1 else names[0], metadata)).size
-    datatype, rate_hz = settings["core:datatype"].strip().lower(), unquoted(settings.get("core:sample_rate"))
-    is_tuned = (
-        any("core:frequency" in each for each in metadata.get("captures") or ()) and "geoframe:scene" not in settings
-    )
-    channels, samples = (
-        len(names) * count_of(settings, "core:num_channels", 1),
-        len(names) * size // (2 * part_type(datatype).itemsize),
-    )
-    return Description(rate_hz, channels, datatype, is_tuned and rate_hz is not None, samples)
+        names = _recording_names(find, name)
+        metadata = _metadata(_needed(find, names[0]))
+        size = _needed(find, _data_name(names[0], metadata)).size
+    settings = metadata["global"]
+    datatype = settings["core:datatype"].strip().lower()
+    rate_hz = unquoted(settings.get("core:sample_rate"))
+    has_frequency = any("core:frequency" in each for each in metadata.get("captures") or ())
+    is_tuned = has_frequency and rate_hz is not None and "geoframe:scene" not in settings
+    channels = len(names) * count_of(settings, "core:num_channels", 1)
+    return Description(rate_hz, channels, datatype, is_tuned, len(names) * size // sample_type(datatype).size)

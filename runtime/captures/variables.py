@@ -13,6 +13,8 @@ from runtime.captures.layout import Layout, Shape, as_complex, infer_layout, pos
 from runtime.common.arrays import Array
 from runtime.errors import GeoframeWarning, InputError
 
+#: NumPy's kinds of number that can be frames: complex, float and signed integer.
+FRAME_KINDS = "cfi"
 #: How the name of a real part becomes that of its imaginary part.
 _PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("i", "q"), ("r", "i"))
 
@@ -45,27 +47,43 @@ def _joined(real: Variable, imaginary: Variable) -> Variable:
     return Variable(real.shape, True, open_both)
 
 
-def _with_pairs(variables: dict[str, Variable], asked: str | None) -> dict[str, Variable]:
-    """Two real variables of one shape, named as the parts of a complex one, are also offered as "REAL,IMAGINARY"."""
+def part_pairs(variables: dict[str, Variable], asked: str | None) -> list[tuple[str, str]]:
+    """Real variables of one shape that are named as the parts of a complex one, or asked for as "REAL,IMAGINARY"."""
     reals = {name: each for name, each in variables.items() if not each.is_complex}
     by_lower = {name.lower(): name for name in reals}
     pairs = [(name, by_lower[other]) for name in reals for other in _imaginary_names(name) if other in by_lower]
-    pairs += [(parts[0], parts[1])] if len(parts := [each.strip() for each in (asked or "").split(",")]) == 2 else []
-    return variables | {
-        f"{real},{imaginary}": _joined(reals[real], reals[imaginary])
+    parts = [each.strip() for each in (asked or "").split(",")]
+    if len(parts) == 2:
+        pairs.append((parts[0], parts[1]))
+    return [
+        (real, imaginary)
         for real, imaginary in pairs
         if real != imaginary and {real, imaginary} <= reals.keys() and reals[real].shape == reals[imaginary].shape
-    }
+    ]
+
+
+def listing_of(variables: dict[str, Variable]) -> str:
+    """The first few names and shapes, for a message."""
+    return ", ".join(f"{name!r} {each.shape}" for name, each in list(variables.items())[:20]) or "no numeric array"
+
+
+def asked_name(offered: dict[str, Variable], asked: str, listing: str) -> str:
+    """The name that --variable means. It may part the levels of a struct or a group with dots or with slashes."""
+    spelt = {re.sub(r"[/.]", ".", name): name for name in offered} | {name: name for name in offered}
+    tidied = re.sub(r"\s*,\s*", ",", asked.strip("/"))
+    name = spelt.get(tidied) or spelt.get(tidied.replace("/", "."))
+    if not name:
+        raise InputError(f"it has no numeric variable {asked!r}: it holds {listing}")
+    return name
 
 
 def choose_variable(variables: dict[str, Variable], wanted: Wanted) -> tuple[str, Variable]:
-    listing = ", ".join(f"{name!r} {each.shape}" for name, each in list(variables.items())[:20]) or "no numeric array"
-    offered = _with_pairs(variables, wanted.variable)
+    listing = listing_of(variables)
+    offered = dict(variables)
+    for real_part, imaginary_part in part_pairs(variables, wanted.variable):
+        offered[f"{real_part},{imaginary_part}"] = _joined(variables[real_part], variables[imaginary_part])
     if wanted.variable is not None:
-        spelt = {re.sub(r"[/.]", ".", name): name for name in offered} | {name: name for name in offered}
-        asked = re.sub(r"\s*,\s*", ",", wanted.variable.strip("/"))
-        if not (name := spelt.get(asked) or spelt.get(asked.replace("/", "."))):
-            raise InputError(f"it has no numeric variable {wanted.variable!r}: it holds {listing}")
+        name = asked_name(offered, wanted.variable, listing)
         return name, offered[name]
 
     def layouts(name: str, axes: str | None = None) -> list[Layout]:
@@ -81,19 +99,19 @@ def choose_variable(variables: dict[str, Variable], wanted: Wanted) -> tuple[str
     if len(fitting) > 1:
         names = " and ".join(map(repr, fitting[:8]))
         raise InputError(f"{names} could each be the capture: choose one with --variable")
-    if (
-        not fitting
-        and len(streams := [name for name, each in offered.items() if with_streams(*each[:2], wanted.frame_shape)]) == 1
-    ):
-        return streams[0], offered[streams[0]]
     if not fitting:
+        streams = [name for name, each in offered.items() if with_streams(*each[:2], wanted.frame_shape)]
+        if len(streams) == 1:
+            return streams[0], offered[streams[0]]
         real = [name for name, each in variables.items() if possible_layouts(each.shape, True, wanted.frame_shape)]
         if len(variables) == 1 or len(real) == 1:
-            return (name := (real or list(variables))[0]), variables[name]
+            name = (real or list(variables))[0]
+            return name, variables[name]
         raise InputError(
             f"no variable has complex frames of (symbols, antennas, pilots) = {wanted.frame_shape}: it holds {listing}"
         )
-    name, largest = fitting[0], max(offered, key=lambda each: offered[each].samples)
+    name = fitting[0]
+    largest = max(offered, key=lambda each: offered[each].samples)
     if offered[largest].samples > offered[name].samples:
         warnings.warn(
             f"{name!r} is read, since only it fits the scene, but {largest!r} {offered[largest].shape} is larger and "
