@@ -26,8 +26,6 @@ _TINY = 1e-30
 _TINY_DOUBLE = 1e-300
 #: The coarse search for a delay tries at least this many.
 _FEWEST_TRIALS = 16
-#: Each lag that measures a drift is this many times the one before.
-_LAG_FACTOR = 4
 #: In radians.
 QUARTER_TURN = math.pi / 2
 
@@ -175,26 +173,6 @@ class SymbolLock:
         """The phasors (rows, pilots) that undo each row's phase (rows,), in radians, and its delay (rows,)."""
         wrapped = phases % (2 * math.pi)  # `phasor` works in float32, which would round a large phase
         return phasor(-wrapped)[:, None] * self.advance(delays)
-
-    def drift(self, products: Array, longest: int) -> tuple[float, float]:
-        """Estimate the steady change of phase, in radians, and of delay, from each of `products` to the next.
-
-        These are the offsets of the carrier's frequency and of the sampling clock. `products` is (count, rows, pilots).
-        Both come from its autocorrelation, at lags that grow up to `longest`. A long lag is precise but ambiguous, so
-        each lag measures only what the shorter ones have left.
-        """
-        phase_rate = 0.0
-        delay_rate = 0.0
-        lag = 1
-        while lag <= min(longest, len(products) // 2):
-            correlation = np.einsum("nmk,nmk->k", products[lag:], products[:-lag].conj())
-            residual = correlation * self.undoing(np.array([phase_rate * lag]), np.array([delay_rate * lag]))
-            extra_delay = self._refined(residual[None], np.zeros(1))
-            extra_phase = np.angle(np.sum(residual * self.advance(extra_delay)))
-            phase_rate += float(extra_phase) / lag
-            delay_rate += float(extra_delay[0]) / lag
-            lag *= _LAG_FACTOR
-        return phase_rate, delay_rate
 
     def _round(self, frame: Array, reference: Array) -> Locked:
         """One round of locking: fit each symbol's gain and delay against `reference`, undo them, and take the mean."""

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.estimators.drift import fit_drift, moving_mean
 from runtime.estimators.lock import SymbolLock
 from runtime.estimators.paths import energy_of
 from runtime.messages.format import TagFormat
@@ -29,16 +30,6 @@ _PAUSE, _STEADY_LEVEL = 0.5, 0.2
 _SETTLING_STATES = 8
 
 
-def moving_mean(values: Array, heard: Array, width: int, at: Array) -> Array:
-    """Of the rows (samples, size) that were heard, about each of the samples `at`. The other rows must be zeros."""
-    first, last = (at - width // 2).clip(0), (at + width - width // 2).clip(max=len(heard))
-    sums, counts = np.zeros((len(heard) + 1, values.shape[1]), values.dtype), np.concatenate([[0], np.cumsum(heard)])
-    np.cumsum(values, axis=0, out=sums[1:])
-    means = sums[last] - sums[first]
-    means *= (1 / np.maximum(counts[last] - counts[first], 1)).astype(np.float32)[:, None]
-    return means
-
-
 def _variance(values: Array, heard: Array) -> float:
     return float(np.var(values[heard]))
 
@@ -53,7 +44,7 @@ class Carrier:
     @classmethod
     def under(cls, scene: Scene, form: TagFormat, period: float) -> "Carrier":
         """For a tag whose bit is `period` samples long."""
-        is_balanced = not form.code.is_plain or form.coding == "fsk"
+        is_balanced = form.is_balanced
         width = math.ceil(period * (_SLOW_BITS if is_balanced else form.message_bits))
         return cls(
             scene, width, math.ceil(_SETTLING_STATES * form.shortest_state_s * form.bit_rate_hz * period), is_balanced
@@ -82,16 +73,10 @@ class Carrier:
 
     def _following(self, products: Array, heard: Array) -> Array | None:
         """What undoes the carrier's phase and timing in each sample (samples, pilots), or None with no carrier."""
-        times, (phase, delay) = np.arange(len(heard)), self._lock.drift(products[:, None], self._width)
-        knots = np.flatnonzero(heard)
-        knots = knots[np.unique(knots // max(self._width // 2, 1), return_index=True)[1]]
-        means = moving_mean(products * self._lock.undoing(phase * times, delay * times), heard, self._width, knots)
-        delays = np.unwrap(self._lock.delays(means[:, None]), period=1)
-        gains = np.sum(means * self._lock.advance(delays), axis=1)
-        phases, delays = (np.interp(times, knots, each) for each in (np.unwrap(np.angle(gains)), delays))
-        factors = self._lock.undoing(phase * times + phases, delay * times + delays)
+        drift = fit_drift(self._lock, products, heard, self._width)
+        factors = self._lock.undoing(drift.phases, drift.delays)
         power = np.mean(np.abs(np.sum(products * factors, axis=1)[heard]) ** 2)
-        return factors if np.quantile(np.abs(gains), 0.05) ** 2 > _CARRIER_SHARE * power else None
+        return factors if np.quantile(drift.levels, 0.05) ** 2 > _CARRIER_SHARE * power else None
 
     def followed(self, window: Window) -> Window:
         """The window on a carrier that stands still. If it does already, the window is left as it is."""

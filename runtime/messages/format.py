@@ -140,6 +140,11 @@ class TagFormat:
             return 0.5 / max(self.tones_hz)
         return self.code.state_bits / self.bit_rate_hz
 
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the tag spends equal times in its two states within any few bits. In plain NRZ it need not."""
+        return not self.code.is_plain or self.coding == "fsk"
+
     def check_rate(self, rate_hz: float) -> None:
         """A line code needs two estimates in its shortest state. A tone needs over two in each of its cycles."""
         needed = (1 + self.clock_tolerance if self.tones_hz else 2 * _RATE_SLACK) / self.shortest_state_s

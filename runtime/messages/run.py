@@ -11,6 +11,7 @@ from runtime.common.arguments import is_finite_number
 from runtime.common.arrays import Array, row_energies, unbuffered
 from runtime.common.sources import Numbered, Run, RunSource
 from runtime.errors import GeoframeWarning, InputError
+from runtime.estimators.drift import delays_and_gains
 from runtime.estimators.lock import SymbolLock, aligned_mean
 from runtime.estimators.separate.nulls import fitted_away, orthonormal
 from runtime.estimators.suppress import StaticChannel
@@ -19,6 +20,8 @@ from runtime.frontend.checks import FrameError, contiguous
 from runtime.scene import Scene
 from runtime.scene.response import phasor
 
+#: No radio gives more estimates a second than this.
+HIGHEST_RATE_HZ = 1e10
 #: An array is taken this many entries at a time.
 _CHUNK_ENTRIES = 1 << 19
 #: A radio is steady if each estimate shares with the next this much of what locking finds, or of this share.
@@ -91,8 +94,10 @@ def timed(estimates: Any, scene: Scene, rate_hz: float | None, times_s: Any) -> 
     """Estimates, and the time of each. Those that are blank or not finite were lost, and are left out."""
     if rate_hz is not None and times_s is not None:
         raise InputError("give rate_hz or times_s, and not both")
-    if rate_hz is not None and not (is_finite_number(rate_hz) and rate_hz > 0):
-        raise InputError(f"rate_hz must be a positive number of estimates a second, not {rate_hz!r}")
+    if rate_hz is not None and not (is_finite_number(rate_hz) and 0 < rate_hz <= HIGHEST_RATE_HZ):
+        raise InputError(
+            f"rate_hz must be a positive number of estimates a second, up to {HIGHEST_RATE_HZ:g}, not {rate_hz!r}"
+        )
     if times_s is not None:
         times_s = np.asarray(times_s, float).ravel()
         if isinstance(estimates, np.ndarray) and len(times_s) != (count := len(_checked(estimates, scene))):
@@ -151,9 +156,10 @@ class RunSuppressor:
 
     def _alignment(self, static: Array, first: Array) -> Array:
         """What lays each frame's static response on the first: (frames, antennas or 1, pilots)."""
-        products = static * first.conj()
-        advance = self._lock.advance(self._lock.delays(products))[:, None]
-        sums, power = np.sum(products * advance, axis=2, keepdims=True), np.sum(np.abs(first) ** 2, axis=1)[:, None]
+        delays, sums = delays_and_gains(self._lock, static * first.conj())
+        advance = self._lock.advance(delays)[:, None]
+        sums = sums[..., None]
+        power = np.sum(np.abs(first) ** 2, axis=1)[:, None]
         each, common = sums / np.maximum(power, 1e-30), sums.sum(axis=1, keepdims=True) / power.sum()
         self._each_antenna |= bool(
             np.average(np.abs(each / common - 1).max(axis=0) > TUNING.jump, weights=power) > TUNING.jump
