@@ -2,7 +2,7 @@
 PYTHON ?= python3
 SOURCES := pyproject.toml setup.py runtime/estimators/tuning.py $(filter-out %/tuning.h,$(wildcard runtime/native/src/*))
 # The C and CUDA files that are in the house style. The others keep their layout until they are rewritten.
-FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h frame.h int8.c int8.h locate.c locate.h paths.h planar.h posterior.h \
+FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h fold.c frame.h int8.c int8.h locate.c locate.h paths.h planar.h posterior.h \
 	refit.h separate.c suppress.c suppress.h lock.h symbols.h track.c trunk.h waves.h whitening.h) runtime/polish/gpu/scale.cu runtime/polish/gpu/suppress.cu
 
 .PHONY: demo test test-all lint install-cuda12 install-cuda13 gpu-check

@@ -23,11 +23,12 @@ import numpy as np
 from benchmarks.measuring.machine import memory_mb, processor
 from benchmarks.reporting.tables import table
 from runtime import GeoframeWarning, Receiver, Scene, TagFormat
+from runtime.captures.iq_samples import IqReading, open_iq
 from runtime.captures.writer import write_iq
 from runtime.cli.command import positive_int, run_command
 from runtime.common.arrays import Array
 from runtime.iq import demodulate
-from runtime.iq.recording import open_recording
+from runtime.iq.recording import Recording
 from runtime.simulate import Split, generator
 from runtime.simulate.iq import CARRIER_HZ, IqSimulation, Source, lte_cell, periodic, sounding_waveform
 from runtime.simulate.messages import Sent, random_clock, tag_states
@@ -134,8 +135,9 @@ def measure(
 
 def _recorded(path: Path, options: argparse.Namespace) -> Iterator[list]:
     with ExitStack() as resources:
-        recording = open_recording(path, None, None, None, resources)
-        samples = recording.opening(0, round(options.seconds * recording.rate_hz))[:, 0]
+        recording = Recording(open_iq(path, IqReading(), resources))
+        resources.callback(recording.close)
+        samples = recording.stretch(0, round(options.seconds * recording.rate_hz))[:, 0]
     trial, rate_hz = partial(_with_tag, samples - samples.mean(), options.delay_ns * 1e-9), recording.rate_hz
     yield measure(
         Case(f"{path.stem}, as lte", "lte", rate_hz, 1, options.bit_rate, options.tag_db), trial, options.trials

@@ -36,20 +36,11 @@ _RECEIVER = (
     "max_batch",
     "suppress",
 )
-_CAPTURE = (
-    "variable",
-    "axes",
-    "conjugate",
-    "reverse_antennas",
-    "vector_length",
-    "datatype",
-    "skip",
-    "fft_order",
-    "chip",
-    "link",
-    "stream",
-)
-_IQ = ("iq", "sounding", "cell", "sample_rate", "antennas")
+#: The flags that say how to read a source: those for raw IQ and channel estimates alike, and those for each alone.
+_OF_ANY_SOURCE = ("variable", "conjugate", "reverse_antennas", "vector_length", "datatype", "skip", "header_bytes")
+_OF_ESTIMATES = ("axes", "fft_order", "chip", "link", "stream")
+_CAPTURE = (*_OF_ANY_SOURCE, *_OF_ESTIMATES)
+_IQ = ("iq", "sounding", "cell", "tone_hz", "sample_rate", "antennas")
 
 
 def add_scene(parser: argparse._ActionsContainer) -> None:
@@ -119,9 +110,8 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--axes", metavar="ORDER", help="the stored axes, as in antenna,pilot,symbol,frame")
     group.add_argument("--input-format", choices=READ_FORMATS, help="default: detected")
     group.add_argument("--datatype", metavar="TYPE", help=f"of headerless samples: {', '.join(DATATYPES)}")
-    group.add_argument(
-        "--skip", type=whole_number, metavar="N", help="samples, or packets of a long run, before the first frame"
-    )
+    group.add_argument("--header-bytes", type=whole_number, metavar="N", help="bytes before the samples, to pass over")
+    group.add_argument("--skip", type=whole_number, metavar="N", help="samples, or packets of a long run, to pass over")
     group.add_argument(
         "--fft-order", action=argparse.BooleanOptionalAction, help="the upper half of the band is stored first"
     )
@@ -130,10 +120,14 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
         "--link", type=whole_number, metavar="N", help="of a log that has several (default: 0, the commonest)"
     )
     group.add_argument("--stream", type=whole_number, metavar="N", help="the transmit stream to read (default: 0)")
-    group.add_argument("--conjugate", action="store_true", help="the capture has the opposite sign of phase")
+    group.add_argument(
+        "--conjugate", action="store_true", help="the phase has the opposite sign, or I and Q are swapped"
+    )
     group.add_argument("--reverse-antennas", action="store_true", help="the capture numbers its antennas backwards")
     group.add_argument("--vector-length", type=positive_int, metavar="N", help="of a ZeroMQ sink (default: inferred)")
-    add_iq(parser)
+    add_iq(parser).add_argument(
+        "--tone-hz", type=float, metavar="HZ", help="follow the tone nearest to this offset (default: the strongest)"
+    )
 
 
 def add_iq(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
@@ -141,7 +135,7 @@ def add_iq(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument("--iq", metavar="KIND", help="the samples are raw IQ, of a source: tone, sounding, lte or any")
     group.add_argument("--sounding", type=Path, metavar="FILE", help="one period of the waveform, as .npy or cf32")
     group.add_argument("--cell", type=whole_number, metavar="ID", help="the LTE cell (default: the strongest)")
-    group.add_argument("--sample-rate", type=float, metavar="HZ", help="needed unless SigMF states it")
+    group.add_argument("--sample-rate", type=float, metavar="HZ", help="needed unless a header or the name states it")
     group.add_argument("--antennas", type=positive_int, metavar="N", help="interleaved in the samples (default: 1)")
     return group
 
@@ -156,17 +150,21 @@ def estimates_from(
     options: argparse.Namespace, source: Path | None = None, on_opening: Callable[["Recording"], None] | None = None
 ) -> "Estimates":
     """With --iq, which implies --suppress."""
-    from runtime.iq.estimates import Settings, open_estimates  # only here, since it needs SciPy
+    from runtime.captures.iq_samples import IqReading
+    from runtime.iq.opening import Wish, open_estimates
 
-    if unused := [
-        word for word in _words(options, set(_CAPTURE) - {"datatype"} | {"input_format"}) if word[:2] == "--"
-    ]:
+    unused = _words(options, _OF_ESTIMATES)
+    if unused:
         raise InputError(f"{unused[0]} is for channel estimates, and does not go with --iq")
-    options.suppress, rate_hz = True, getattr(options, "rate_hz", None)
-    settings = Settings(
-        options.sample_rate, options.sounding, options.cell, options.datatype, options.antennas, rate_hz
+    options.suppress = True
+    reading = IqReading(
+        sample_rate_hz=options.sample_rate,
+        antennas=options.antennas,
+        format=options.input_format,
+        **{name: getattr(options, name) for name in _OF_ANY_SOURCE},
     )
-    return open_estimates(source or options.source, options.iq, settings, on_opening)
+    wish = Wish(options.iq, options.sounding, options.cell, options.tone_hz, getattr(options, "rate_hz", None))
+    return open_estimates(source or options.source, reading, wish, on_opening)
 
 
 def scene_from(options: argparse.Namespace, source: Path | None = None) -> Scene:

@@ -15,7 +15,7 @@ from runtime.captures.blocks import Wanted
 from runtime.captures.formats import detect
 from runtime.captures.logs.log import Log
 from runtime.captures.logs.reading import WIFI_FORMATS, open_log
-from runtime.captures.reader import explained
+from runtime.captures.sources import explained
 from runtime.cli import flags
 from runtime.common.arrays import Array
 from runtime.common.sources import Run
@@ -25,6 +25,7 @@ from runtime.files import write_atomically
 from runtime.inspection.frames import tags_in_step
 from runtime.inspection.radio import Static, antennas_of, static_of, switching_in
 from runtime.inspection.switching import Switching
+from runtime.messages.run import HIGHEST_RATE_HZ
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
 
@@ -108,7 +109,7 @@ def _from_log(log: Log, scene: Scene | None) -> Opened:
 
 def _from_iq(options: argparse.Namespace, resources: ExitStack) -> Opened:
     """The radio is described even if no source is found, since its level is the likeliest cause."""
-    from runtime.inspection.iq import radio_findings, source_findings  # only here, since they need SciPy
+    from runtime.inspection.iq import radio_findings, source_findings
 
     def describe(recording: "Recording") -> None:
         _say("Format", "raw IQ")
@@ -127,7 +128,8 @@ def _open(options: argparse.Namespace, resources: ExitStack) -> Opened:
     path, scene = Path(options.source), options.scene and as_scene(options.scene)
     with explained(options.source):
         file = resources.enter_context(path.open("rb")) if path.is_file() else None
-        format = options.input_format or (detect(path, file) if file else "a folder" if path.is_dir() else "a stream")
+        format = options.input_format or (detect(path, file, options.header_bytes or 0) if file else None)
+        format = format or ("a folder" if path.is_dir() else "a stream")
         _say("Format", format + ", a Wi-Fi log" * (format in WIFI_FORMATS))
         if file and format in WIFI_FORMATS:
             log = open_log(file, format, Wanted((0, 0, 0), chip=options.chip, link=options.link, stream=options.stream))
@@ -232,8 +234,8 @@ def _command(options: argparse.Namespace, opened: Opened, static: Static, found:
 
 def run(options: argparse.Namespace) -> None:
     flags.check_outputs([options.plot, options.save_scene], [*flags.source_files(options.source), options.scene])
-    if options.rate_hz is not None and not 0 < options.rate_hz < math.inf:
-        raise InputError(f"--rate-hz must be a positive number, not {options.rate_hz}")
+    if options.rate_hz is not None and not 0 < options.rate_hz <= HIGHEST_RATE_HZ:
+        raise InputError(f"--rate-hz must be a positive number, up to {HIGHEST_RATE_HZ:g}, not {options.rate_hz}")
     with ExitStack() as resources:
         opened = _open(options, resources)
         with explained(options.source):

@@ -107,6 +107,15 @@ def _naming(options: argparse.Namespace, resources: ExitStack, live: bool) -> Na
     return Naming(options.name, live, publisher)
 
 
+def _explain_silence(estimates: "Estimates") -> None:
+    """Raw IQ gave no message. If its samples were in doubt, that is a failure."""
+    for hint in estimates.hints:
+        say(f"note: {hint}")
+    doubts = estimates.recording.samples.doubts
+    if doubts:
+        raise InputError(f"no message was read, and {'; and '.join(doubts)}")
+
+
 def _receive_messages(options: argparse.Namespace) -> int:
     if options.track or options.tags or options.fuse > 1:
         raise InputError("--track, --tags and --fuse are for frames, and --tag-format reads every tag: leave them out")
@@ -140,6 +149,8 @@ def _receive_messages(options: argparse.Namespace) -> int:
         plot.save()
     if error:
         raise error
+    if not isinstance(capture, CaptureReader) and not messages.received and not caught:
+        _explain_silence(capture)
     return 128 + caught[0] if caught and not capture.live else 0
 
 

@@ -14,7 +14,7 @@ from runtime.common.arrays import Array
 from runtime.errors import InputError
 from runtime.files import atomic_path
 from runtime.iq import KINDS
-from runtime.iq.lte import CELLS
+from runtime.iq.lte_signals import CELLS
 from runtime.iq.sounding import load_waveform
 from runtime.iq.tones import Tones
 from runtime.messages.format import TagFormat

@@ -37,6 +37,14 @@ class RunSource(Protocol):
     def runs(self) -> Iterator[Run]: ...
 
 
+class TagPace(NamedTuple):
+    """How a tag switches, by which a demodulator tells its edges from jumps of the source."""
+
+    shortest_state_s: float
+    #: How long a message can go on with few edges or none, as one in NRZ can.
+    longest_quiet_s: float
+
+
 @runtime_checkable
 class SteadySource(RunSource, Protocol):
     """A source whose estimates are known to be on one clock, as a demodulator's are."""
@@ -44,8 +52,17 @@ class SteadySource(RunSource, Protocol):
     #: Whether the estimates' phases across the pilots show the paths' delays.
     has_timing: bool
 
+    @property
+    def rate_hz(self) -> float:
+        """Estimates a second."""
+
     def at_least(self, rate_hz: float) -> None:
         """Allow the source to average its estimates together, as long as `rate_hz` of them a second remain."""
+
+    def expect_tag(self, pace: TagPace) -> None: ...
+
+    def stop(self) -> None:
+        """End its runs soon, even if it is waiting for samples."""
 
 
 class Unusable(str):

@@ -1,4 +1,7 @@
-"""What the first samples of raw IQ show of the radio, and of the source that was found in them."""
+"""What the first samples of raw IQ show of the radio, and of the source that was found in them.
+
+A finding is a topic, and what there is to say of it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,13 +10,15 @@ import numpy as np
 
 from runtime.iq import Estimates
 from runtime.iq.lte import Lte
+from runtime.iq.lte_cells import Cell
+from runtime.iq.lte_signals import BANDWIDTHS_MHZ
+from runtime.iq.periodic import Periodic
 from runtime.iq.recording import Recording
-from runtime.iq.sounding import Periodic
 
+#: The radio is judged by this many samples.
 _SAMPLES = 1 << 16
-#: A radio clips if this share of its values are at the limit. A DC spike matters above this level beside the rest.
-_CLIPPED_SHARE, _SPIKE_DB = 1e-3, -30.0
-_BANDWIDTHS_MHZ = {6: 1.4, 15: 3, 25: 5, 50: 10, 75: 15, 100: 20}
+#: A DC spike matters above this level, beside the rest.
+_SPIKE_DB = -30.0
 
 
 def _decibels(power: float) -> float:
@@ -21,33 +26,39 @@ def _decibels(power: float) -> float:
 
 
 def radio_findings(recording: Recording) -> Iterator[tuple[str, str]]:
-    """Topics, and what there is to say of each."""
-    samples = recording.opening(recording.next_heard(0) or 0, _SAMPLES).astype(complex)
-    power, spike, parts = (
-        np.mean(np.abs(samples) ** 2),
-        np.mean(np.abs(samples.mean(axis=0)) ** 2),
-        np.abs(samples.view(float)),
-    )
-    yield (
-        "Samples",
-        f"{recording.rate_hz:.8g} a second, from {recording.antennas} antenna{'s' * (recording.antennas > 1)}",
-    )
+    antennas = "1 antenna" if recording.antennas == 1 else f"{recording.antennas} antennas"
+    real = ", and they are real" if recording.samples.is_real else ""
+    yield "Samples", f"{recording.rate_hz:.8g} a second, from {antennas}{real}"
+
+    samples, heard = recording.read(recording.next_heard(0) or 0, _SAMPLES)
+    samples = samples[heard].astype(complex)
+    power = np.mean(np.abs(samples) ** 2)
     yield "Level", f"{_decibels(power):.1f} dB of full scale"
-    clipped = float(np.mean(parts >= (recording.full_scale or parts.max())))
-    yield (
-        "Clipping",
-        f"{clipped:.1%} of the values are at the limit: lower the gain" if clipped > _CLIPPED_SHARE else "none",
-    )
+
+    clipped = recording.samples.clipped_share
+    yield "Clipping", f"{clipped:.1%} of the values are at the limit: lower the gain" if clipped else "none"
+
+    spike = np.mean(np.abs(samples.mean(axis=0)) ** 2)
     spike_db = _decibels(spike) - _decibels(power - spike)
     yield "DC spike", f"{spike_db:.0f} dB beside the rest" if spike_db > _SPIKE_DB else "none"
 
 
+def _described(cell: Cell, source: Lte) -> str:
+    words = [cell.duplex, f"offset {cell.clocks.offset_hz:+.0f} Hz", f"SNR {cell.snr_db:.0f} dB"]
+    if cell.framing.is_extended:
+        words.append("extended cyclic prefix")
+    words.append(f"at least {BANDWIDTHS_MHZ[cell.blocks]:g} MHz wide")
+    if cell.identity == source.cell.identity:
+        words.append(f"read here on {len(source.tones.subcarriers)} pilots")
+    return ", ".join(words)
+
+
 def source_findings(estimates: Estimates) -> Iterator[tuple[str, str]]:
     source = estimates.source
-    for cell in source.cells if isinstance(source, Lte) else ():
-        assert isinstance(source, Lte)
-        seen = f"{cell.duplex}, offset {cell.clocks.offset_hz:+.0f} Hz, SNR {cell.snr_db:.0f} dB"
-        used = f", read here on {len(source.tones.subcarriers)} pilots" * (cell.identity == source.cell.identity)
-        yield f"Cell {cell.identity}", f"{seen}, at least {_BANDWIDTHS_MHZ[cell.blocks]:g} MHz wide{used}"
-    if isinstance(source, Periodic) and source.clocks:
+    if isinstance(source, Lte):
+        for cell in source.cells:
+            yield f"Cell {cell.identity}", _described(cell, source)
+    if isinstance(source, Periodic):
         yield "Source", f"offset {source.clocks.offset_hz:+.0f} Hz, on {len(source.tones.subcarriers)} subcarriers"
+    for hint in estimates.hints:
+        yield "Note", hint

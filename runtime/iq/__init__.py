@@ -1,5 +1,9 @@
-"""From a radio's raw IQ to channel estimates."""
+"""From a radio's raw IQ to channel estimates.
 
-from runtime.iq.estimates import KINDS, Estimates, demodulate
+To follow the samples, read `opening.py`, `following.py`, one of the sources such as `tone.py`, and `tracking.py`.
+"""
+
+from runtime.iq.estimates import Estimates
+from runtime.iq.opening import KINDS, demodulate
 
 __all__ = ["KINDS", "Estimates", "demodulate"]

@@ -1,36 +1,57 @@
-"""A waveform of the user's own, sent over and over. Each period is one estimate of the subcarriers that it fills."""
+"""A waveform of the user's own, sent over and over. Each period is one estimate of the subcarriers that it fills.
+
+The carrier frequency offset (CFO) is found in two parts. The fraction of a subcarrier comes from the phase between
+periods, by Moose's method. The whole number of subcarriers is the shift at which the spectrum matches the waveform's,
+by differential correlation, as in Schmidl and Cox. The timing is the peak of the power delay profile.
+"""
 
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from runtime.common.arrays import Array, row_energies
 from runtime.errors import InputError
-from runtime.iq.clocks import Clocks, SourceNotFoundError
-from runtime.iq.recording import Recording, whole_stretches
+from runtime.iq.clocks import Clocks
+from runtime.iq.folding import oscillator
+from runtime.iq.periodic import Periodic
+from runtime.iq.recording import Recording
+from runtime.iq.source import OtherSourceError, SourceNotFoundError, TooShortError
+from runtime.iq.spectrum import Line
 from runtime.iq.tones import Tones
 from runtime.scene.values import COUNT_LIMITS
 
 #: A subcarrier is filled if it has this share of the strongest one's power.
-_FILLED = 0.05
+_FILLED_SHARE = 0.05
+#: In samples.
 _LONGEST_PERIOD = 1 << 16
-#: The waveform is looked for in up to so many samples, but at least so many periods, and this far off its carrier.
-_SEARCH_SAMPLES, _SEARCH_PERIODS, _FARTHEST_HZ = 1 << 17, 8, 200e3
-#: Periods repeat if they agree by so many standard deviations of noise. The waveform matches if the estimates of
-#: neighbouring subcarriers agree by this share, and by so many of those deviations.
-_REPEAT_DEVIATIONS, _MATCH_SHARE, _MATCH_DEVIATIONS = 6.0, 0.5, 2.5
-#: Periods are added up this many samples at a time. Those stay in the cache, and the clock hardly slips in them.
-PIECE_SAMPLES = 1 << 15
+#: The waveform is looked for in this many samples of all the antennas.
+_SEARCH_VALUES = 1 << 17
+#: That is raised to this many periods, if it is fewer.
+_SEARCH_PERIODS = 8
+#: The largest CFO that is looked for.
+_FARTHEST_HZ = 200e3
+#: Each lag that measures the CFO is this many times the one before.
+_LAG_FACTOR = 4
+#: Periods repeat if they agree by this many standard deviations of noise.
+_REPEAT_DEVIATIONS = 6.0
+#: The waveform matches if the estimates of neighbouring subcarriers agree by this share of the power.
+_MATCH_SHARE = 0.5
+#: With fewer pairs of neighbours than this, any spectrum might match by chance, so the match is not tested.
+_FEWEST_PAIRS = 11
+#: Multipath may make a subcarrier up to this many times as strong as it was sent, beside the others.
+_FADING_PEAK = 4.0
+#: Once the subcarriers' frequencies are known, a line elsewhere with this share of the power is surely a spur.
+_SURE_SPUR_SHARE = 0.3
 
 
 def load_waveform(waveform: Any) -> Array:
     """One period, from an array, a .npy file or a file of complex64."""
-    name = f"the sounding waveform {waveform}" if isinstance(waveform, str | os.PathLike) else "the sounding waveform"
+    name = "the sounding waveform"
     if isinstance(waveform, str | os.PathLike):
+        name = f"{name} {waveform}"
         path = Path(waveform)
         try:
             is_npy = path.suffix.lower() == ".npy"
@@ -47,98 +68,111 @@ def load_waveform(waveform: Any) -> Array:
     return np.array(period, complex)
 
 
-def folded(
-    recording: Recording, clocks: Clocks, first_s: float, count: int, step: int, length: int
-) -> tuple[Array, ...]:
-    """`count` sums of `step` periods of `length` samples, with the carrier's offset undone within each sum.
-
-    Returns them (count, length, antennas), the sample at which each starts, and whether each was heard whole.
-    """
-    rate_hz, span = recording.rate_hz, step * length
-    start = max(round((first_s + float(clocks.at(first_s)[1])) * rate_hz), 0)
-    recording.release(start - length)
-    samples, gaps = recording.read(start, count * span)
-    sums = clocks.turns(length * np.arange(step), rate_hz) @ samples.reshape(count, step, -1)
-    sums = sums.reshape(count, length, -1) * clocks.turns(np.arange(length), rate_hz)[:, None]
-    return sums, start + span * np.arange(count), whole_stretches(gaps, count, span)
-
-
-class Periodic:
-    """What `Sounding` and a plain tone share: `spectrum` is that of one period, on `tones`."""
-
-    def __init__(self, recording: Recording, length: int, tones: Tones, spectrum: Array) -> None:
-        self._recording, self._length, self._inverse = recording, length, (1 / spectrum).astype(np.complex64)
-        self.tones, self.period_s = tones, length / recording.rate_hz
-        self.clocks: Clocks | None = None
-
-    def measure(self, clocks: Clocks, first: int, count: int, step: int) -> tuple[Array, Array]:
-        """A long sum is made in parts, each of which is corrected for the clocks by itself."""
-        most = max(PIECE_SAMPLES // self._length, 1)
-        periods = max(each for each in range(1, min(step, most) + 1) if not step % each)
-        parts, part_s, rate_hz = step // periods, periods * self.period_s, self._recording.rate_hz
-        times_s, at_once = (first * parts + np.arange(count * parts)) * part_s, most // periods
-        pieces = [
-            folded(self._recording, clocks, times_s[done], len(times_s[done : done + at_once]), periods, self._length)
-            for done in range(0, len(times_s), at_once)
-        ]
-        sums, starts, heard = map(np.concatenate, zip(*pieces, strict=True))
-        factors = clocks.undoing(times_s, starts, rate_hz, self.tones.frequencies_hz) * (self._inverse / step)
-        estimates = fft.fft(sums, axis=1)[:, self.tones.subcarriers].swapaxes(1, 2) * factors[:, None]
-        heard = np.asarray(heard.reshape(count, parts).all(axis=1))
-        return estimates.reshape(count, parts, *estimates.shape[1:]).sum(axis=1) * heard[:, None, None], heard
+class _Match(NamedTuple):
+    #: The CFO, in whole subcarriers.
+    shift: int
+    #: (subcarriers, antennas): the received spectrum, with the waveform's phases undone.
+    channel: Array
+    is_close: bool
 
 
 class Sounding(Periodic):
+    search_interval_s = 0.02
+
     def __init__(self, recording: Recording, waveform: Any) -> None:
-        spectrum = np.fft.fftshift(np.fft.fft(period := load_waveform(waveform)))
-        filled = np.flatnonzero(np.abs(spectrum) ** 2 > _FILLED * np.abs(spectrum).max() ** 2)
-        if len(filled) > (most := COUNT_LIMITS["pilots"][1]):
-            raise InputError(f"the sounding waveform fills {len(filled)} subcarriers, and {most} are the most")
+        period = load_waveform(waveform)
+        spectrum = np.fft.fftshift(np.fft.fft(period))
+        powers = np.abs(spectrum) ** 2
+        filled = np.flatnonzero(powers > _FILLED_SHARE * powers.max())
+        _, most_pilots = COUNT_LIMITS["pilots"]
+        if len(filled) > most_pilots:
+            raise InputError(f"the sounding waveform fills {len(filled)} subcarriers, and {most_pilots} are the most")
         tones = Tones(filled - len(period) // 2, recording.rate_hz / len(period))
         super().__init__(recording, len(period), tones, spectrum[filled])
+        self.search_samples = max(_SEARCH_VALUES // recording.antennas, _SEARCH_PERIODS * len(period))
+        #: A line with less than this share of the power may be a subcarrier, wherever it is.
+        self._subcarrier_share = _FADING_PEAK * powers.max() / powers.sum()
+        self._is_found = False
 
-    def _offset(self, periods: Array) -> float:
-        """The carrier's, in subcarriers, less a whole number of them."""
-        cycles, lag = 0.0, 1
+    def distance_hz(self, line: Line) -> float:
+        is_at_dc = line.frequency_hz == 0
+        if not self._is_found:
+            return math.inf if is_at_dc or line.share > self._subcarrier_share else 0.0
+        if not is_at_dc and line.share < min(self._subcarrier_share, _SURE_SPUR_SHARE):
+            return 0.0
+        return float(np.abs(self.tones.frequencies_hz + self.clocks.offset_hz - line.frequency_hz).min())
+
+    def _fractional_cfo(self, periods: Array) -> float:
+        """In subcarriers, from periods (count, samples). Each longer lag refines what the shorter ones gave."""
+        noise_deviation = row_energies(periods.ravel()) / math.sqrt(periods.size)
+        if not abs(np.vdot(periods[:-1], periods[1:])) > _REPEAT_DEVIATIONS * noise_deviation:
+            raise SourceNotFoundError(
+                f"the recording does not match the sounding waveform, since it does not repeat every "
+                f"{self._length} samples: check the file, and that both radios have the same sample rate"
+            )
+        cycles = 0.0
+        lag = 1
         while lag <= len(periods) // 2:
-            step = np.vdot(periods[:-lag], periods[lag:])
-            if lag == 1 and not abs(step) > _REPEAT_DEVIATIONS * row_energies(periods.ravel()) / math.sqrt(
-                periods.size
-            ):
-                raise SourceNotFoundError(
-                    f"the recording does not match the sounding waveform, since it does not repeat every "
-                    f"{self._length} samples: check the file, and that both radios have the same sample rate"
-                )
-            cycles += float(np.angle(step * np.exp(-2j * math.pi * cycles * lag))) / (2 * math.pi * lag)
-            lag *= 4
+            residual = np.vdot(periods[:-lag], periods[lag:]) * np.exp(-2j * math.pi * cycles * lag)
+            cycles += float(np.angle(residual)) / (2 * math.pi * lag)
+            lag *= _LAG_FACTOR
         return cycles
 
-    def find(self, sample: int) -> None:
-        length, rate_hz, subcarriers = self._length, self._recording.rate_hz, self.tones.subcarriers
-        samples = self._recording.opening(
-            sample, max(_SEARCH_SAMPLES // self._recording.antennas, _SEARCH_PERIODS * length)
-        )
-        if (count := len(samples) // length) < _SEARCH_PERIODS:
-            raise SourceNotFoundError(f"the recording is too short: it has {count} periods of the sounding waveform")
-        samples = samples[: count * length].astype(complex)
-        fraction = self._offset((samples - samples.mean(axis=0)).reshape(count, -1))
-        samples *= np.exp(-2j * math.pi * fraction * np.arange(len(samples)) / length)[:, None]
-        spectrum = np.fft.fft(samples.reshape(count, length, -1)[: count // 4].mean(axis=0), axis=0)
-        reach = min(round(_FARTHEST_HZ / self.tones.spacing_hz), length // 2)
+    def _match(self, period: Array) -> _Match:
+        """Of a received period (samples, antennas), whose fractional CFO has been undone."""
+        subcarriers = self.tones.subcarriers
+        spectrum = np.fft.fft(period, axis=0)
+        reach = min(round(_FARTHEST_HZ / self.tones.spacing_hz), self._length // 2)
         shifts = np.arange(-reach, reach + 1)
-        channels = spectrum[(subcarriers + shifts[:, None]) % length] * np.exp(1j * np.angle(self._inverse))[:, None]
-        neighbours = np.diff(subcarriers) == np.median(np.diff(subcarriers)).round()
-        agreements = np.abs(np.sum((channels[:, 1:] * channels[:, :-1].conj())[:, neighbours], axis=(1, 2)))
-        best = int(agreements.argmax()) if neighbours.any() else reach
-        share = agreements[best] * len(subcarriers) / max(neighbours.sum(), 1) / np.sum(np.abs(spectrum) ** 2)
-        if neighbours.sum() * _MATCH_SHARE**2 > _MATCH_DEVIATIONS and not share > _MATCH_SHARE:
-            raise SourceNotFoundError(
-                f"the recording repeats every {length} samples, but does not match the sounding waveform: check that "
-                "the file is the one that is sent, and that I and Q are not swapped"
+        shifted = spectrum[(subcarriers + shifts[:, None]) % self._length]
+        channels = shifted * np.exp(-1j * np.angle(self._spectrum))[:, None]
+        if len(subcarriers) == 1:
+            best = int(row_energies(channels[:, 0]).argmax())
+            return _Match(int(shifts[best]), channels[best], is_close=True)
+
+        # A channel changes little from one subcarrier to the next, so at the right shift these products add up.
+        gaps = np.diff(subcarriers)
+        are_neighbours = gaps == np.sort(gaps)[len(gaps) // 2]
+        products = (channels[:, 1:] * channels[:, :-1].conj())[:, are_neighbours]
+        agreements = np.abs(products.sum(axis=(1, 2)))
+        best = int(agreements.argmax())
+        pairs = int(are_neighbours.sum())
+        share = agreements[best] * len(subcarriers) / pairs / row_energies(spectrum.ravel())
+        return _Match(int(shifts[best]), channels[best], is_close=pairs < _FEWEST_PAIRS or share > _MATCH_SHARE)
+
+    def _late_samples(self, channel: Array, sample: int) -> float:
+        """When a period arrives, after a whole number of periods from sample 0. It may be a quarter period early."""
+        spectrum = np.zeros((self._length, channel.shape[1]), complex)
+        spectrum[self.tones.subcarriers] = channel
+        peak = int(row_energies(np.fft.ifft(spectrum, axis=0)).argmax())
+        shortest_period = self._length / self.tones.step  # a comb of every nth subcarrier repeats n times
+        return (sample + peak + shortest_period / 4) % shortest_period - shortest_period / 4
+
+    def find(self, sample: int) -> None:
+        length = self._length
+        lines = self.lines_at(sample)
+        self.notch_spurs(lines)
+        samples = self.recording.stretch(sample, self.search_samples)
+        count = len(samples) // length
+        if count < _SEARCH_PERIODS:
+            raise TooShortError(f"the recording is too short: it has {count} periods of the sounding waveform")
+        samples = samples[: count * length].astype(complex)
+
+        fraction = self._fractional_cfo((samples - samples.mean(axis=0)).reshape(count, -1))
+        samples *= oscillator(-fraction / length, np.arange(len(samples)))[:, None]
+        # Only the first quarter is averaged, since the sample clock's slip is not known yet.
+        period = samples.reshape(count, length, -1)[: count // 4].mean(axis=0)
+        match = self._match(period)
+        if not match.is_close:
+            cure = "check that the file is the one that is sent"
+            if self._match(period.conj()).is_close:
+                cure = "its mirror image does, so I and Q are swapped: pass --conjugate"
+            raise OtherSourceError(
+                f"the recording repeats every {length} samples, but does not match the sounding waveform: {cure}"
             )
-        profile = np.zeros((length, channels.shape[2]), complex)
-        profile[subcarriers] = channels[best]
-        period = length / self.tones.step
-        late = float(sample + row_energies(np.fft.ifft(profile, axis=0)).argmax())
-        late = (late + period / 4) % period - period / 4
-        self.clocks = Clocks(sample / rate_hz, (shifts[best] + fraction) * self.tones.spacing_hz, late / rate_hz)
+
+        rate_hz = self.recording.rate_hz
+        offset_hz = (match.shift + fraction) * self.tones.spacing_hz
+        self.clocks = Clocks(sample / rate_hz, offset_hz, self._late_samples(match.channel, sample) / rate_hz)
+        self._is_found = True
+        self.notch_spurs(lines)

@@ -12,8 +12,10 @@ from runtime.files import PathLike
 from runtime.scene import SPEED_OF_LIGHT, Scene
 from runtime.scene.file import load_scene
 
-#: With no geometry, tags are looked for on paths up to about this long, or this share of the longest that can be told.
-_REACH_M, _REACH_SHARE = 300.0, 0.8
+#: With no geometry, tags are looked for on paths up to about this long.
+_REACH_M = 300.0
+#: Or up to this share of the longest path that the pilots' spacing can tell, if that is less.
+_REACH_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class _Unplaced(Scene):
 class Tones(NamedTuple):
     #: Their numbers, which rise, and count from the carrier.
     subcarriers: Array
+    #: From one number to the next.
     spacing_hz: float
 
     @property
@@ -36,36 +39,50 @@ class Tones(NamedTuple):
 
     @property
     def step(self) -> int:
+        """The widest comb that holds them all, in subcarriers."""
         return math.gcd(*np.diff(self.subcarriers).tolist()) or 1
 
     @property
     def step_hz(self) -> float:
         return self.step * self.spacing_hz
 
-    @property
-    def span(self) -> int:
-        return int(np.ptp(self.subcarriers)) // self.step + 1
-
     def _settings(self) -> dict[str, Any]:
         """As a scene's fields."""
-        is_even = self.span == len(self.subcarriers)
-        listed = None if is_even else tuple(self.subcarriers.tolist())
-        counts = {"pilots": len(self.subcarriers), "pilot_step": self.step}
-        return counts | {"subcarrier_spacing_hz": self.spacing_hz, "pilot_subcarriers": listed}
+        fills_its_comb = bool(np.all(np.diff(self.subcarriers) == self.step))
+        return {
+            "pilots": len(self.subcarriers),
+            "pilot_step": self.step,
+            "subcarrier_spacing_hz": self.spacing_hz,
+            "pilot_subcarriers": None if fills_its_comb else tuple(self.subcarriers.tolist()),
+        }
+
+    def _unplaced(self, antennas: int) -> Scene:
+        longest_path_m = min(_REACH_M, _REACH_SHARE * SPEED_OF_LIGHT / self.step_hz)
+        side_m = longest_path_m / 3  # the way to a far corner and back is just under three sides
+        return _Unplaced(
+            source=(0, 0),
+            receiver=(side_m / 100, 0),
+            keep_out_m=side_m / 1000,
+            region_x=(-side_m, side_m),
+            region_y=(0, side_m),
+            antennas=antennas,
+            **self._settings(),
+        )
+
+    def _are_the_pilots_of(self, scene: Scene) -> bool:
+        offsets = (self.subcarriers - self.subcarriers[0]) // self.step
+        return scene.pilot_spacing_hz == self.step_hz and np.array_equal(scene.pilot_offsets, offsets)
 
     def scene(self, antennas: int | None, geometry: Scene | PathLike | None = None) -> Scene:
-        """With these pilots. With no geometry it gives no positions."""
-        settings, offsets = self._settings(), (self.subcarriers - self.subcarriers[0]) // self.step
+        """A scene with these pilots. With no geometry it gives no positions."""
         if geometry is None:
-            side = min(_REACH_M, _REACH_SHARE * SPEED_OF_LIGHT / self.step_hz) / 3
-            places: dict[str, Any] = {"source": (0, 0), "receiver": (side / 100, 0), "keep_out_m": side / 1000}
-            return _Unplaced(**places, region_x=(-side, side), region_y=(0, side), antennas=antennas or 1, **settings)
+            return self._unplaced(antennas or 1)
         if not isinstance(geometry, Scene):
-            scene = load_scene(geometry, settings, {"antennas": antennas} if antennas else {})
-        elif geometry.pilot_spacing_hz == self.step_hz and np.array_equal(geometry.pilot_offsets, offsets):
+            scene = load_scene(geometry, self._settings(), {"antennas": antennas} if antennas else {})
+        elif self._are_the_pilots_of(geometry):
             scene = geometry
         else:
-            scene = replace(geometry, **settings)
+            scene = replace(geometry, **self._settings())
         if antennas not in (None, scene.antennas):
             raise InputError(f"the recording has {antennas} antennas, and the scene {scene.antennas}")
         return scene

@@ -1,75 +1,189 @@
-"""A source that is not known. It cancels in the antennas' ratios, and a tag changes those.
+"""A source that is not known, such as FM or television. It gives a tag's bits, and no position.
 
-In each band of frequency, the array's strongest beam stands in for the source. The estimates are the other beams'
-responses against it. One antenna has no other beam, and gives its power, which shows a tag if the source's is steady.
+With several antennas the source cancels in their ratios, and a tag changes those. One antenna has only the source's
+power, which shows a tag if that power is steady.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 
 import numpy as np
 
-from runtime.common.arrays import Array
-from runtime.common.sources import Run
-from runtime.errors import InputError
-from runtime.iq.recording import Recording, whole_stretches
-from runtime.iq.sounding import PIECE_SAMPLES
+from runtime.common.arrays import Array, row_energies
+from runtime.iq.recording import Recording
+from runtime.iq.source import LEAST_SPUR_SHARE, MOST_NOTCHES, PIECE_SAMPLES, Source, SourceNotFoundError, TooShortError
+from runtime.iq.spectrum import Line
 from runtime.iq.tones import Tones
 
-#: There are up to so many bands, and so many entries in all. An estimate takes at least so many samples of each band.
-_MOST_BANDS, _MOST_ENTRIES, _LEAST_SNAPSHOTS = 8, 16, 4
-#: The beams are found from so many samples.
-_OPENING_SAMPLES = 1 << 17
-#: The source has paused where it has less than this share of its usual power.
-_PAUSE = 0.1
+#: The band is cut into at most this many sub-bands.
+_MOST_BANDS = 8
+#: It is cut into fewer where an estimate would have more entries than this.
+_MOST_ENTRIES = 16
+#: A period has this many snapshots of each sub-band.
+_SNAPSHOTS = 4
+#: The beams are found from this many samples, or this long if that is less.
+_SEARCH_SAMPLES = 1 << 17
+_SEARCH_S = 0.1
+#: A source makes the antennas' strongest eigenvalue this many times the largest that noise could give.
+_EIGENVALUE_MARGIN = 1.05
+#: Strong lines are spurs if a source with this share of the power is left without them. If not, they are the source.
+_LEAST_SOURCE_SHARE = 0.02
+#: The source is present where the strongest beam has this many times the power of the others.
+_PRESENT_RATIO = 4.0
+#: For a weak source, that is lowered to this share of the ratio that it had when it was found.
+_PRESENT_SHARE = 0.25
+#: The floor of a power that divides.
+_TINY = 1e-30
 
 
-class Unknown:
+def _in_pieces(
+    source: Source, first: int, count: int, length: int, reduce: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """`reduce` of the samples (stretches, length, antennas) of successive stretches; and whether each was heard whole."""
+    recording = source.recording
+    at_once = max(PIECE_SAMPLES // length, 1)
+    results = []
+    heard = []
+    for number in range(first, first + count, at_once):
+        stretches = min(at_once, first + count - number)
+        recording.release(number * length - recording.history)
+        samples, samples_heard = recording.read(number * length, stretches * length)
+        results.append(reduce(samples.reshape(stretches, length, -1)))
+        heard.append(samples_heard.reshape(stretches, length).all(axis=1))
+    return np.concatenate(results), np.concatenate(heard)
+
+
+class Envelope(Source):
+    """One antenna. Its estimates are the received power, whose mean stands in for a carrier."""
+
+    search_interval_s = 0.05
+
     def __init__(self, recording: Recording) -> None:
-        self._recording, self.antennas = recording, max(recording.antennas - 1, 1)
-        self._bands = bands = 1 if recording.antennas == 1 else min(max(_MOST_ENTRIES // self.antennas, 1), _MOST_BANDS)
-        self.tones = Tones(np.arange(bands), recording.rate_hz / bands)
-        self.period_s = bands * _LEAST_SNAPSHOTS / recording.rate_hz
-        opening = recording.opening(recording.next_heard(0) or 0, _OPENING_SAMPLES)
-        if len(opening) < bands * _LEAST_SNAPSHOTS * recording.antennas:
-            raise InputError(f"the recording is too short: it has {len(opening)} samples")
-        # One antenna may have the source's own carrier at DC. With several, it is as often the receiver's spike.
-        self._spike = opening.mean(axis=0) * (recording.antennas > 1)
-        self._transform = np.fft.fft(np.eye(bands, dtype=np.complex64))
-        spectra = np.tensordot(
-            self._transform,
-            (opening - self._spike)[: len(opening) // bands * bands].reshape(-1, bands, recording.antennas),
-            (1, 1),
-        )
-        powers, beams = np.linalg.eigh((spectra.swapaxes(1, 2) @ spectra.conj()).astype(complex) / spectra.shape[1])
-        self._powers = powers[:, -1]
-        #: From a band's worth of samples of every antenna to each band's beams, the strongest last.
-        self._to_beams = np.einsum("fn,fmb->nmbf", self._transform, beams.conj()).reshape(
-            -1, bands * recording.antennas
-        )
-        self._to_beams = self._to_beams.astype(np.complex64)
+        super().__init__(recording)
+        self.tones = Tones(np.zeros(1, int), recording.rate_hz)
+        self.period_s = _SNAPSHOTS / recording.rate_hz
+        self.search_samples = _SNAPSHOTS
 
-    def _sums(self, start: int, count: int, length: int) -> tuple[Array, Array]:
-        """Over each of `count` stretches, each beam times the strongest (count, beams, bands); and which were heard."""
-        self._recording.release(start)
-        samples, gaps = self._recording.read(start, count * length)
+    def find(self, sample: int) -> None:
+        """One antenna cannot tell an unknown source from noise, so any samples will do."""
+        count = len(self.recording.stretch(sample, self.search_samples))
+        if count < self.search_samples:
+            raise TooShortError(f"the recording is too short: it has {count} samples")
+
+    def _unsteadiness(self, sample: int) -> float:
+        """The variance of the received power over its mean squared, which is 1 for noise."""
+        powers = np.abs(self.recording.stretch(sample, self.spectrum_samples).astype(complex)) ** 2
+        return float(powers.var() / (powers.mean() ** 2 + _TINY))
+
+    def review(self, sample: int) -> bool:
+        """Any line may be the source's own carrier. So a line is notched only if that leaves the power steadier."""
+        lines = [line for line in self.lines_at(sample) if line.share > LEAST_SPUR_SHARE]
+        spurs: list[Line] = []
+        self.notch_spurs(spurs)
+        least = self._unsteadiness(sample) if lines else 0.0
+        for line in lines[:MOST_NOTCHES]:
+            self.notch_spurs([*spurs, line])
+            unsteadiness = self._unsteadiness(sample)
+            if unsteadiness < least:
+                least = unsteadiness
+                spurs.append(line)
+        self.notch_spurs(spurs)
+        return False
+
+    def measure(self, first: int, count: int, step: int) -> tuple[Array, Array]:
+        length = step * _SNAPSHOTS
+        energies, heard = _in_pieces(self, first, count, length, lambda samples: row_energies(samples[..., 0]))
+        return (energies * heard / length).astype(np.complex64)[:, None, None], heard
+
+
+class AntennaRatios(Source):
+    """Several antennas. In each sub-band, the strongest eigenbeam stands in for the source.
+
+    The estimates are the other eigenbeams' responses against it, so they have one antenna fewer than the radio. They do
+    not change with the source's phase, or with a gain that all the antennas share.
+    """
+
+    search_interval_s = 0.05
+    has_carrier = False
+
+    def __init__(self, recording: Recording) -> None:
+        super().__init__(recording)
+        self.antennas = recording.antennas - 1
+        self._bands = int(np.clip(_MOST_ENTRIES // self.antennas, 1, _MOST_BANDS))
+        self.tones = Tones(np.arange(self._bands), recording.rate_hz / self._bands)
+        self.period_s = self._bands * _SNAPSHOTS / recording.rate_hz
+        self._fewest_samples = self._bands * _SNAPSHOTS * recording.antennas
+        self.search_samples = max(int(min(_SEARCH_SAMPLES, _SEARCH_S * recording.rate_hz)), self._fewest_samples)
+        self._dft = np.fft.fft(np.eye(self._bands))
+        #: From one snapshot, (samples, antennas) flattened, to (beams, bands) flattened. The strongest beam is last.
+        self._to_beams = np.zeros((0, 0), np.complex64)
+        #: Each sub-band's weight, which is the root of its share of the source's power.
+        self._weights = np.ones(self._bands)
+        self._present_ratio = _PRESENT_RATIO
+        #: Whether the strong lines are spurs. If not, only the DC spike is notched.
+        self._has_spurs = False
+
+    def _covariances(self, sample: int) -> tuple[Array, int]:
+        """The antennas' covariance in each sub-band (bands, antennas, antennas), and the snapshots that it is from."""
+        samples = self.recording.stretch(sample, self.search_samples)
+        if len(samples) < self._fewest_samples:
+            raise TooShortError(f"the recording is too short: it has {len(samples)} samples")
+        count = len(samples) // self._bands
+        snapshots = samples[: count * self._bands].reshape(count, self._bands, -1)
+        spectra = np.tensordot(self._dft, snapshots, (1, 1))
+        return spectra.swapaxes(1, 2) @ spectra.conj() / count, count
+
+    def review(self, sample: int) -> bool:
+        self.notch_spurs([line for line in self.lines_at(sample) if self._has_spurs or line.frequency_hz == 0])
+        return False
+
+    def _without_spurs(self, sample: int) -> tuple[Array, int]:
+        """As `_covariances`, with the strong lines notched unless they are all that the antennas share."""
+        self._has_spurs = False
+        self.review(sample)
+        with_lines, count = self._covariances(sample)
+        self._has_spurs = True
+        self.review(sample)
+        without_lines, _ = self._covariances(sample)
+        powers = np.linalg.eigvalsh(without_lines)
+        shared_power = np.sum(powers[:, -1] - powers[:, -2])
+        if shared_power > _LEAST_SOURCE_SHARE * np.trace(with_lines.sum(axis=0)).real:
+            return without_lines, count
+        self._has_spurs = False
+        self.review(sample)
+        return with_lines, count
+
+    def find(self, sample: int) -> None:
+        covariances, count = self._without_spurs(sample)
+        antennas = self.recording.antennas
+        # The antennas are first brought to one level, or one with more gain than the rest would pass for a source.
+        scales = 1 / np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).real + _TINY)
+        correlations = covariances * scales[:, :, None] * scales[:, None, :]
+        noise_edge = (1 + math.sqrt(antennas / count)) ** 2  # of the Marchenko-Pastur law
+        if not np.linalg.eigvalsh(correlations)[:, -1].max() > _EIGENVALUE_MARGIN * noise_edge:
+            raise SourceNotFoundError("the antennas have no signal in common: check the tuning, and --antennas")
+
+        powers, beams = np.linalg.eigh(covariances)
+        to_beams = np.einsum("fn,fmb->nmbf", self._dft, beams.conj())
+        self._to_beams = to_beams.reshape(self._bands * antennas, -1).astype(np.complex64)
+        self._weights = np.sqrt(powers[:, -1] / powers[:, -1].sum())
+        ratio = powers[:, -1].sum() / (powers[:, :-1].mean(axis=1).sum() + _TINY)
+        self._present_ratio = min(_PRESENT_RATIO, _PRESENT_SHARE * ratio)
+
+    def _ratios(self, samples: Array) -> Array:
+        """For stretches (count, length, antennas): the estimates (count, other beams, bands), or zeros with no source."""
         beams = samples.reshape(-1, len(self._to_beams)) @ self._to_beams
-        beams = (beams - np.tile(self._spike, self._bands) @ self._to_beams).reshape(
-            count, -1, len(self._spike), self._bands
-        )
-        return np.einsum("nsbf,nsf->nbf", beams, beams[:, :, -1].conj()) / beams.shape[1], whole_stretches(
-            gaps, count, length
-        )
+        beams = beams.reshape(len(samples), -1, self.recording.antennas, self._bands)
+        cross_powers = np.einsum("nsbf,nsf->nbf", beams, beams[:, :, -1].conj())
+        source_powers = cross_powers[:, -1].real
+        source_energies = source_powers.sum(axis=1)
+        other_energies = (row_energies(beams.reshape(len(samples), -1)) - source_energies) / self.antennas
+        is_present = source_energies > self._present_ratio * other_energies
+        factors = is_present[:, None] * self._weights / (source_powers + _TINY)
+        return (cross_powers[:, :-1] * factors[:, None]).astype(np.complex64)
 
-    def __call__(self, step: int) -> Iterator[Run]:
-        length, number = step * self._bands * _LEAST_SNAPSHOTS, 0
-        count = max(PIECE_SAMPLES // length, 1)
-        while (sample := self._recording.next_heard(number * length)) is not None:
-            number = max(number, sample // length)
-            sums, heard = self._sums(number * length, count, length)
-            powers = sums[:, -1].real
-            if len(self._spike) > 1:
-                heard &= powers.sum(axis=1) > _PAUSE * self._powers.sum()
-                sums = sums[:, :-1] * (np.sqrt(self._powers) / (powers + 1e-30))[:, None]
-            numbers = number + np.flatnonzero(heard)
-            yield Run(sums[heard].astype(np.complex64), number, (numbers + 0.5) * step * self.period_s, numbers)
-            number += count
+    def measure(self, first: int, count: int, step: int) -> tuple[Array, Array]:
+        estimates, heard = _in_pieces(self, first, count, step * self._bands * _SNAPSHOTS, self._ratios)
+        heard &= estimates.any(axis=(1, 2))
+        estimates[~heard] = 0
+        return estimates, heard

@@ -14,7 +14,7 @@ from typing_extensions import Self
 from runtime.common.arrays import Array, unbuffered
 from runtime.common.blas import one_blas_thread
 from runtime.common.sighting import Sighting
-from runtime.common.sources import SteadySource
+from runtime.common.sources import SteadySource, TagPace
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.estimators.paths import PathFitter, energy_of, without
@@ -241,9 +241,14 @@ class Messages:
             if rate_hz is not None or times_s is not None:
                 raise InputError("estimates from raw IQ have times of their own: leave rate_hz and times_s out")
             source.at_least(_SAMPLES_A_STATE / form.shortest_state_s)
+            form.check_rate(source.rate_hz)
+            longest_quiet_s = 0.0 if form.is_balanced else form.message_bits / form.bit_rate_hz
+            source.expect_tag(TagPace(form.shortest_state_s, longest_quiet_s))
+        self._source = source
         suppresses = conditioning.suppressed and self._has_timing
         suppressor = RunSuppressor(scene, conditioning.correction, suppress if suppresses else None, bool(source))
-        self._run, self._form, self._rate_hz, self._finished = run, form, rate_hz, False
+        self._run, self._form, self._finished = run, form, False
+        self._rate_hz = source.rate_hz if source else rate_hz
         self._items = self._listen(suppressor(timed(estimates, scene, rate_hz, times_s)))
         #: Messages that were given, and messages that a gap in the estimates, or their end, cut off.
         self.received = self.cut_off = 0
@@ -275,6 +280,8 @@ class Messages:
     def finish(self) -> None:
         """Stop reading. The iteration ends once the estimates that are waiting have been searched."""
         self._finished = True
+        if self._source:
+            self._source.stop()
 
     def __iter__(self) -> Self:
         return self

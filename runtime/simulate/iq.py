@@ -59,7 +59,9 @@ def lte_cell(rate_hz: float, cell: int, rng: np.random.Generator, duplex: str = 
     if not (length := rate_hz / lte.SPACING_HZ).is_integer() or length < 13 * lte.RESOURCE_BLOCKS[0]:
         raise InputError("to simulate this source, the sample rate must be a multiple of 15 kHz, such as 1.92e6")
     blocks = max(each for each in lte.RESOURCE_BLOCKS if 13 * each <= length)
-    (subcarriers, values), used = lte.references(cell, blocks), np.r_[-6 * blocks : 0, 1 : 6 * blocks + 1]
+    framing = lte.Framing(duplex)
+    subcarriers, values = lte.crs(cell, blocks, framing)
+    used = np.r_[-6 * blocks : 0, 1 : 6 * blocks + 1]
     group, sector = divmod(cell, lte.SECTORS)
 
     def spectra(numbers: Array) -> Array:
@@ -67,18 +69,19 @@ def lte_cell(rate_hz: float, cell: int, rng: np.random.Generator, duplex: str = 
         halves, within = np.divmod(slots, lte.SLOTS // 2)
         grid = np.zeros((len(numbers), int(length)), np.complex64)
         grid[:, used] = phasor(math.pi / 2 * (rng.integers(0, 4, (len(numbers), len(used)), np.uint8) + 0.5))
-        for index, symbol in enumerate(lte.REFERENCE_SYMBOLS):
+        for index, symbol in enumerate(framing.crs_symbols):
             rows = np.flatnonzero(symbols == symbol)
             grid[rows[:, None], subcarriers[index]] = values[slots[rows], index]
         first, second = (
-            np.flatnonzero((within == slot) & (symbols == symbol)) for slot, symbol in lte.SYNC_PLACES[duplex]
+            np.flatnonzero((within == slot) & (symbols == symbol))
+            for slot, symbol in (framing.pss_place, framing.sss_place)
         )
-        grid[first[:, None], lte.SYNC_SUBCARRIERS] = lte.primary(sector)
-        grid[second[:, None], lte.SYNC_SUBCARRIERS] = lte.secondaries(sector)[group, halves[second]]
+        grid[first[:, None], lte.SYNC_SUBCARRIERS] = lte.pss(sector)
+        grid[second[:, None], lte.SYNC_SUBCARRIERS] = lte.sss(sector)[group, halves[second]]
         grid[(duplex == "TDD") & (7 * within + symbols >= 24) & (within < 6)] = 0
         return grid * np.float32(length / math.sqrt(len(used)))
 
-    useful = lte.SYMBOL_STARTS_S * rate_hz
+    useful = np.array([framing.start_s(0, symbol) for symbol in range(framing.symbols)]) * rate_hz
     return Source(int(length), lte.SLOT_S * rate_hz, np.concatenate([[0], useful[:-1] + length]), useful, spectra)
 
 

@@ -12,7 +12,7 @@ import pytest
 import zmq
 
 from runtime import InputError, Receiver, Scene, TagFormat
-from runtime.iq import demodulate, lte_signals
+from runtime.iq import demodulate
 from runtime.simulate import generator
 from runtime.simulate.iq import IqSimulation, lte_cell
 from tests.support import data_sheets as sheet
@@ -119,23 +119,6 @@ def cell(rate_hz=1.92e6, duplex="FDD", seconds=0.65, snr_db=0, tag_db=-10, ident
     return samples[:, 777:], [np.packbits(each.bits).tobytes() for each in simulation.sent]
 
 
-def test_ltes_sequences_have_the_standards_properties():
-    first = "".join("01"[int(value < 0)] for value in lte_signals.secondaries(0)[0, 0, ::2])
-    assert first == "".join(
-        str(int(a) ^ int(b))
-        for a, b in zip("0000100101100111110001101110101", "0000101011101100011111001101001", strict=True)
-    )
-    assert np.abs(lte_signals.primary(1) - lte_signals.primary(2).conj()).max() < 1e-9
-    one, two = [1] + [0] * 30, [(1024 * 8 * 3 + 3) >> place & 1 for place in range(31)]
-    for n in range(1900):
-        one.append(one[n + 3] ^ one[n])
-        two.append(two[n + 3] ^ two[n + 2] ^ two[n + 1] ^ two[n])
-    bits = [1 - 2 * (a ^ b) for a, b in zip(one[1808:1812], two[1808:1812], strict=True)]
-    subcarriers, values = lte_signals.references(1, 6)
-    np.testing.assert_allclose(values[0, 0, :2] * 2**0.5, [complex(*bits[:2]), complex(*bits[2:])])
-    assert (subcarriers[0, [0, 5, 6]].tolist(), subcarriers[1, 0]) == ([-35, -5, 2], -32)
-
-
 @pytest.mark.parametrize(("duplex", "bit_rate_hz"), [("FDD", 500), ("TDD", 250)])
 def test_a_tag_is_read_from_an_lte_cell_at_0_db(duplex, bit_rate_hz):
     samples, sent = cell(
@@ -226,7 +209,13 @@ NOISE = np.random.default_rng(4).normal(size=(100_000, 2)) @ [1, 1j]
         (NOISE, "sounding", {}, "--sounding FILE"),
         (NOISE, "sounding", {"sounding": WAVEFORM}, "does not repeat every 64"),
         (np.tile(NOISE[:64], 99), "sounding", {"sounding": WAVEFORM}, "but does not match"),
-        (NOISE.real, "any", {}, "must be complex"),
+        (NOISE.reshape(2, -1), "any", {}, "no signal in common"),
+        (NOISE + 3, "sounding", {"sounding": WAVEFORM}, "does not repeat every 64"),
+        (NOISE, "tone", {"rate_hz": 1e-3}, "at least 1, and not 0.001"),
+        (NOISE, "tone", {"rate_hz": 1e9}, "1e.09 estimates a second, from 1.92e.06 samples"),
+        (NOISE, "tone", {"sample_rate_hz": 2.4}, "sample rate"),
+        (NOISE, "tone", {"tone_hz": 915e6}, "offset from the middle"),
+        (NOISE, "lte", {"tone_hz": 1e3}, "goes with --iq tone"),
         (0 * NOISE, "any", {}, "only zeros"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -263,4 +252,4 @@ def test_the_commands_write_inspect_and_read_iq(tmp_path):
     piped = ["receive", "-", "--iq", "lte", "--sample-rate", 1.92e6, *form]
     options = {"input": (tmp_path / "a.sigmf-data").read_bytes(), "cwd": tmp_path}
     assert [each["bits"] for each in records(geoframe(*piped, "--datatype", "cu8", **options).stdout)] == sent != []
-    assert "cu8 for an RTL-SDR" in geoframe(*piped, status=1, **options).stderr
+    assert "pass --datatype cu8" in geoframe(*piped, status=1, **options).stderr

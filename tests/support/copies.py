@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime import Scene
+from runtime.captures.iq_samples import Block
 from runtime.common.stages import Proposal
 from runtime.estimators.beams import Beams
 from runtime.estimators.locate.sites import Sites
@@ -14,6 +15,7 @@ from runtime.estimators.separate.nulls import fitted_away
 from runtime.estimators.separate.symbols import with_signs
 from runtime.estimators.separate.tags import Search, Tag, TagChannel, lone_peak
 from runtime.estimators.suppress import Anchor
+from runtime.iq.folding import Fold, NativeFold
 from runtime.models.int8 import quantised
 from runtime.models.weights import Dense, gelu
 from runtime.polish.native import kernels
@@ -204,6 +206,19 @@ def int8_layers(case, threads, through, may_use_dot, finish):
     return values
 
 
+def fold(case, threads, through):
+    """Each type of sample, in two blocks with a gap between them, and rows that begin before, within and after each."""
+    rng, values, antennas = generator("test", 0, 83, case.scene.symbols), {}, case.scene.antennas % 5 + 1
+    for dtype, periods, length in (("i1", 7, 1), ("u1", 1, 45), ("i2", 3, 16), ("f4", 2, 9)):
+        parts = rng.integers(-32768, 32768, (200, antennas, 2)).astype(dtype)
+        parts = parts / np.float32(32768) if dtype == "f4" else parts
+        weights, mixer = (np.exp(6j * rng.random(count)).astype(np.complex64) for count in (periods, length))
+        kernel = through(NativeFold(weights, mixer, antennas, threads)) if threads else Fold(weights, mixer, antennas)
+        sums, heard = kernel([Block(10, parts[:90]), Block(105, parts[90:])], np.arange(-50, 240, 11))
+        values |= {f"sums of {dtype}": sums, f"shares of {dtype}": heard}
+    return values
+
+
 class Copy(NamedTuple):
     """`run` gives named values. With no threads it runs the reference."""
 
@@ -234,6 +249,7 @@ COPIES = {
     "int8": Copy(int8_layers, 5e-6, (True, "plain")),
     "int8, added, with no dot instruction": Copy(int8_layers, 5e-6, (False, "add")),
     "int8, with its short GELU": Copy(int8_layers, 5e-4, (True, "gelu")),
+    "fold": Copy(fold, 1e-5),
 }
 
 

@@ -14,7 +14,9 @@ DECLARE(locate);
 DECLARE(suppress);
 DECLARE(track);
 DECLARE(int8);
+DECLARE(fold);
 void *threads_create(int), threads_destroy(void *), network_run(void *), suppress_run(void *), track_run(void *);
+void fold_run(void *);
 int acquire_run(void *), refit_run(void *), cancel_run(void *), nearby_run(void *), nulls_run(void *);
 int signs_run(void *), locate_run(void *), int8_run(void *);
 
@@ -27,6 +29,7 @@ static const struct {
     {"network", network_create, network_destroy, network_run},
     {"suppress", suppress_create, suppress_destroy, suppress_run},
     {"track", track_create, track_destroy, track_run},
+    {"fold", fold_create, fold_destroy, fold_run},
     {"acquire", separate_create, separate_destroy, .attempt = acquire_run},
     {"refit", separate_create, separate_destroy, .attempt = refit_run},
     {"cancel", separate_create, separate_destroy, .attempt = cancel_run},

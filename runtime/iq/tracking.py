@@ -1,0 +1,316 @@
+"""Hold a source's channel estimates to one phase, timing and gain, and leave out those in which it is absent.
+
+The estimates are cut into segments at their jumps. In each segment the drift is fitted against the static response, and
+undone. The gain is measured again only after a jump. The source is present where the corrected estimates add up
+coherently. The demodulator's clocks are then corrected, so that little drift is left for the next estimates.
+
+An estimate is settled only once those around it have come, so the tracker holds some back.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.common.arrays import Array, row_energies
+from runtime.common.sources import TagPace
+from runtime.estimators.drift import Drift, Rates, fit_drift, moving_mean, steady_rates
+from runtime.estimators.lock import SymbolLock
+from runtime.estimators.tuning import TUNING
+from runtime.iq.clocks import Clocks
+from runtime.iq.jumps import JumpTest, runs_of, touched_by_jumps
+from runtime.iq.source import Source
+
+#: Drift is averaged over this many estimates, or this long if that is more. That is many bits of any tag.
+_WIDTH_ESTIMATES = 128
+_WIDTH_S = 8e-3
+#: The source is present where the mean of the estimates has this share of their power.
+_COHERENT_SHARE = 0.3
+#: Noise passes for the source with a chance of about exp(-this). That asks a larger share of a short segment.
+_FALSE_ALARM_EXPONENT = 12.0
+#: A segment with fewer estimates than this is left out.
+_FEWEST_ESTIMATES = 6
+#: A short segment whose level differs by this factor is a dip, such as an RFID reader's command, or a burst of noise.
+_DIP_FACTOR = 2.0
+#: What is left below this level may be only a spur. It is the source only once a search has found that it is.
+_LEAST_LEVEL = 0.1
+#: The static response is learned over about this many widths.
+_LEARNING_WIDTHS = 4
+#: Each time, its level is drawn back by this share, so that the errors of weeks of gain changes cannot add up.
+_LEVEL_LEAK = 0.01
+#: The fewest estimates on each side of a step.
+_FEWEST_A_SIDE = 2
+#: With more estimates than this in a state of the tag's, its edges are too rare among them to be told from jumps.
+_MOST_A_STATE = 16
+#: Where the tag is known, a smaller share of the estimates' size than this is no jump.
+_LEAST_JUMP = 1e-3
+#: Where it is not, a step could be its edge unless it is about as large as the estimates themselves.
+_LEAST_JUMP_OF_ANY_TAG = 0.75
+
+
+class Settled(NamedTuple):
+    #: (count, antennas, pilots)
+    estimates: Array
+    #: (count,) each one's number.
+    numbers: Array
+
+
+class _Segment(NamedTuple):
+    """The fit to the held estimates between two jumps."""
+
+    #: Its first estimate's place among those that are held.
+    start: int
+    drift: Drift
+    #: (count,) whether the source is there.
+    present: Array
+
+    @property
+    def middle(self) -> int:
+        """The middle one of the estimates that hold the source, where the fit is best."""
+        rows = np.flatnonzero(self.present)
+        return int(rows[len(rows) // 2])
+
+
+def averaging_width(interval_s: float) -> int:
+    """In estimates."""
+    return max(_WIDTH_ESTIMATES, math.ceil(_WIDTH_S / interval_s))
+
+
+def _is_coherent(gains: Array, heard: Array, width: int) -> Array:
+    """For each of some estimates' complex gains, whether those around it add up."""
+    times = np.arange(len(gains))
+    moments = np.stack([gains, np.abs(gains) ** 2], axis=1).astype(complex)
+    means, powers = moving_mean(moments, heard, width, times).T
+    least_share = max(_COHERENT_SHARE, 1 - math.exp(-_FALSE_ALARM_EXPONENT / heard.sum()))
+    return heard & (np.abs(means) ** 2 > least_share * powers.real)
+
+
+class Untracked:
+    """For estimates that have no carrier in them. Each is settled as it comes."""
+
+    def __init__(self) -> None:
+        #: The number of the first estimate that is not settled.
+        self.settled = 0
+
+    @property
+    def wanted(self) -> int:
+        return self.settled
+
+    def restart(self, number: int) -> None:
+        self.settled = number
+
+    def add(self, estimates: Array, heard: Array, clocks: Clocks, is_last: bool) -> Settled:
+        numbers = self.settled + np.flatnonzero(heard)
+        self.settled += len(heard)
+        return Settled(estimates[heard], numbers)
+
+
+class CarrierTracker:
+    """For a source's estimates, which are `interval_s` apart."""
+
+    def __init__(self, source: Source, interval_s: float, pace: TagPace | None) -> None:
+        self._tones = source.tones
+        #: The normalised delay beyond which the source's estimates are spoilt.
+        self._most_delay = source.timing_margin_s * source.tones.step_hz
+        self._interval_s = interval_s
+        self._lock = SymbolLock(source.tones.scene(1))
+        self._width = averaging_width(interval_s)
+        self._test = self._jump_test(pace)
+        #: So many estimates are held on each side of those that are being settled.
+        self._context = max(self._width, self._test.reach)
+        #: (antennas, pilots), once the source has been present.
+        self._static: Array | None = None
+        self._first_level = 1.0
+        #: What each antenna is multiplied by, to undo the changes of its gain.
+        self._scales = np.ones(source.antennas, np.float32)
+        self.restart(0)
+
+    def _jump_test(self, pace: TagPace | None) -> JumpTest:
+        if not pace or pace.shortest_state_s > _MOST_A_STATE * self._interval_s:
+            return JumpTest(_FEWEST_A_SIDE, self._width, _LEAST_JUMP_OF_ANY_TAG)
+        state = round(pace.shortest_state_s / self._interval_s)
+        reach = max(self._width // 2, math.ceil(pace.longest_quiet_s / self._interval_s))
+        return JumpTest(state, reach, _LEAST_JUMP)
+
+    @property
+    def wanted(self) -> int:
+        """The number of the estimate that `add` must be given next."""
+        return self._first + len(self._heard)
+
+    def restart(self, number: int) -> None:
+        """Drop what is held. The next estimate has this number, and follows a jump."""
+        #: The number of the first estimate that is not settled.
+        self.settled = number
+        self._first = number
+        self._estimates = np.zeros((0, len(self._scales), len(self._tones.subcarriers)), np.complex64)
+        self._heard = np.zeros(0, bool)
+        #: For the held estimates that are settled, whether a jump touched them.
+        self._touched = np.zeros(0, bool)
+        self._gain_is_known = False
+
+    def add(self, estimates: Array, heard: Array, clocks: Clocks, is_last: bool) -> Settled:
+        """Take the next estimates, and give those that are now settled. It corrects `clocks`, which measured them."""
+        self._estimates = np.concatenate([self._estimates, estimates])
+        self._heard = np.concatenate([self._heard, heard])
+        start = self.settled - self._first
+        end = len(self._heard) if is_last else len(self._heard) - self._context
+        if end - start < (1 if is_last else self._context // 2):
+            return Settled(estimates[:0], np.zeros(0, int))
+
+        touched = self._touched_by_jumps()
+        between_jumps = [(low, high) for low, high in runs_of(~touched) if high > start and low < end]
+        if self._static is None:
+            self._find_static(between_jumps)
+        has_just_restarted = not self._gain_is_known
+
+        segments = []
+        mistimed = None
+        parts = [Settled(estimates[:0], np.zeros(0, int))]
+        for low, high in between_jumps:
+            segment = self._fitted(low, high, follows_jump=low >= start)
+            if not segment:
+                continue
+            segments.append(segment)
+            is_mistimed = abs(segment.drift.delays[segment.middle]) > self._most_delay
+            if is_mistimed and (low > start or not has_just_restarted):
+                mistimed = self._first + max(low, start)  # it is measured again, once the clocks have its delay
+                break
+            parts.append(self._corrected(segment, start, end))
+        settled = parts[-1] if len(parts) <= 2 else Settled(*map(np.concatenate, zip(*parts, strict=True)))
+
+        self._learn(settled.estimates)
+        self._move_on(end, touched, segments, clocks)
+        if mistimed is not None:
+            self.restart(mistimed)
+        return settled
+
+    def _touched_by_jumps(self) -> Array:
+        """For each held estimate. What was decided for the settled ones stands."""
+        heard = self._heard
+        rows = self._estimates.reshape(len(heard), -1)
+        # Estimates that were not heard are passed over, which leaves fewer in each of the tag's states.
+        side = max(round(self._test.side * heard.mean()), _FEWEST_A_SIDE)
+        touched = np.zeros(len(heard), bool)
+        touched[heard] = touched_by_jumps(rows if heard.all() else rows[heard], self._test._replace(side=side))
+        touched[: len(self._touched)] = self._touched
+        return touched
+
+    def _products(self, estimates: Array, static: Array) -> Array:
+        """(count, pilots), scaled so that the static response's own sum to 1."""
+        weights = static.conj() * (self._scales[:, None] / row_energies(static.ravel()))
+        return np.einsum("nmk,mk->nk", estimates, weights.astype(np.complex64))
+
+    def _coherent_mean(self, estimates: Array, heard: Array) -> Array | None:
+        """The mean of some estimates without their steady drift, or None if they do not agree with one another."""
+        rates = steady_rates(self._lock, estimates, heard, self._width)
+        times = np.flatnonzero(heard)[-2 * self._width :]
+        steadied = estimates[times] * self._lock.undoing(rates.phase * times, rates.delay * times)[:, None]
+        # Noise would agree with its own mean, so half of them are held to the mean of the other half.
+        half_mean = steadied[::2].mean(axis=0)
+        if not half_mean.any():
+            return None
+        gains = self._products(steadied[1::2], half_mean).sum(axis=1)
+        agree = _is_coherent(gains, np.ones(len(gains), bool), 2 * len(gains))[0]
+        return steadied.mean(axis=0) if agree else None
+
+    def _find_static(self, stretches: list[tuple[int, int]]) -> None:
+        """Take the static response from the strongest of these stretches of the held estimates that is coherent."""
+        energies = row_energies(self._estimates.reshape(len(self._heard), -1))
+        for low, high in sorted(stretches, key=lambda stretch: -energies[slice(*stretch)].sum()):
+            if self._heard[low:high].sum() >= _FEWEST_ESTIMATES:
+                self._static = self._coherent_mean(self._estimates[low:high], self._heard[low:high])
+            if self._static is not None:
+                self._first_level = float(np.linalg.norm(self._static))
+                return
+
+    def _fitted(self, low: int, high: int, follows_jump: bool) -> _Segment | None:
+        """The held estimates from `low` to `high`, or None if the source is not in them."""
+        estimates = self._estimates[low:high]
+        heard = self._heard[low:high]
+        if self._static is None or heard.sum() < _FEWEST_ESTIMATES:
+            return None
+
+        products = self._products(estimates, self._static)
+        drift = fit_drift(self._lock, products, heard, self._width)
+        gains = np.einsum("nk,nk->n", products, self._lock.undoing(drift.phases, drift.delays))
+        segment = _Segment(low, drift, _is_coherent(gains, heard, self._width))
+        if not segment.present.any():
+            return None
+
+        level = abs(gains[segment.present].mean())
+        was_just_found = not self._gain_is_known and high == len(self._heard)
+        if level < _LEAST_LEVEL and not was_just_found:
+            return None
+        if self._gain_is_known and high - low < self._width:
+            return segment if 1 / _DIP_FACTOR < level < _DIP_FACTOR else None
+        if follows_jump or not self._gain_is_known:
+            self._measure_gain(segment, self._static)
+        return segment
+
+    def _measure_gain(self, segment: _Segment, static: Array) -> None:
+        """A change is taken up only if it is more than the estimates' own spread, which the tag and the noise make."""
+        rows = np.flatnonzero(segment.present)[: self._width]
+        powers = row_energies(static)
+        is_live = powers > 0
+        products = np.einsum("nmk,mk->nm", self._steadied(segment, rows), static.conj())
+
+        common = np.abs(products.sum(axis=1) / powers.sum())
+        level = abs(products.sum(axis=1).mean()) / powers.sum()
+        if abs(level - 1) > common.std():
+            self._scales /= level
+            products /= level
+
+        # One antenna's gain may change by itself, where each has its own automatic gain control.
+        gains = products[:, is_live] / powers[is_live]
+        levels = np.abs(gains.mean(axis=0))
+        spreads = 2 * gains.std(axis=0)
+        has_changed = (np.abs(levels - 1) > np.maximum(spreads, TUNING.jump)) & (levels > spreads)
+        self._scales[is_live] /= np.where(has_changed, levels, 1)
+        self._gain_is_known = True
+
+    def _steadied(self, segment: _Segment, rows: Array) -> Array:
+        """Some of a segment's estimates, with their drift and gain undone."""
+        estimates = self._estimates[segment.start + rows]
+        estimates *= self._lock.undoing(segment.drift.phases[rows], segment.drift.delays[rows])[:, None]
+        if (self._scales != 1).any():
+            estimates *= self._scales[:, None]
+        return estimates
+
+    def _corrected(self, segment: _Segment, start: int, end: int) -> Settled:
+        """Those of a segment's estimates that hold the source, between two places among the held ones."""
+        places = segment.start + np.flatnonzero(segment.present)
+        places = places[(places >= start) & (places < end)]
+        return Settled(self._steadied(segment, places - segment.start), self._first + places)
+
+    def _learn(self, estimates: Array) -> None:
+        if self._static is None or not len(estimates):
+            return
+        share = min(len(estimates) / self._width, 1) / _LEARNING_WIDTHS
+        static = self._static + share * (estimates.mean(axis=0) - self._static)
+        self._static = static * (self._first_level / float(np.linalg.norm(static))) ** _LEVEL_LEAK
+
+    def _move_on(self, end: int, touched: Array, segments: list[_Segment], clocks: Clocks) -> None:
+        """Keep only the context of what is still to be settled, and correct the clocks by the latest segment."""
+        kept = max(end - self._context, 0)
+        self._estimates = self._estimates[kept:].copy()
+        self._heard = self._heard[kept:]
+        self._touched = touched[kept:end]
+        first_before = self._first
+        self.settled = first_before + end
+        self._first += kept
+        if not segments:
+            return
+
+        # The variance of a rate that is fitted to n estimates falls as n cubed.
+        weights = [float(segment.present.sum()) ** 3 for segment in segments]
+        rates = Rates(*np.average([segment.drift.rates for segment in segments], axis=0, weights=weights).tolist())
+        latest = segments[-1]
+        middle = latest.middle
+        number = first_before + latest.start + middle
+        phase = float(latest.drift.phases[middle])
+        delay = float(latest.drift.delays[middle])
+        clocks.correct((number + 0.5) * self._interval_s, phase, delay, rates, self._tones, self._interval_s)
+
+        # The estimates that are held become what the corrected clocks would have measured.
+        since = self._first - number + np.arange(len(self._heard))
+        self._estimates *= self._lock.undoing(phase + rates.phase * since, delay + rates.delay * since)[:, None]
