@@ -7,8 +7,6 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
-
 from runtime.captures import CaptureReader
 from runtime.cli import flags
 from runtime.cli.command import on_interrupt, positive_int, say
@@ -167,6 +165,8 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _receive_frames(options: argparse.Namespace) -> int:
+    from tqdm import tqdm  # only here, since it is slow to import
+
     with ExitStack() as resources:
         receiver, capture, title = _open(options, resources)
         plot = None

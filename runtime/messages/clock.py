@@ -22,14 +22,14 @@ def likelihood_gain(strength: Array) -> float:
     return min(mean / max(float(strength.var()), 1e-60), _MOST_RATIO / mean)
 
 
-def _smoothed(times: Array, variances: Array, length: float) -> Array:
-    """The times of blocks of this `length` that best fit both their measurements and a rate that wanders slowly."""
-    from scipy.linalg import solveh_banded  # only here, since a receiver of frames starts without SciPy
-
-    bends, line = np.full(len(times) - 2, (_WANDER * length) ** -2), times[0] + np.arange(len(times)) * length
-    bands = np.array([np.convolve(bends, taps) for taps in ([1, 4, 1], [-2, -2, 0], [1, 0, 0])])
-    bands[0] += 1 / variances
-    return line + solveh_banded(bands, (times - line) / variances, lower=True)
+def _smoothed(states: Array, covariances: Array, step: Array, wander: Array) -> Array:
+    """The Rauch-Tung-Striebel smoother: each block's time, given all the blocks, from the Kalman filter's results."""
+    predicted = step @ covariances @ step.T + wander
+    gains = covariances @ step.T @ np.linalg.inv(predicted)
+    smoothed = states.copy()
+    for block in reversed(range(len(states) - 1)):
+        smoothed[block] += gains[block] @ (smoothed[block + 1] - step @ states[block])
+    return smoothed[:, 0]
 
 
 def follow_clock(demodulate: Demodulator, edges: Array, count: int, rate_error: float, state_bits: float) -> Array:
@@ -41,20 +41,23 @@ def follow_clock(demodulate: Demodulator, edges: Array, count: int, rate_error: 
     # The state is the time of a block's middle, and the bit's period.
     state = np.array([edges[0] + bits / 2 * period, period])
     covariance, step = np.diag([_FIRST_TIMING * unit, rate_error * period]) ** 2, np.array([[1.0, bits], [0, 1]])
-    times, variances = np.empty(blocks), np.empty(blocks)
+    wander = np.diag([0, _WANDER * period]) ** 2
+    states = np.empty((blocks, 2))
+    covariances = np.empty((blocks, 2, 2))
     for block in range(blocks):
         soft = demodulate(state[0] + trials[:, None] + state[1] * within[: count - block * bits + 1], block * bits)
         logs = gain * soft.strength.sum(axis=1)
         weights = np.exp(logs - logs.max())
         late = weights @ trials / weights.sum()
-        times[block] = state[0] + late
-        variances[block] = weights @ (trials - late) ** 2 / weights.sum() + (trials[1] - trials[0]) ** 2
+        variance = weights @ (trials - late) ** 2 / weights.sum() + (trials[1] - trials[0]) ** 2
         if not demodulate.self_clocking and not np.ptp(np.sign(soft.values[len(trials) // 2])):
-            late, times[block], variances[block] = 0.0, state[0], (bits * period) ** 2  # it shows only noise
-        kalman = covariance[0] / (covariance[0, 0] + variances[block])
-        state = step @ (state + kalman * late)
-        covariance = step @ (covariance - np.outer(kalman, covariance[0])) @ step.T
-        covariance[1, 1] += (_WANDER * period) ** 2
-    times = _smoothed(times, variances, bits * period)
+            late = 0.0  # a block with no edge shows only noise
+            variance = (bits * period) ** 2
+        kalman = covariance[0] / (covariance[0, 0] + variance)
+        states[block] = state + kalman * late
+        covariances[block] = covariance - np.outer(kalman, covariance[0])
+        state = step @ states[block]
+        covariance = step @ covariances[block] @ step.T + wander
+    times = _smoothed(states, covariances, step, wander)
     times = np.concatenate([[2 * times[0] - times[1]], times, [2 * times[-1] - times[-2]]])
     return np.interp(np.arange(count + 1), (np.arange(-1, blocks + 1) + 0.5) * bits, times)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
+from runtime.common.fourier import fast_size, mean_dft
 from runtime.estimators.tuning import energy_threshold
 from runtime.messages.codes import sampled
 from runtime.messages.format import TagFormat
@@ -88,26 +89,23 @@ class PreambleSearch:
         self._spectra = np.zeros((0, 0))
 
     def _template_spectra(self, size: int) -> Iterable[Array]:
-        """They are kept for the next window, unless they are large."""
-        from scipy import fft  # only here, since a receiver of frames starts without SciPy
-
+        """Matched filters for the spectra that `mean_dft` gives. They are kept for the next window, unless large."""
         if size * len(self._templates) > _MOST_KEPT:
-            return (fft.fft(template, size).conj() for template in self._templates)
+            return (size**2 * mean_dft(template, size).conj() for template in self._templates)
         if self._spectra.shape[1] != size:
-            self._spectra = fft.fft(self._templates, size).conj()
+            self._spectra = size**2 * mean_dft(self._templates, size).conj()
         return self._spectra
 
     def _peaks(
         self, sequences: Array, combine: Callable[[Array], Array], threshold: float, tones: Array | None = None
     ) -> list[Candidate]:
         """Of each template's correlation with (beams, samples), with the beams combined."""
-        from scipy import fft
-
         count, reach = sequences.shape[1], math.ceil(_NEAR_BITS * self._period)
-        spectra = fft.fft(sequences, size := fft.next_fast_len(count + self._length))
+        size = fast_size(count + self._length)
+        spectra = mean_dft(sequences, size)
         best, periods = np.zeros(count, np.float32), np.zeros(count)
         for period, template in zip(self._periods, self._template_spectra(size), strict=True):
-            scores = combine(fft.ifft(spectra * template, overwrite_x=True)[:, :count])
+            scores = combine(np.fft.ifft(spectra * template)[:, :count])
             periods[scores > best], best = period, np.maximum(best, scores)
         above = np.flatnonzero(best > threshold).tolist()
         starts = [at for at in above if best[at] >= best[max(at - reach, 0) : at + reach].max()]

@@ -36,11 +36,16 @@ def declared(name: str, file: str | None = None) -> type[CStruct]:
 
 
 @cache
+def _bodies(file: str | None) -> dict[str, str]:
+    """The members of each structure in `_code(file)`, by its name."""
+    return {name: body for body, name in re.findall(r"typedef struct \{([^{}]*)\} (\w+);", _code(file))}
+
+
+@cache
 def _structure(name: str, file: str | None) -> type[CStruct]:
-    bodies = re.findall(rf"typedef struct \{{([^{{}}]*)\}} {name};", _code(file))
-    if file and not bodies:
+    if file and name not in _bodies(file):
         return declared(name)
-    (body,) = bodies
+    body = _bodies(file)[name]
     fields = []
     for kind, declarators in re.findall(r"(?:const )?(\w+) ([^;]+);", body):
         fields += [_field(kind, declarator, file) for declarator in declarators.split(",")]
