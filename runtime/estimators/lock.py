@@ -136,18 +136,19 @@ class SymbolLock:
         """The phasors (..., pilots) that undo each delay of (...). They leave the pilots' mean phase as it is."""
         return phasor(np.multiply.outer(delay, self._radians_per_delay))
 
-    def delays(self, products: Array) -> Array:
+    def delays(self, products: Array, farthest: float = 0.5) -> Array:
         """Estimate a delay (count,) for each of `products` (count, rows, pilots), at the peak of its periodogram.
 
             P(tau) = sum over rows of |sum over pilots of products * advance(tau)|^2
 
         The rows share the delay, and each may have its own phase. A zero-padded inverse FFT gives P at the trial
-        delays, and Newton's method refines the best of them.
+        delays, and Newton's method refines the best of those within `farthest` of 0.
         """
         padded = np.zeros((*products.shape[:2], len(self._trial_delays)), products.dtype)
         padded[..., self._pilot_offsets] = products
         profiles = np.fft.ifft(padded)
         periodogram = np.sum(profiles.real**2 + profiles.imag**2, axis=1)
+        periodogram[:, np.abs(self._trial_delays) > farthest] = 0
         coarse = self._trial_delays[periodogram.argmax(axis=1)]
         return self._refined(products, coarse)
 
@@ -172,7 +173,8 @@ class SymbolLock:
     def undoing(self, phases: Array, delays: Array) -> Array:
         """The phasors (rows, pilots) that undo each row's phase (rows,), in radians, and its delay (rows,)."""
         wrapped = phases % (2 * math.pi)  # `phasor` works in float32, which would round a large phase
-        return phasor(-wrapped)[:, None] * self.advance(delays)
+        turns = np.multiply.outer(delays.astype(np.float32), self._radians_per_delay.astype(np.float32))
+        return phasor(turns - wrapped.astype(np.float32)[:, None])
 
     def _round(self, frame: Array, reference: Array) -> Locked:
         """One round of locking: fit each symbol's gain and delay against `reference`, undo them, and take the mean."""

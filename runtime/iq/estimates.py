@@ -16,6 +16,7 @@ from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.iq.following import Follower
 from runtime.iq.lte import Lte
+from runtime.iq.read_ahead import ReadAhead
 from runtime.iq.sounding import Sounding
 from runtime.iq.source import PIECE_SAMPLES, Source
 from runtime.iq.unknown import AntennaRatios, Envelope
@@ -23,6 +24,8 @@ from runtime.scene import Scene
 
 #: With no tag in view, a source that has no symbols of its own gives at most this many estimates a second.
 _USUAL_RATE_HZ = 2e5
+#: The runs that may wait to be taken. They are a live radio's headroom, while a window is searched for messages.
+_RUNS_AHEAD = 6
 
 
 class Estimates:
@@ -49,6 +52,7 @@ class Estimates:
         self._resources = resources
         self._symbols = Scene.symbols
         self._pace: TagPace | None = None
+        self._runs: ReadAhead[Run] | None = None
         #: The source's periods in each estimate.
         self._step = 1
         self.at_least(math.inf if isinstance(source, Sounding | Lte) else _USUAL_RATE_HZ)
@@ -84,8 +88,11 @@ class Estimates:
     def runs(self) -> Iterator[Run]:
         """The estimates in which the source is present. Their numbers skip the others."""
         end = math.inf if self.limit is None else self.limit * self._symbols
+        if not self._runs:
+            follower = Follower(self.source, self._first_sample, self._step, self._pace)
+            self._runs = ReadAhead(iter(follower), _RUNS_AHEAD, "geoframe demodulator")
         with explained(self._name):
-            for run in Follower(self.source, self._first_sample, self._step, self._pace):
+            for run in iter(self._runs.take, None):
                 assert run.numbers is not None and run.times_s is not None
                 count = int(np.searchsorted(run.numbers, end))
                 if count:
@@ -125,6 +132,9 @@ class Estimates:
         self.recording.stop()
 
     def close(self) -> None:
+        self.recording.stop()
+        if self._runs:
+            self._runs.close()
         self._resources.close()
 
     def __enter__(self) -> Self:

@@ -20,6 +20,7 @@ from runtime.common.arrays import Array
 from runtime.native.declarations import declared
 from runtime.native.library import choose_kernels
 from runtime.native.structs import Packer, Threads, address
+from runtime.scene.response import phasor
 
 #: As the `PART_` numbers in fold.c.
 _PART_TYPES = (np.dtype(np.int8), np.dtype(np.uint8), np.dtype(np.int16), np.dtype(np.float32))
@@ -27,7 +28,8 @@ _PART_TYPES = (np.dtype(np.int8), np.dtype(np.uint8), np.dtype(np.int16), np.dty
 
 def oscillator(cycles_a_sample: float, samples: Array) -> Array:
     """exp(2 pi j f n) as complex64. The phase is found in double precision, since n may be large."""
-    return np.exp(2j * math.pi * (cycles_a_sample * samples % 1)).astype(np.complex64)
+    cycles = cycles_a_sample * samples
+    return phasor(2 * math.pi * (cycles - np.floor(cycles)))
 
 
 class Fold:
@@ -49,7 +51,7 @@ class Fold:
         sums += np.einsum("p,rpia->rai", self.weights, periods) * self.mixer
 
     def __call__(self, blocks: Iterable[Block], starts: Array) -> tuple[Array, Array]:
-        """The sums (rows, antennas, length) from rising `starts`, and the share of each row's samples that were heard."""
+        """The sums (rows, antennas, length) from rising `starts`, and the share of each row that was heard."""
         sums = np.zeros((len(starts), self.antennas, len(self.mixer)), np.complex64)
         heard = np.zeros(len(starts), np.int64)
         for first, parts in blocks:

@@ -9,6 +9,7 @@ import logging
 import math
 from collections.abc import Iterator
 
+from runtime.common.blas import one_blas_thread
 from runtime.common.sources import Run, TagPace
 from runtime.iq.source import OtherSourceError, Source, SourceNotFoundError
 from runtime.iq.tracking import CarrierTracker, Settled, Untracked, averaging_width
@@ -20,7 +21,7 @@ _BATCH_VALUES = 1 << 22
 #: The most entries of all the estimates in a batch.
 _BATCH_ENTRIES = 1 << 18
 #: The spectrum is reviewed for spurs that come and go at each batch, but no more often than this.
-_REVIEW_INTERVAL_S = 0.05
+_REVIEW_INTERVAL_S = 0.08
 #: After so long with no source, the user is told why nothing comes.
 _PATIENCE_S = 2.0
 _log = logging.getLogger("geoframe")
@@ -32,6 +33,7 @@ def _search_stride(source: Source) -> int:
     return max(source.search_samples, min(int(source.search_interval_s * recording.rate_hz), recording.history))
 
 
+@one_blas_thread()
 def acquire(source: Source, sample: int) -> int:
     """Search from this sample on until the source is found, and return the sample from which it may be there."""
     recording = source.recording
@@ -110,6 +112,7 @@ class Follower:
             self._tracker = self._new_tracker()
             self._restart(self._given)
 
+    @one_blas_thread()
     def _measure(self, sample: int) -> Settled:
         """The next batch, whose first heard sample is this one. Where samples stop for a while, all is settled."""
         source = self._source
@@ -136,10 +139,11 @@ class Follower:
         self._is_lost = False
         return Run(settled.estimates, int(numbers[0]), times_s, numbers)
 
+    @one_blas_thread()
     def _search_if_absent(self) -> None:
         """Search the samples in which the tracker has found nothing, and go back to where the source comes in."""
         settled = min(self._tracker.settled, self._number_at(self._recording.end))
-        width = averaging_width(self._interval_s)
+        width = averaging_width(self._interval_s, self._pace)
         if settled - self._given < width:
             return
         if self._search_at is None:

@@ -1,8 +1,8 @@
 """Find where a run of channel estimates jumps: in phase or timing when samples are lost, in gain, or at a pause.
 
 This is change-point detection by a moving sum (MOSUM). The step at each estimate is the mean of the few after it, less
-the mean of the few before. A tag's edges are steps too, but they come close together and are all of one size. So a jump is
-a step whose energy is an outlier even in the busiest stretch near it, by Tukey's fence.
+the mean of the few before. A tag's edges are steps too, but they come close together and are all of one size. So a jump
+is a step whose energy is an outlier even in the busiest stretch near it, by Tukey's fence.
 """
 
 from typing import NamedTuple

@@ -1,5 +1,6 @@
-"""The LTE cells in a stretch of a recording. Cell search proposes them, and their reference signals (CRS) confirm them."""
+"""The LTE cells in a recording. Cell search proposes them, and their reference signals (CRS) confirm them."""
 
+import heapq
 import math
 from collections.abc import Iterable
 from itertools import pairwise
@@ -25,6 +26,8 @@ _RING_SHARE = 0.1
 _RING_DEVIATIONS = 3.5
 #: The slots that confirm a cell: those of the search, less a subframe at each end.
 _SLOTS = round(SEARCH_S / lte.SLOT_S) - 4
+#: A strong cell's SSS also matches many others in part, so only this many of the best proposals are tried at a time.
+_MOST_TRIED = 12
 #: The floor of a power that divides.
 _TINY = 1e-30
 
@@ -117,8 +120,10 @@ def find_cells(recording: Recording, sample: int, search: CellSearch, sectors: r
     cells: dict[int, Cell] = {}
 
     def confirm(proposals: Iterable[Proposed]) -> None:
-        for proposed in proposals:
-            cell = None if proposed.cell in cells else _confirmed(recording, proposed, sample / recording.rate_hz)
+        weakest_first = sorted(proposals, key=lambda proposed: proposed.strength)
+        best_of_each = {each.cell: each for each in weakest_first if each.cell not in cells}
+        for proposed in heapq.nlargest(_MOST_TRIED, best_of_each.values(), key=lambda proposed: proposed.strength):
+            cell = _confirmed(recording, proposed, sample / recording.rate_hz)
             if cell:
                 cells[cell.identity] = cell
 

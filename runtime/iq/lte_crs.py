@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.fourier import mean_dft
 from runtime.iq import lte_signals as lte
 from runtime.iq.clocks import Clocks
 from runtime.iq.folding import mixing_fold
@@ -37,20 +38,21 @@ class CrsEstimator:
         #: The samples in a symbol. At some rates they are not a whole number, and then no FFT fits.
         length = recording.rate_hz / lte.SPACING_HZ
         self._window_samples = math.ceil(length - 1e-6)
-        #: (slots, pilots): what undoes the values that were sent, and the DFT's gain.
-        self._inverses = (values[:, symbols, columns].conj() / length).astype(np.complex64)
+        #: (slots, pilots): what undoes the values that were sent.
+        self._inverses = values[:, symbols, columns].conj().astype(np.complex64)
         self._dfts = None
         if not math.isclose(length, self._window_samples):
             samples = np.arange(self._window_samples)[:, None]
             within_symbol = np.minimum(length - samples, 1)  # the last sample counts only in part
-            dft = within_symbol * np.exp(-2j * math.pi * samples * self.tones.subcarriers / length)
+            dft = within_symbol / length * np.exp(-2j * math.pi * samples * self.tones.subcarriers / length)
             self._dfts = [dft[:, symbols == symbol].astype(np.complex64) for symbol in (0, 1)]
 
-    def _pilots_of(self, windows: Array, symbol: int) -> Array:
-        """From one symbol's windows (slots, antennas, samples) to its subcarriers (slots, antennas, its pilots)."""
+    def _pilots_of(self, windows: Array) -> list[Array]:
+        """From windows (slots, 2 symbols, antennas, samples) to each symbol's (slots, antennas, its pilots)."""
         if self._dfts:
-            return windows @ self._dfts[symbol]
-        return np.take(np.fft.fft(windows), self.tones.subcarriers[self.symbols == symbol], axis=2)
+            return [windows[:, symbol] @ self._dfts[symbol] for symbol in (0, 1)]
+        spectra = mean_dft(windows)
+        return [spectra[:, symbol][..., self.tones.subcarriers[self.symbols == symbol]] for symbol in (0, 1)]
 
     def __call__(self, clocks: Clocks, slots: Array, first_slot: int) -> tuple[Array, Array]:
         """Estimates (slots, antennas, pilots), and whether each was heard. A frame starts in `first_slot`."""
@@ -63,11 +65,11 @@ class CrsEstimator:
         windows, windows_heard = recording.fold(fold, starts.ravel())
 
         estimates = np.empty((len(slots), recording.antennas, len(self.symbols)), np.complex64)
-        for symbol in (0, 1):
+        for symbol, pilots in enumerate(self._pilots_of(windows.reshape(len(slots), 2, *windows.shape[1:]))):
             is_its = self.symbols == symbol
             opened_s = starts[:, symbol] / recording.rate_hz
             factors = clocks.undoing(opened_s, due_s[:, symbol], self.tones.frequencies_hz[is_its])
-            estimates[..., is_its] = self._pilots_of(windows[symbol::2], symbol) * factors[:, None]
+            estimates[..., is_its] = pilots * factors[:, None]
         heard = windows_heard[0::2] & windows_heard[1::2]
         estimates *= (self._inverses[(slots - first_slot) % lte.SLOTS] * heard[:, None])[:, None]
         return estimates, heard

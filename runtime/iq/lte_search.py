@@ -1,4 +1,4 @@
-"""LTE cell search. The PSS proposes a sector, a timing and a carrier frequency offset (CFO), and the SSS names the cell.
+"""LTE cell search. The PSS proposes a sector, a timing and a carrier frequency offset (CFO). The SSS names the cell.
 
 `lte_signals.py` explains those signals. What is proposed here is then confirmed by its CRS, in `lte_cells.py`.
 """
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
+from runtime.common.fourier import mean_dft
 from runtime.iq import lte_signals as lte
 from runtime.iq.folding import oscillator
 
@@ -54,7 +55,7 @@ class Proposed(NamedTuple):
 
 def _resampled(samples: Array) -> Array:
     """`SEARCH_S` of samples at any rate, as the middle 1.92 MHz of their band, with no DC and of about unit size."""
-    spectrum = np.fft.fft(samples - samples.mean())
+    spectrum = mean_dft(samples - samples.mean())
     middle = np.zeros(_HALF_FRAMES * _HALF_FRAME, np.complex64)
     half = min(len(spectrum), len(middle)) // 2
     middle[:half] = spectrum[:half]
@@ -71,7 +72,7 @@ class CellSearch:
         #: The outputs that each FFT gives. A whole number of them make a half frame.
         self._hop = _HALF_FRAME // math.ceil(_HALF_FRAME / (_FFT_SAMPLES - _SYMBOL))
         at = np.arange(0, len(self._samples), self._hop)[:, None] + np.arange(_FFT_SAMPLES)
-        self._spectra = np.fft.fft(np.take(self._samples, at, mode="wrap")).astype(np.complex64)
+        self._spectra = mean_dft(np.take(self._samples, at, mode="wrap"))
 
     def _pss_energies(self, sector: int, offset_hz: float) -> Array:
         """The matched filter's output at each sample of a half frame, added up over the half frames."""

@@ -123,6 +123,12 @@ def sss(sector: int) -> Array:
     return signals
 
 
+@cache
+def _gold_x1(count: int) -> Array:
+    """The m-sequence that is the same in every Gold sequence."""
+    return _m_sequence(np.eye(31, dtype=np.uint8)[0], (0, 3), count)
+
+
 def crs(cell: int, blocks: int, framing: Framing) -> tuple[Array, Array]:
     """Section 6.10.1, for port 0: subcarriers (2 symbols, 2 * blocks), and values (slots, 2 symbols, 2 * blocks)."""
     slots = np.arange(SLOTS)[:, None]
@@ -131,9 +137,8 @@ def crs(cell: int, blocks: int, framing: Framing) -> tuple[Array, Array]:
     c_init = 2**10 * (7 * (slots + 1) + symbols + 1) * (2 * cell + 1) + 2 * cell + n_cp
 
     count = _GOLD_SKIPPED + 4 * _MOST_BLOCKS
-    x1 = _m_sequence(np.eye(31, dtype=np.uint8)[0], (0, 3), count)
     x2 = _m_sequence((c_init[..., None] >> np.arange(31)) & 1, (0, 1, 2, 3), count)
-    signs = 1.0 - 2 * (x1 ^ x2)[..., _GOLD_SKIPPED:]
+    signs = 1.0 - 2 * (_gold_x1(count) ^ x2)[..., _GOLD_SKIPPED:]
     values = (signs[..., 0::2] + 1j * signs[..., 1::2]) / math.sqrt(2)
 
     from_middle = np.arange(-blocks, blocks)

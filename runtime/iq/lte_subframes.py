@@ -100,8 +100,8 @@ class Subframes:
     def __call__(self, estimates: Array, heard: Array, first_place: int, symbols: Array) -> Array:
         """Which slots give an estimate, of whole subframes (slots, antennas, pilots) from this place in a frame on.
 
-        `symbols` (pilots,) says which of a slot's two symbols each pilot is in. A slot that has only its first symbol is
-        completed, in `estimates`.
+        `symbols` (pilots,) says which of a slot's two symbols each pilot is in. A slot that has only its first symbol
+        is completed, in `estimates`.
         """
         places = (first_place + np.arange(len(estimates) // 2)) % lte.SUBFRAMES
         subframes_heard = heard[0::2] & heard[1::2]

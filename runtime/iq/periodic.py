@@ -3,6 +3,7 @@
 import numpy as np
 
 from runtime.common.arrays import Array
+from runtime.common.fourier import mean_dft
 from runtime.iq.folding import mixing_fold
 from runtime.iq.recording import Recording
 from runtime.iq.source import PIECE_SAMPLES, Source
@@ -35,9 +36,9 @@ class Periodic(Source):
 
         fold = mixing_fold(self.clocks.offset_hz / rate_hz, np.full(periods, 1 / periods), self._length, self.antennas)
         sums, heard = recording.fold(fold, starts)
-        spectra = np.take(np.fft.fft(sums), self.tones.subcarriers, axis=2).astype(np.complex64, copy=False)
+        spectra = np.take(mean_dft(sums), self.tones.subcarriers, axis=2)
         factors = self.clocks.undoing(starts / rate_hz, due_s, self.tones.frequencies_hz)
-        spectra *= (factors * (1 / self._spectrum).astype(np.complex64))[:, None]
+        spectra *= (factors * (self._length / self._spectrum).astype(np.complex64))[:, None]
         return spectra, heard
 
     def measure(self, first: int, count: int, step: int) -> tuple[Array, Array]:

@@ -1,27 +1,26 @@
-"""Read a source's blocks on a thread of their own, so that reading and demodulating overlap."""
+"""Run an iterator on a thread of its own, so that reading, demodulating and searching for messages overlap."""
 
 import queue
 import threading
 import weakref
 from collections.abc import Iterator
-
-from runtime.captures.iq_samples import Block
+from typing import Generic, TypeVar
 
 #: How often a thread that waits looks at whether it should stop.
 _POLL_S = 0.05
 #: How long closing waits for a read that is under way. One that waits on a silent pipe is left behind.
 _CLOSING_S = 0.2
 
-#: A block, the error that ended the reading, or None at the source's end.
-_Item = Block | Exception | None
+T = TypeVar("T")
 
 
-def _fill(waiting: "queue.Queue[_Item]", blocks: Iterator[Block], stopped: threading.Event) -> None:
-    item: _Item
+def _fill(waiting: "queue.Queue[T | Exception | None]", items: Iterator[T], stopped: threading.Event) -> None:
+    """The last thing that it puts is the error that ended the items, or else None."""
+    item: T | Exception | None
     while not stopped.is_set():
         try:
-            item = next(blocks, None)
-        except Exception as error:  # it is raised on the reader's thread, after the blocks that came before it
+            item = next(items, None)
+        except Exception as error:  # it is raised on the taker's thread, after the items that came before it
             item = error
         while not stopped.is_set():
             try:
@@ -29,24 +28,24 @@ def _fill(waiting: "queue.Queue[_Item]", blocks: Iterator[Block], stopped: threa
                 break
             except queue.Full:
                 continue
-        if not isinstance(item, Block):
+        if item is None or isinstance(item, Exception):
             return
 
 
-class ReadAhead:
-    """Up to `depth` blocks wait to be taken."""
+class ReadAhead(Generic[T]):
+    """Up to `depth` items wait to be taken."""
 
-    def __init__(self, blocks: Iterator[Block], depth: int) -> None:
-        self._waiting: queue.Queue[_Item] = queue.Queue(depth)
+    def __init__(self, items: Iterator[T], depth: int, name: str) -> None:
+        self._waiting: queue.Queue[T | Exception | None] = queue.Queue(depth)
         self._stopped = threading.Event()
         self._thread = threading.Thread(
-            target=_fill, args=(self._waiting, blocks, self._stopped), name="geoframe IQ reader", daemon=True
+            target=_fill, args=(self._waiting, items, self._stopped), name=name, daemon=True
         )
         self._thread.start()
         weakref.finalize(self, self._stopped.set)  # a program need not close what it has opened
 
-    def take(self) -> Block | None:
-        """The next block. None at the source's end, or once it is stopped and no block is waiting."""
+    def take(self) -> T | None:
+        """The next item. None at their end, or once it is stopped and none is waiting."""
         while True:
             try:
                 item = self._waiting.get(timeout=_POLL_S)

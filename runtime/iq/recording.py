@@ -7,11 +7,11 @@ import numpy as np
 from runtime.captures.iq_samples import Block, IqSamples, to_complex
 from runtime.common.arrays import Array
 from runtime.iq.folding import Fold
-from runtime.iq.notch import Notch, longest_window
+from runtime.iq.notch import Notch
 from runtime.iq.read_ahead import ReadAhead
 
-#: The blocks that may wait to be demodulated. They are a live radio's headroom, while messages are searched for.
-_BLOCKS_AHEAD = 16
+#: The blocks that may wait to be demodulated.
+_BLOCKS_AHEAD = 8
 #: A search for the source can go back this long, or this many values over all the antennas if that is less.
 _HISTORY_S = 0.5
 _HISTORY_VALUES = 1 << 22
@@ -33,7 +33,7 @@ class Recording:
         self.end = 0
         #: Whether there are no more.
         self.has_ended = False
-        self._reader = ReadAhead(samples.blocks, _BLOCKS_AHEAD)
+        self._reader = ReadAhead(samples.blocks, _BLOCKS_AHEAD, "geoframe IQ reader")
         self._held: deque[Block] = deque()
 
     def _read_up_to(self, end: int) -> None:
@@ -51,8 +51,7 @@ class Recording:
 
     def release(self, before: int) -> None:
         """Let go of the samples before this one, but for those that a notch's window may still reach."""
-        if self.notches:
-            before -= 2 * longest_window(self.rate_hz)
+        before -= max((notch.reach for notch in self.notches), default=0)
         while self._held and self._held[0].first + len(self._held[0].parts) <= before:
             self._held.popleft()
 
@@ -75,10 +74,8 @@ class Recording:
             at = max(first - start, 0)
             samples[at : at + len(wanted)] = to_complex(wanted)
             heard[at : at + len(wanted)] = True
-        if notched and self.notches:
-            for notch in self.notches:
-                samples -= notch.samples(self._blocks_between, start, count)
-            samples[~heard] = 0
+            for notch in self.notches if notched else ():
+                samples[at : at + len(wanted)] -= notch.samples(self._blocks_between, start + at, len(wanted))
         return samples, heard
 
     def stretch(self, start: int, count: int, notched: bool = True) -> Array:

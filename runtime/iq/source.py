@@ -88,7 +88,7 @@ class Source(ABC):
     def notch_spurs(self, lines: list[Line]) -> None:
         """Notch the DC spike and the strong lines among these, unless they are too near the source's own."""
         rate_hz = self.recording.rate_hz
-        notches = []
+        notches: list[Notch] = []
         for line in sorted(lines, key=lambda line: line.frequency_hz != 0):
             matters = line.frequency_hz == 0 or line.share > LEAST_SPUR_SHARE
             distance_hz = self.distance_hz(line)

@@ -1,10 +1,12 @@
 """The lines in a recording's spectrum: carriers, spurs, and the radio's own spike at DC."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from runtime.common.arrays import Array, row_energies
+from runtime.common.fourier import mean_dft
 
 #: A line has this many times the power of the spectrum around it.
 _LEAST_PROMINENCE = 50.0
@@ -29,6 +31,13 @@ class Line(NamedTuple):
     share: float
 
 
+@lru_cache(maxsize=2)
+def _hann(count: int) -> Array:
+    """A Hann window whose mean is 1."""
+    window = np.hanning(count + 2)[1:-1]
+    return (window / window.mean()).astype(np.float32)
+
+
 def _floor(powers: Array) -> Array:
     """The level of the continuous spectrum at each bin: the highest median of its own stretch and the two beside it."""
     stretches = -(-len(powers) // _FLOOR_BINS)
@@ -38,27 +47,31 @@ def _floor(powers: Array) -> Array:
     return np.repeat(highest, _FLOOR_BINS)[: len(powers)]
 
 
-def _peak_bin(powers: Array, index: int) -> float:
-    """Where a peak lies between bins, from a parabola through the logarithms of three. It is negative below DC."""
-    before, peak, after = np.log(np.take(powers, index + np.arange(-1, 2), mode="wrap") + 1e-300)
-    between = index + (before - after) / (2 * (before + after) - 4 * peak)
-    return float(between - len(powers) if between >= len(powers) / 2 else between)
+def _peak_bins(powers: Array, indices: Array) -> Array:
+    """Where peaks lie between bins, from a parabola through the logarithms of three. They are negative below DC."""
+    before, peak, after = np.log(np.take(powers, indices + np.arange(-1, 2)[:, None], mode="wrap") + 1e-300)
+    between = indices + (before - after) / (2 * (before + after) - 4 * peak)
+    return np.where(between >= len(powers) / 2, between - len(powers), between)
 
 
-def _is_sideband(powers: Array, peak: float, carrier: float) -> bool:
-    """A tag switches between two states, so what it adds to a carrier's spectrum is the same on both sides."""
-    own = powers[round(peak)]
-    mirrored = np.take(powers, round(2 * carrier - peak) + np.arange(-1, 2), mode="wrap").max()
-    return bool(_MIRROR_SHARE * own < mirrored < own / _MIRROR_SHARE)
+def _are_mirrored(powers: Array, indices: Array, bins: Array) -> Array:
+    """(peaks, peaks): whether the first has a mirror image of about its own power, on the far side of the second.
+
+    A tag switches between two states, so what it adds to a carrier's spectrum is the same on both sides.
+    """
+    images = np.round(2 * bins - bins[:, None]).astype(int)
+    mirrored = np.take(powers, images[..., None] + np.arange(-1, 2), mode="wrap").max(axis=2)
+    own = powers[indices, None]
+    return (mirrored > _MIRROR_SHARE * own) & (own > _MIRROR_SHARE * mirrored)
 
 
 def spectral_lines(samples: Array, rate_hz: float) -> list[Line]:
-    """From a Hann-windowed periodogram of samples (count, antennas). The strongest is first, and sidebands are left out."""
+    """From a Hann-windowed periodogram of samples (count, antennas). Strongest first, and with no sidebands."""
     if len(samples) < _FLOOR_BINS:
         return []
-    taper = np.hanning(len(samples) + 2)[1:-1].astype(np.float32)
-    spectra = np.fft.fft(np.ascontiguousarray(samples.T) * (taper / taper.sum()))
-    powers = row_energies(spectra.T).astype(float)
+    taper = _hann(len(samples))
+    spectra = mean_dft(samples.T * taper)
+    powers = np.sum(spectra.real**2 + spectra.imag**2, axis=0, dtype=float)
     total = float(row_energies(samples.ravel())) / len(samples)
 
     is_peak = (powers > np.roll(powers, 1)) & (powers >= np.roll(powers, -1))
@@ -68,12 +81,17 @@ def spectral_lines(samples: Array, rate_hz: float) -> list[Line]:
     is_at_dc = np.minimum(strongest_first, len(powers) - strongest_first) <= DC_BINS
     is_examined = is_at_dc | (np.arange(len(indices)) < _MOST_PEAKS)
 
+    indices = strongest_first[is_examined]
+    is_at_dc = is_at_dc[is_examined]
+    bins = _peak_bins(powers, indices)
+    are_mirrored = _are_mirrored(powers, indices, bins)
+
     lines = []
-    carriers: list[float] = []
-    for index, at_dc in zip(strongest_first[is_examined], is_at_dc[is_examined], strict=True):
-        peak = _peak_bin(powers, index)
-        if at_dc or not any(_is_sideband(powers, peak, carrier) for carrier in carriers):
+    carriers: list[int] = []
+    for peak, power in enumerate(powers[indices].tolist()):
+        is_sideband = not is_at_dc[peak] and are_mirrored[peak, carriers].any()
+        if not is_sideband:
             carriers.append(peak)
-            frequency_hz = 0.0 if at_dc else peak * rate_hz / len(samples)
-            lines.append(Line(frequency_hz, float(powers[index]), float(powers[index]) / total))
+            frequency_hz = 0.0 if is_at_dc[peak] else float(bins[peak]) * rate_hz / len(samples)
+            lines.append(Line(frequency_hz, power, power / total))
     return lines

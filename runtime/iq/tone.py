@@ -1,7 +1,7 @@
 """A plain carrier, at any offset. It is a periodic source whose period is one sample.
 
-It is one of the lines in the spectrum, and the others are spurs. A line at DC is most often the radio's own spike, but a
-carrier may really be there. So it is followed only until another line appears.
+It is one of the lines in the spectrum, and the others are spurs. A line at DC is most often the radio's own spike, but
+a carrier may really be there. So it is followed only until another line appears.
 """
 
 import logging

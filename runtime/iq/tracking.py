@@ -8,7 +8,7 @@ An estimate is settled only once those around it have come, so the tracker holds
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -21,9 +21,13 @@ from runtime.iq.clocks import Clocks
 from runtime.iq.jumps import JumpTest, runs_of, touched_by_jumps
 from runtime.iq.source import Source
 
-#: Drift is averaged over this many estimates, or this long if that is more. That is many bits of any tag.
+#: Drift is averaged over this many estimates, which is many of a tag's states.
 _WIDTH_ESTIMATES = 128
+#: It is averaged over at least this long, unless the tag is known to spend equal times in its states.
 _WIDTH_S = 8e-3
+#: To spread the cost of a fit, estimates are settled this long or this many at a time, whichever comes first.
+_SETTLING_S = 0.08
+_SETTLING_ESTIMATES = 1000
 #: The source is present where the mean of the estimates has this share of their power.
 _COHERENT_SHARE = 0.3
 #: Noise passes for the source with a chance of about exp(-this). That asks a larger share of a short segment.
@@ -61,6 +65,8 @@ class _Segment(NamedTuple):
     #: Its first estimate's place among those that are held.
     start: int
     drift: Drift
+    #: (count, pilots) what undoes it.
+    factors: Array
     #: (count,) whether the source is there.
     present: Array
 
@@ -71,8 +77,15 @@ class _Segment(NamedTuple):
         return int(rows[len(rows) // 2])
 
 
-def averaging_width(interval_s: float) -> int:
+def _is_sampled_sparingly(pace: TagPace | None, interval_s: float) -> TypeGuard[TagPace]:
+    """Whether the tag is known, and each of its states has only a few estimates, as it does by default."""
+    return pace is not None and pace.shortest_state_s <= _MOST_A_STATE * interval_s
+
+
+def averaging_width(interval_s: float, pace: TagPace | None) -> int:
     """In estimates."""
+    if _is_sampled_sparingly(pace, interval_s) and not pace.longest_quiet_s:
+        return _WIDTH_ESTIMATES
     return max(_WIDTH_ESTIMATES, math.ceil(_WIDTH_S / interval_s))
 
 
@@ -114,10 +127,11 @@ class CarrierTracker:
         self._most_delay = source.timing_margin_s * source.tones.step_hz
         self._interval_s = interval_s
         self._lock = SymbolLock(source.tones.scene(1))
-        self._width = averaging_width(interval_s)
+        self._width = averaging_width(interval_s, pace)
         self._test = self._jump_test(pace)
         #: So many estimates are held on each side of those that are being settled.
-        self._context = max(self._width, self._test.reach)
+        self._context = max(self._width // 2, self._test.reach)
+        self._fewest_settled = max(self._context, min(round(_SETTLING_S / interval_s), _SETTLING_ESTIMATES))
         #: (antennas, pilots), once the source has been present.
         self._static: Array | None = None
         self._first_level = 1.0
@@ -126,7 +140,7 @@ class CarrierTracker:
         self.restart(0)
 
     def _jump_test(self, pace: TagPace | None) -> JumpTest:
-        if not pace or pace.shortest_state_s > _MOST_A_STATE * self._interval_s:
+        if not _is_sampled_sparingly(pace, self._interval_s):
             return JumpTest(_FEWEST_A_SIDE, self._width, _LEAST_JUMP_OF_ANY_TAG)
         state = round(pace.shortest_state_s / self._interval_s)
         reach = max(self._width // 2, math.ceil(pace.longest_quiet_s / self._interval_s))
@@ -154,7 +168,7 @@ class CarrierTracker:
         self._heard = np.concatenate([self._heard, heard])
         start = self.settled - self._first
         end = len(self._heard) if is_last else len(self._heard) - self._context
-        if end - start < (1 if is_last else self._context // 2):
+        if end - start < (1 if is_last else self._fewest_settled):
             return Settled(estimates[:0], np.zeros(0, int))
 
         touched = self._touched_by_jumps()
@@ -198,7 +212,10 @@ class CarrierTracker:
     def _products(self, estimates: Array, static: Array) -> Array:
         """(count, pilots), scaled so that the static response's own sum to 1."""
         weights = static.conj() * (self._scales[:, None] / row_energies(static.ravel()))
-        return np.einsum("nmk,mk->nk", estimates, weights.astype(np.complex64))
+        products = estimates[:, 0] * weights[0]
+        for antenna in range(1, len(weights)):  # this is several times as fast as `einsum`
+            products += estimates[:, antenna] * weights[antenna]
+        return products
 
     def _coherent_mean(self, estimates: Array, heard: Array) -> Array | None:
         """The mean of some estimates without their steady drift, or None if they do not agree with one another."""
@@ -232,8 +249,9 @@ class CarrierTracker:
 
         products = self._products(estimates, self._static)
         drift = fit_drift(self._lock, products, heard, self._width)
-        gains = np.einsum("nk,nk->n", products, self._lock.undoing(drift.phases, drift.delays))
-        segment = _Segment(low, drift, _is_coherent(gains, heard, self._width))
+        factors = self._lock.undoing(drift.phases, drift.delays)
+        gains = np.sum(products * factors, axis=1)
+        segment = _Segment(low, drift, factors, _is_coherent(gains, heard, self._width))
         if not segment.present.any():
             return None
 
@@ -241,7 +259,7 @@ class CarrierTracker:
         was_just_found = not self._gain_is_known and high == len(self._heard)
         if level < _LEAST_LEVEL and not was_just_found:
             return None
-        if self._gain_is_known and high - low < self._width:
+        if self._gain_is_known and high - low < self._width // 2:
             return segment if 1 / _DIP_FACTOR < level < _DIP_FACTOR else None
         if follows_jump or not self._gain_is_known:
             self._measure_gain(segment, self._static)
@@ -271,7 +289,7 @@ class CarrierTracker:
     def _steadied(self, segment: _Segment, rows: Array) -> Array:
         """Some of a segment's estimates, with their drift and gain undone."""
         estimates = self._estimates[segment.start + rows]
-        estimates *= self._lock.undoing(segment.drift.phases[rows], segment.drift.delays[rows])[:, None]
+        estimates *= segment.factors[rows, None]
         if (self._scales != 1).any():
             estimates *= self._scales[:, None]
         return estimates

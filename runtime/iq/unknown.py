@@ -39,7 +39,7 @@ _TINY = 1e-30
 def _in_pieces(
     source: Source, first: int, count: int, length: int, reduce: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
-    """`reduce` of the samples (stretches, length, antennas) of successive stretches; and whether each was heard whole."""
+    """`reduce` of the samples (stretches, length, antennas) of successive stretches; and whether each was heard."""
     recording = source.recording
     at_once = max(PIECE_SAMPLES // length, 1)
     results = []
@@ -171,7 +171,7 @@ class AntennaRatios(Source):
         self._present_ratio = min(_PRESENT_RATIO, _PRESENT_SHARE * ratio)
 
     def _ratios(self, samples: Array) -> Array:
-        """For stretches (count, length, antennas): the estimates (count, other beams, bands), or zeros with no source."""
+        """From stretches (count, length, antennas) to estimates (count, other beams, bands). Absent ones are zeros."""
         beams = samples.reshape(-1, len(self._to_beams)) @ self._to_beams
         beams = beams.reshape(len(samples), -1, self.recording.antennas, self._bands)
         cross_powers = np.einsum("nsbf,nsf->nbf", beams, beams[:, :, -1].conj())

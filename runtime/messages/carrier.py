@@ -22,6 +22,8 @@ _SLOW_BITS = 6
 _MOVES = {True: 1.5, False: 4.0}
 #: What varies by less than this many times its variation from one sample to the next is noise.
 _BEYOND_NOISE = 1.5
+#: A gain that varies by less than this share of its power need not be turned back. A moving mean takes that off.
+_SMALL_VARIANCE = 0.01
 #: A carrier is there to be followed if this share of the power is in each moving mean.
 _CARRIER_SHARE = 0.3
 #: A pause falls below this share of the level, and shows only if the level holds to within the second.
@@ -78,6 +80,18 @@ class Carrier:
         power = np.mean(np.abs(np.sum(products * factors, axis=1)[heard]) ** 2)
         return factors if np.quantile(drift.levels, 0.05) ** 2 > _CARRIER_SHARE * power else None
 
+    def _turned_back(self, window: Window, static: Array) -> tuple[Array, Array]:
+        """The whole samples, with the carrier's drift undone if it has one; and their gains (samples, 1)."""
+        heard = window.counts > 0
+        samples = ((window.samples + static) * heard[:, None]).reshape(-1, *self._shape)
+        weights = static.conj().reshape(self._shape) / np.float32(max(energy_of(static), 1e-30))
+        products = np.einsum("nmk,mk->nk", samples, weights)
+        factors = self._following(products, heard)
+        if factors is not None:
+            products = products * factors
+            samples = samples * factors[:, None]
+        return samples.reshape(len(heard), -1), products.sum(axis=1, keepdims=True, dtype=complex)
+
     def followed(self, window: Window) -> Window:
         """The window on a carrier that stands still. If it does already, the window is left as it is."""
         static, heard = window.latest.static, window.counts > 0
@@ -87,15 +101,16 @@ class Carrier:
         before = _variance(gains, heard)
         if before < _BEYOND_NOISE * _variance(np.diff(gains), heard[1:] & heard[:-1]) / 2:
             return window
-        samples, times = ((window.samples + static) * heard[:, None]).reshape(-1, *self._shape), np.arange(len(heard))
-        weights = static.conj().reshape(self._shape) / np.float32(max(energy_of(static), 1e-30))
-        products = np.einsum("nmk,mk->nk", samples, weights)
-        if (factors := self._following(products, heard)) is not None:
-            products, samples = products * factors, samples * factors[:, None]
-        gains = products.sum(axis=1, keepdims=True, dtype=complex)
+        samples = None
+        times = np.arange(len(heard))
+        gains = (gains * heard)[:, None].astype(complex)
+        if before > _SMALL_VARIANCE * abs(gains[heard].mean()) ** 2:
+            samples, gains = self._turned_back(window, static)
         if before < _MOVES[self._is_balanced] * _variance(gains - moving_mean(gains, heard, self._width, times), heard):
             return window
-        samples, weights = samples.reshape(len(heard), -1), (heard / heard.sum()).astype(np.float32)
+        if samples is None:
+            samples = (window.samples + static) * heard[:, None]
+        weights = (heard / heard.sum()).astype(np.float32)
         samples -= (static := weights @ samples) * heard[
             :, None
         ]  # or the running sums would lose a weak tag to rounding

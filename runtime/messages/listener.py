@@ -34,6 +34,8 @@ from runtime.polish.polisher import MessageStages
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4
+#: A demodulator averages by whole numbers of periods, and may leave as few as this, which is nearly as good.
+_FEWEST_A_STATE = 3.5
 #: Preambles are looked for in up to this many directions.
 _MOST_BEAMS = 16
 #: Each beam needs this many samples of the preamble, to learn its weight from.
@@ -84,7 +86,7 @@ class Listener:
         period, entries = 1 / (form.bit_rate_hz * self._sample_s), scene.antennas * scene.pilots
         is_long = len(form.preamble) / form.code.state_bits >= _LONG_PREAMBLE
         #: The search adds samples up in runs of this many, which is one or two.
-        self._stride, self._margin = 1 + (state >= _SAMPLES_A_STATE and is_long), math.ceil(_MARGIN_BITS * period)
+        self._stride, self._margin = 1 + (state >= _FEWEST_A_STATE and is_long), math.ceil(_MARGIN_BITS * period)
         self._origin_s = first_s - interval_s / 2 - self._margin * self._sample_s
         self._interval_s, self._search = interval_s, PreambleSearch(form, period / self._stride)
         self._most_beams = int(np.clip(len(form.preamble) * period / self._stride / _SAMPLES_A_BEAM, 1, _MOST_BEAMS))
@@ -100,7 +102,16 @@ class Listener:
         self._buffer = np.zeros(((hop + span) // self._stride + scene.symbols, entries), np.complex64)
         self._carrier, self._has_timing = Carrier.under(scene, form, period), has_timing
         self._searched_bits = len(searched_bits(form))
+        self._restored: tuple[Array, Array, StaticChannel | None] | None = None
         self.rivals = Rivals(form, self._margin, span)
+
+    def _restoring(self, stages: MessageStages, static: Array) -> tuple[Array, StaticChannel | None]:
+        """As `restoring`, for the entries in a row. It is kept, since the messages of a window share their static."""
+        if self._restored is None or not np.array_equal(self._restored[0], static):
+            correction = stages.conditioning.correction
+            turns, room = restoring(stages.beams.scene, stages.condition, static.reshape(correction.shape) / correction)
+            self._restored = static, turns.ravel(), room
+        return self._restored[1:]
 
     def _message(self, stages: MessageStages, heard: Heard) -> Message:
         decoded, (nulls, room, static) = heard.decoded, heard.radio
@@ -114,9 +125,7 @@ class Listener:
             return Message(*found, None, None, None)
         interference = decoded.interference[: entries // 4]
         if static is not None and stages.conditioning.suppressed:
-            measured = static.reshape(stages.conditioning.correction.shape) / stages.conditioning.correction
-            turns, room = restoring(stages.beams.scene, stages.condition, measured)
-            turns = turns.ravel()
+            turns, room = self._restoring(stages, static)
             channel, interference = channel * turns, interference * turns
         nulls = orthonormal(nulls) if len(nulls := np.vstack([nulls, interference])) else nulls
         # The level is left out, since how deeply this tag switches is not known.
@@ -240,7 +249,7 @@ class Messages:
                 )
             if rate_hz is not None or times_s is not None:
                 raise InputError("estimates from raw IQ have times of their own: leave rate_hz and times_s out")
-            source.at_least(_SAMPLES_A_STATE / form.shortest_state_s)
+            source.at_least(_FEWEST_A_STATE / form.shortest_state_s)
             form.check_rate(source.rate_hz)
             longest_quiet_s = 0.0 if form.is_balanced else form.message_bits / form.bit_rate_hz
             source.expect_tag(TagPace(form.shortest_state_s, longest_quiet_s))

@@ -78,8 +78,8 @@ INLINE void sum_periods(const Call *call, ptrdiff_t start, const int part_type) 
 }
 
 /* Joins the two halves of the complex products, mixes them, and adds them to one row of sums. */
-static void add_row(const Folder *folder, float *restrict sums) {
-    const ptrdiff_t length = folder->fold->length, antennas = folder->fold->antennas;
+INLINE void add_row(const Folder *folder, float *restrict sums, const ptrdiff_t antennas) {
+    const ptrdiff_t length = folder->fold->length;
     const float *restrict mixer = folder->fold->mixer;
     const float *restrict by_real = folder->by_real, *restrict by_imaginary = folder->by_imaginary;
     for (ptrdiff_t antenna = 0; antenna < antennas; antenna++, sums += 2 * length)
@@ -112,7 +112,11 @@ void fold_run(const Call *call) {
         default:
             sum_periods(call, call->starts[row], PART_FLOAT);
         }
-        add_row(folder, call->sums + row * row_floats);
+        /* So is a single antenna, whose samples then lie side by side in vectors. */
+        if (folder->fold->antennas == 1)
+            add_row(folder, call->sums + row * row_floats, 1);
+        else
+            add_row(folder, call->sums + row * row_floats, folder->fold->antennas);
     }
 }
 
