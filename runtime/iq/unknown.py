@@ -28,7 +28,7 @@ _SEARCH_S = 0.1
 _EIGENVALUE_MARGIN = 1.05
 #: Strong lines are spurs if a source with this share of the power is left without them. If not, they are the source.
 _LEAST_SOURCE_SHARE = 0.02
-#: The source is present where the strongest beam has this many times the power of the others.
+#: The source is present where the antennas have this many times as much in common as noise would give them.
 _PRESENT_RATIO = 4.0
 #: For a weak source, that is lowered to this share of the ratio that it had when it was found.
 _PRESENT_SHARE = 0.25
@@ -176,9 +176,12 @@ class AntennaRatios(Source):
         beams = beams.reshape(len(samples), -1, self.recording.antennas, self._bands)
         cross_powers = np.einsum("nsbf,nsf->nbf", beams, beams[:, :, -1].conj())
         source_powers = cross_powers[:, -1].real
-        source_energies = source_powers.sum(axis=1)
-        other_energies = (row_energies(beams.reshape(len(samples), -1)) - source_energies) / self.antennas
-        is_present = source_energies > self._present_ratio * other_energies
+        # Whatever follows the strongest beam is the source's, on any beam, since a strong tag moves it among them.
+        coherent = np.sum(np.abs(cross_powers) ** 2 / (source_powers[:, None] + _TINY), axis=(1, 2))
+        incoherent = row_energies(beams.reshape(len(samples), -1)) - coherent
+        snapshots = beams.shape[1]
+        noise_share = (snapshots + self.antennas) / (self.antennas * (snapshots - 1))  # by their degrees of freedom
+        is_present = coherent > self._present_ratio * noise_share * incoherent
         factors = is_present[:, None] * self._weights / (source_powers + _TINY)
         return (cross_powers[:, :-1] * factors[:, None]).astype(np.complex64)
 

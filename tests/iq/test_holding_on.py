@@ -103,6 +103,11 @@ def test_a_stronger_spur_that_comes_later_is_named_and_not_followed(caplog):
     assert "--tone-hz=32300" in caplog.text
 
 
+def test_a_strong_tag_is_no_pause_of_an_unknown_source():
+    air = air_of("any", tag_db=-3, antennas=4)
+    assert air.read(air.noisy()) == ALL
+
+
 def test_a_strong_tags_own_lines_are_no_spurs():
     square = np.sign(np.sin(2 * np.pi * 0.021 * np.arange(50_000) + 0.1))
     samples = (1 + 0.7j * square) * carrier(50_000, 0.1) + 0.01 * noise(np.random.default_rng(0), 50_000)
