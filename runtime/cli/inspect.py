@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,14 +23,13 @@ from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.files import write_atomically
 from runtime.inspection.frames import tags_in_step
+from runtime.inspection.iq import radio_findings, source_findings, without_cell_pattern
 from runtime.inspection.radio import Static, antennas_of, static_of, switching_in
 from runtime.inspection.switching import Switching
+from runtime.iq.recording import Recording
 from runtime.messages.run import HIGHEST_RATE_HZ
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
-
-if TYPE_CHECKING:
-    from runtime.iq.recording import Recording
 
 #: Only the start of a recording is analysed: this many estimates, or this many entries.
 _MOST_ESTIMATES, _MOST_ENTRIES = 1 << 16, 1 << 22
@@ -109,9 +108,8 @@ def _from_log(log: Log, scene: Scene | None) -> Opened:
 
 def _from_iq(options: argparse.Namespace, resources: ExitStack) -> Opened:
     """The radio is described even if no source is found, since its level is the likeliest cause."""
-    from runtime.inspection.iq import radio_findings, source_findings
 
-    def describe(recording: "Recording") -> None:
+    def describe(recording: Recording) -> None:
         _say("Format", "raw IQ")
         for finding in radio_findings(recording):
             _say(*finding)
@@ -240,6 +238,8 @@ def run(options: argparse.Namespace) -> None:
         opened = _open(options, resources)
         with explained(options.source):
             estimates, times, is_timed = _opening(opened.runs, None if options.iq else options.rate_hz)
+    if options.iq == "lte":
+        estimates = without_cell_pattern(estimates, times)
     interval = usual_interval(steps) if np.any((steps := np.diff(times)) > 0) else 1.0
     if not is_timed:  # as `receive` takes it
         times, interval = times / opened.scene.subcarrier_spacing_hz, interval / opened.scene.subcarrier_spacing_hz

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from runtime.common.arrays import Array
 from runtime.iq import Estimates
 from runtime.iq.lte import Lte
 from runtime.iq.lte_cells import Cell
-from runtime.iq.lte_signals import BANDWIDTHS_MHZ
+from runtime.iq.lte_signals import BANDWIDTHS_MHZ, SLOT_S, SLOTS
 from runtime.iq.periodic import Periodic
 from runtime.iq.recording import Recording
 
@@ -19,6 +20,8 @@ from runtime.iq.recording import Recording
 _SAMPLES = 1 << 16
 #: A DC spike matters above this level, beside the rest.
 _SPIKE_DB = -30.0
+#: A cell's own pattern is told from a tag's switching only over this many frames or more.
+_FEWEST_FRAMES = 10
 
 
 def _decibels(power: float) -> float:
@@ -44,7 +47,7 @@ def radio_findings(recording: Recording) -> Iterator[tuple[str, str]]:
 
 
 def _described(cell: Cell, source: Lte) -> str:
-    words = [cell.duplex, f"offset {cell.clocks.offset_hz:+.0f} Hz", f"SNR {cell.snr_db:.0f} dB"]
+    words = [cell.duplex, f"offset {cell.clocks.offset_hz:+.0f} Hz", f"SNR {round(cell.snr_db)} dB"]
     if cell.framing.is_extended:
         words.append("extended cyclic prefix")
     words.append(f"at least {BANDWIDTHS_MHZ[cell.blocks]:g} MHz wide")
@@ -62,3 +65,13 @@ def source_findings(estimates: Estimates) -> Iterator[tuple[str, str]]:
         yield "Source", f"offset {source.clocks.offset_hz:+.0f} Hz, on {len(source.tones.subcarriers)} subcarriers"
     for hint in estimates.hints:
         yield "Note", hint
+
+
+def without_cell_pattern(estimates: Array, times_s: Array) -> Array:
+    """LTE estimates less what repeats in every frame. Other cells' signals do, and a tag's switching does not."""
+    slots = np.floor(times_s / SLOT_S + 1e-3).astype(int) % SLOTS
+    mean = estimates.mean(axis=0)
+    levelled = estimates.copy()
+    for slot in np.flatnonzero(np.bincount(slots) >= _FEWEST_FRAMES):
+        levelled[slots == slot] -= estimates[slots == slot].mean(axis=0) - mean
+    return levelled

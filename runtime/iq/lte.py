@@ -24,7 +24,7 @@ OTHER_SOURCES = (
 #: A cell that was lost is looked for within this of its last offset.
 _RETURN_HZ = np.array([-4e3, 0, 4e3])
 #: Slots are demodulated at most this many at a time.
-_SLOTS_AT_ONCE = 200
+_SLOTS_AT_ONCE = 100
 #: A tag is read if each of its bits lasts this many times the cell's longest gap.
 _GAPS_A_BIT = 3
 _log = logging.getLogger("geoframe")

@@ -10,8 +10,8 @@ from runtime.iq.folding import Fold
 from runtime.iq.notch import Notch
 from runtime.iq.read_ahead import ReadAhead
 
-#: The blocks that may wait to be demodulated.
-_BLOCKS_AHEAD = 8
+#: The blocks that may wait to be demodulated. At any rate they hold about a batch of estimates, or more.
+_BLOCKS_AHEAD = 14
 #: A search for the source can go back this long, or this many values over all the antennas if that is less.
 _HISTORY_S = 0.5
 _HISTORY_VALUES = 1 << 22

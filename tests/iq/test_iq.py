@@ -253,3 +253,15 @@ def test_the_commands_write_inspect_and_read_iq(tmp_path):
     options = {"input": (tmp_path / "a.sigmf-data").read_bytes(), "cwd": tmp_path}
     assert [each["bits"] for each in records(geoframe(*piped, "--datatype", "cu8", **options).stdout)] == sent != []
     assert "pass --datatype cu8" in geoframe(*piped, status=1, **options).stderr
+
+
+def test_a_run_with_no_message_says_what_may_be_why(tmp_path):
+    (tmp_path / "tag.toml").write_text((ROOT / "examples/slow_tag.toml").read_text())
+    flags = ["--iq", "tone", "--sample-rate", 1e5, "--tag-format", "tag.toml"]
+    turns = 2 * np.pi * np.arange(len(NOISE))
+    two_tones = 0.4 * np.exp(0.2j * turns) + 0.2 * np.exp(0.03j * turns) + 0.01 * NOISE
+    np.round(127 * two_tones.view(float)).astype(np.int8).tofile(tmp_path / "a.bin")
+    said = geoframe("receive", "a.bin", *flags, "--datatype", "ci8", cwd=tmp_path).stderr
+    assert "note: there is another tone at +3000 Hz, -6 dB" in said
+    said = geoframe("receive", "a.bin", *flags, "--datatype", "cu8", status=1, cwd=tmp_path).stderr
+    assert "error: no message was read, and its bytes fit ci8" in said

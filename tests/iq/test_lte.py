@@ -5,6 +5,7 @@ import pytest
 
 from runtime.iq import demodulate
 from tests.iq.signals import carrier, noise, on_air
+from tests.support.common import geoframe
 from tests.support.lte_standard import frame
 
 
@@ -65,3 +66,11 @@ def test_a_tag_is_read_with_the_extended_prefix_which_is_named(caplog):
     with caplog.at_level("INFO", "geoframe"):
         assert air.read(air.noisy()) == [0, 1]
     assert "extended cyclic prefix" in caplog.text
+
+
+def test_inspect_sees_no_tag_in_what_another_cell_repeats(tmp_path):
+    rng = np.random.default_rng(4)
+    samples = np.tile(frame(rng, 277) + np.roll(frame(rng, 12), 700) / 3, 60)
+    np.save(tmp_path / "a.npy", samples + 0.1 * noise(rng, len(samples)))
+    said = geoframe("inspect", tmp_path / "a.npy", "--iq", "lte", "--sample-rate", 1.92e6).stdout.decode()
+    assert "Switching:    none found" in said
