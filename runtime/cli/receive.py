@@ -107,7 +107,7 @@ def _naming(options: argparse.Namespace, resources: ExitStack, live: bool) -> Na
 
 def _explain_silence(estimates: "Estimates") -> None:
     """Raw IQ gave no message. If its samples were in doubt, that is a failure."""
-    for hint in estimates.hints:
+    for hint in estimates.hints or ["`geoframe inspect`, with the same --iq, shows whether a tag is switching"]:
         say(f"note: {hint}")
     doubts = estimates.recording.samples.doubts
     if doubts:

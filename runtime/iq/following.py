@@ -62,7 +62,10 @@ def acquire(source: Source, sample: int) -> int:
 
 
 class Follower:
-    """Iterate once over the runs of estimates in which the source is present. Each is the mean of `step` periods."""
+    """Iterate once over the runs of estimates in which the source is present. Each is the mean of `step` periods.
+
+    A "number" here is always an estimate's. The cursors whose names end in "_at" are samples.
+    """
 
     def __init__(self, source: Source, sample: int, step: int, pace: TagPace | None) -> None:
         self._source = source
@@ -124,7 +127,8 @@ class Follower:
         resumes = None if following is None else self._number_at(following)
         is_last = resumes is None or resumes > end + self._batch
         settled = self._tracker.add(estimates, heard, source.clocks, is_last)
-        if is_last and resumes is not None and self._tracker.wanted == end:
+        wants_some_again = self._tracker.wanted < end
+        if is_last and resumes is not None and not wants_some_again:
             self._restart(resumes)
         return settled
 

@@ -77,6 +77,7 @@ class Subframes:
         sizes = all_sizes[beside].min(axis=1, keepdims=True)
         is_drowned = powers > _DROWNED_POWER * powers.mean(axis=1)[beside].max(axis=1, keepdims=True)
 
+        # A tag moves the gain too. Its variance shows in the steps from one anchor to the next.
         by_tag = np.median(np.diff(all_sizes[anchors]) ** 2) / 2 if len(anchors) > 1 else 0
         precisions = 1 / (noises + by_tag + (_LEAST_SPREAD * sizes) ** 2 + _TINY)
 
@@ -125,6 +126,7 @@ class Subframes:
             np.flatnonzero(is_anchor),
         )
         counts = self._decided(log_likelihoods, places, subframes_heard)
+        # The first two of a subframe's symbols are in its first slot, and the rest in its second.
         in_slots = np.stack([counts, counts - 2], axis=1).ravel().clip(0, 2)
         halves = np.flatnonzero(in_slots == 1)
         estimates[halves] = _completed(estimates[halves], gains[halves, :1, None] * response, symbols)

@@ -95,10 +95,9 @@ class Sounding(Periodic):
         self._is_found = False
 
     def distance_hz(self, line: Line) -> float:
-        is_at_dc = line.frequency_hz == 0
         if not self._is_found:
-            return math.inf if is_at_dc or line.share > self._subcarrier_share else 0.0
-        if not is_at_dc and line.share < min(self._subcarrier_share, _SURE_SPUR_SHARE):
+            return math.inf if line.is_at_dc or line.share > self._subcarrier_share else 0.0
+        if not line.is_at_dc and line.share < min(self._subcarrier_share, _SURE_SPUR_SHARE):
             return 0.0
         return float(np.abs(self.tones.frequencies_hz + self.clocks.offset_hz - line.frequency_hz).min())
 
@@ -108,7 +107,8 @@ class Sounding(Periodic):
         if not abs(np.vdot(periods[:-1], periods[1:])) > _REPEAT_DEVIATIONS * noise_deviation:
             raise SourceNotFoundError(
                 f"the recording does not match the sounding waveform, since it does not repeat every "
-                f"{self._length} samples: check the file, and that both radios have the same sample rate"
+                f"{self._length} samples: check that the transmitter is on, that it sends this file, and that "
+                "both radios have the same sample rate"
             )
         cycles = 0.0
         lag = 1

@@ -89,8 +89,8 @@ class Source(ABC):
         """Notch the DC spike and the strong lines among these, unless they are too near the source's own."""
         rate_hz = self.recording.rate_hz
         notches: list[Notch] = []
-        for line in sorted(lines, key=lambda line: line.frequency_hz != 0):
-            matters = line.frequency_hz == 0 or line.share > LEAST_SPUR_SHARE
+        for line in sorted(lines, key=lambda line: not line.is_at_dc):
+            matters = line.is_at_dc or line.share > LEAST_SPUR_SHARE
             distance_hz = self.distance_hz(line)
             if matters and can_notch(distance_hz, rate_hz) and len(notches) < MOST_NOTCHES:
                 notches.append(Notch(line.frequency_hz, distance_hz, rate_hz, self.recording.antennas))

@@ -20,6 +20,11 @@ _MOST_PEAKS = 32
 DC_BINS = 2
 #: A peak is a sideband if its mirror image has at least this share of its power.
 _MIRROR_SHARE = 0.25
+#: Sidebands are looked for from this many bins away from a carrier, which is clear of its own width.
+_NEAREST_SIDEBAND = 4
+#: They are there if the two sides agree with this many times the energy that chance would give. A carrier that is only
+#: switched on or off gives about half of it.
+_SIDEBAND_EVIDENCE = 25.0
 
 
 class Line(NamedTuple):
@@ -29,6 +34,10 @@ class Line(NamedTuple):
     power: float
     #: Its share of all the power.
     share: float
+
+    @property
+    def is_at_dc(self) -> bool:
+        return self.frequency_hz == 0
 
 
 @lru_cache(maxsize=2)
@@ -95,3 +104,21 @@ def spectral_lines(samples: Array, rate_hz: float) -> list[Line]:
             frequency_hz = 0.0 if is_at_dc[peak] else float(bins[peak]) * rate_hz / len(samples)
             lines.append(Line(frequency_hz, power, power / total))
     return lines
+
+
+def has_sidebands(samples: Array, cycles_a_sample: float) -> bool:
+    """Whether the carrier of this frequency is modulated as a tag does it, in samples (count, antennas).
+
+    A tag adds h b(t) to it, where b is real. So the product of the spectrum at equal distances above and below the
+    carrier has the same phase, that of h squared, at every distance. The products of noise have random phases.
+    """
+    count = len(samples)
+    twice_carrier = round(2 * cycles_a_sample * count)
+    above = twice_carrier // 2 + np.arange(_NEAREST_SIDEBAND, count // 2 - _NEAREST_SIDEBAND)
+    spectra = mean_dft(samples.T * _hann(count))
+    upper = spectra[:, above % count].astype(complex)
+    lower = spectra[:, (twice_carrier - above) % count]
+    # Each product counts by its weaker side, so that a spur on one side counts no more than noise.
+    weights = np.minimum(np.abs(upper), np.abs(lower)) ** 2
+    sums = np.sum(weights * np.exp(1j * np.angle(upper * lower)), axis=1)
+    return bool(np.any(np.abs(sums) ** 2 > _SIDEBAND_EVIDENCE * np.sum(weights**2, axis=1)))

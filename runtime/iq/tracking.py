@@ -160,6 +160,7 @@ class CarrierTracker:
         self._heard = np.zeros(0, bool)
         #: For the held estimates that are settled, whether a jump touched them.
         self._touched = np.zeros(0, bool)
+        #: False from a restart until the source is next present.
         self._gain_is_known = False
 
     def add(self, estimates: Array, heard: Array, clocks: Clocks, is_last: bool) -> Settled:
@@ -186,6 +187,7 @@ class CarrierTracker:
                 continue
             segments.append(segment)
             is_mistimed = abs(segment.drift.delays[segment.middle]) > self._most_delay
+            # What follows a restart is taken as it is, or it could be measured again without end.
             if is_mistimed and (low > start or not has_just_restarted):
                 mistimed = self._first + max(low, start)  # it is measured again, once the clocks have its delay
                 break

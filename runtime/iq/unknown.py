@@ -120,7 +120,7 @@ class AntennaRatios(Source):
         #: Each sub-band's weight, which is the root of its share of the source's power.
         self._weights = np.ones(self._bands)
         self._present_ratio = _PRESENT_RATIO
-        #: Whether the strong lines are spurs. If not, only the DC spike is notched.
+        #: Whether the strong lines are known to be spurs.
         self._has_spurs = False
 
     def _covariances(self, sample: int) -> tuple[Array, int]:
@@ -133,28 +133,43 @@ class AntennaRatios(Source):
         spectra = np.tensordot(self._dft, snapshots, (1, 1))
         return spectra.swapaxes(1, 2) @ spectra.conj() / count, count
 
-    def review(self, sample: int) -> bool:
-        self.notch_spurs([line for line in self.lines_at(sample) if self._has_spurs or line.frequency_hz == 0])
-        return False
+    def _notch(self, sample: int) -> bool:
+        """Notch the DC spike, and the strong lines unless they are all that the antennas share.
 
-    def _without_spurs(self, sample: int) -> tuple[Array, int]:
-        """As `_covariances`, with the strong lines notched unless they are all that the antennas share."""
-        self._has_spurs = False
-        self.review(sample)
-        with_lines, count = self._covariances(sample)
-        self._has_spurs = True
-        self.review(sample)
-        without_lines, _ = self._covariances(sample)
-        powers = np.linalg.eigvalsh(without_lines)
+        Returns whether those lines have just been seen to be spurs. They then stay so, even while the source pauses.
+        """
+        lines = self.lines_at(sample)
+        spike = [line for line in lines if line.is_at_dc]
+        has_strong_lines = any(line.share > LEAST_SPUR_SHARE and not line.is_at_dc for line in lines)
+        self.notch_spurs(lines if self._has_spurs else spike)
+        if self._has_spurs or not has_strong_lines:
+            return False
+
+        all_power = np.trace(self._covariances(sample)[0].sum(axis=0)).real
+        self.notch_spurs(lines)
+        powers = np.linalg.eigvalsh(self._covariances(sample)[0])
         shared_power = np.sum(powers[:, -1] - powers[:, -2])
-        if shared_power > _LEAST_SOURCE_SHARE * np.trace(with_lines.sum(axis=0)).real:
-            return without_lines, count
-        self._has_spurs = False
-        self.review(sample)
-        return with_lines, count
+        self._has_spurs = shared_power > max(_LEAST_SOURCE_SHARE * all_power, powers[:, -2].sum())
+        if self._has_spurs:
+            self.hints.pop("tone", None)
+        else:
+            self.notch_spurs(spike)
+            self.hints["tone"] = "the antennas have only a tone in common, which may be a spur: check the tuning"
+        return self._has_spurs
+
+    def review(self, sample: int) -> bool:
+        """If what was followed turns out to be a spur, the beams are found again."""
+        try:
+            if not self._notch(sample):
+                return False
+            self.find(sample)
+        except SourceNotFoundError:
+            return False
+        return True
 
     def find(self, sample: int) -> None:
-        covariances, count = self._without_spurs(sample)
+        self._notch(sample)
+        covariances, count = self._covariances(sample)
         antennas = self.recording.antennas
         # The antennas are first brought to one level, or one with more gain than the rest would pass for a source.
         scales = 1 / np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).real + _TINY)

@@ -103,6 +103,29 @@ def test_a_stronger_spur_that_comes_later_is_named_and_not_followed(caplog):
     assert "--tone-hz=32300" in caplog.text
 
 
+@pytest.mark.parametrize("kind", ["tone", "any"])
+def test_a_spur_that_was_there_first_gives_way_to_the_source(kind):
+    air = air_of(kind)
+    air.samples[:, : air.at(2, -8)] = 0
+    assert air.read(air.noisy() + line(air, 0.3, -47.3e3, air.samples.shape[1])) == [2, 3]
+
+
+def test_a_spur_that_is_born_in_a_pause_is_left_when_the_source_is_back():
+    air = on_air("tone", messages=6)
+    air.samples[:, air.at(1, -8) : air.at(4, -8)] = 0
+    samples = air.noisy()
+    samples[:, air.at(2) :] += line(air, 2, -47.3e3, samples.shape[1] - air.at(2))
+    assert air.read(samples) == [0, 4, 5]
+
+
+def test_a_passing_interferer_is_left_though_no_tag_had_been_seen():
+    air = air_of("tone")
+    lead = np.ones((1, 100_000)) * carrier(100_000, 11e3 / air.rate_hz)
+    lead[:, 30_000:70_000] += line(air, 12, -47.3e3, 40_000)
+    air.samples = np.hstack([lead, air.samples])
+    assert air.read(air.noisy()) == ALL
+
+
 def test_a_strong_tag_is_no_pause_of_an_unknown_source():
     air = air_of("any", tag_db=-3, antennas=4)
     assert air.read(air.noisy()) == ALL
