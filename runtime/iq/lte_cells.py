@@ -103,10 +103,8 @@ def _confirmed(recording: Recording, proposed: Proposed, start_s: float) -> Cell
     if is_sent.sum() < 2:
         return None
 
-    # Another cell's CRS can pass for this one's from one slot to the next, but they do not add up over a whole frame.
     common, power = _agreement(estimates[is_sent])
-    coherent = np.mean(np.abs(estimates[is_sent].mean(axis=0)) ** 2)
-    if min(common, coherent) < _LEAST_AGREEMENT * power:
+    if common < _LEAST_AGREEMENT * power:
         return None
     snr_db = 10 * math.log10(common / max(power - common, 1e-6 * power))
 

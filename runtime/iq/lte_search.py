@@ -29,6 +29,8 @@ _PEAKS = 8
 #: Two peaks are one if they are within this many samples, and within this many trial CFOs.
 _NEAR_SAMPLES = 6
 _NEAR_OFFSETS = 2
+#: Silence counts as this share of the mean energy.
+_ENERGY_FLOOR = 1e-3
 #: A symbol's window opens this many samples early, within the cyclic prefix.
 _EARLY_SAMPLES = 3
 #: The channel that the PSS shows is smoothed over this many subcarriers.
@@ -73,6 +75,11 @@ class CellSearch:
         self._hop = _HALF_FRAME // math.ceil(_HALF_FRAME / (_FFT_SAMPLES - _SYMBOL))
         at = np.arange(0, len(self._samples), self._hop)[:, None] + np.arange(_FFT_SAMPLES)
         self._spectra = mean_dft(np.take(self._samples, at, mode="wrap"))
+        # The correlation is normalised by the energy under it, or the uplink of a phone nearby would outrank the PSS.
+        powers = np.abs(np.concatenate([self._samples, self._samples[:_SYMBOL]]).astype(complex)) ** 2
+        sums = np.cumsum(powers) - powers
+        energies = (sums[_SYMBOL:] - sums[:-_SYMBOL]).reshape(_HALF_FRAMES, _HALF_FRAME)
+        self._weights = (1 / (energies + _ENERGY_FLOOR * energies.mean() + 1e-30)).astype(np.float32)
 
     def _pss_energies(self, sector: int, offset_hz: float) -> Array:
         """The matched filter's output at each sample of a half frame, added up over the half frames."""
@@ -81,7 +88,7 @@ class CellSearch:
         shifted = np.fft.ifft(symbol) * oscillator(offset_hz / _RATE_HZ, np.arange(_SYMBOL))
         matched = np.fft.fft(shifted, _FFT_SAMPLES).conj().astype(np.complex64)
         outputs = np.fft.ifft(self._spectra * matched)[:, : self._hop].reshape(_HALF_FRAMES, _HALF_FRAME)
-        return np.sum(outputs.real**2 + outputs.imag**2, axis=0)
+        return np.sum((outputs.real**2 + outputs.imag**2) * self._weights, axis=0)
 
     def _pss_peaks(self, sector: int, offsets_hz: Array) -> Iterator[tuple[int, float]]:
         """The sample in a half frame, and the CFO, of each of the highest peaks."""

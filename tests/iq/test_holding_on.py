@@ -150,6 +150,15 @@ def test_a_source_that_has_gone_is_never_found_again(kind, caplog):
     assert ("lost the source" in caplog.text, "again" in caplog.text) == (True, False)
 
 
+def test_a_faint_spur_is_not_amplified_into_a_source_that_has_paused():
+    samples = carrier(100_000, 0.05)
+    samples[30_000:70_000] = 0
+    samples += 0.01 * carrier(100_000, 0.052) + 0.02 * noise(np.random.default_rng(0), 100_000)
+    with demodulate(samples, "tone", sample_rate_hz=2e5, rate_hz=4e3) as estimates:
+        numbers = np.concatenate([run.numbers for run in estimates.runs()])
+    assert np.setdiff1d(np.arange(2000), numbers).tolist() == list(range(599, 1401))
+
+
 def test_a_lone_line_at_dc_is_doubted():
     with demodulate(0.1 + 0.01 * noise(np.random.default_rng(0), 50_000), "tone", sample_rate_hz=2e5) as estimates:
         assert "may be the radio's own DC spike" in estimates.hints[0]

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from runtime.iq import demodulate
+from runtime.iq import demodulate, lte_cells, lte_signals
 from tests.iq.signals import carrier, noise, on_air
 from tests.support.common import geoframe
-from tests.support.lte_standard import frame
+from tests.support.lte_standard import frame, secondary_signal
 
 
 def cells_in(samples, rate_hz=1.92e6):
@@ -48,10 +48,11 @@ def test_mbsfn_of_any_period_loses_no_message(pattern, bit_rate_hz):
 
 
 @pytest.mark.parametrize(
-    ("configuration", "dwpts", "uplink", "gap_ms"), [(0, 3, 0, 3.5), (1, 10, 3, 2), (2, 3, 0.5, 1.5)]
+    ("configuration", "dwpts", "uplink", "gap_ms"), [(0, 3, 0, 3.5), (1, 3, 6, 2.5), (6, 10, 0, 3), (2, 3, 0.5, 1.5)]
 )
 def test_tdd_says_what_bit_rate_it_carries_and_carries_it(configuration, dwpts, uplink, gap_ms):
-    frames = [frame(np.random.default_rng(2), 68, tdd=configuration, dwpts=dwpts, uplink=uplink)]
+    rng = np.random.default_rng(2)
+    frames = [frame(rng, 68, tdd=configuration, dwpts=dwpts, uplink=uplink) for _ in range(3)]
     bit_rate_hz = round(1e3 / (3 * gap_ms))
     air = on_air("lte", 2, frames=frames, tag_db=-16, bit_rate_hz=bit_rate_hz)
     samples = air.noisy()
@@ -74,3 +75,29 @@ def test_inspect_sees_no_tag_in_what_another_cell_repeats(tmp_path):
     np.save(tmp_path / "a.npy", samples + 0.1 * noise(rng, len(samples)))
     said = geoframe("inspect", tmp_path / "a.npy", "--iq", "lte", "--sample-rate", 1.92e6).stdout.decode()
     assert "Switching:    none found" in said
+
+
+def test_every_cells_sss_is_the_standards():
+    for cell in range(504):
+        halves = [secondary_signal(cell, subframe) for subframe in (0, 5)]
+        np.testing.assert_array_equal(lte_signals.sss(cell % 3)[cell // 3], halves)
+
+
+def test_no_ghost_is_confirmed_however_many_proposals_are_tried(monkeypatch):
+    monkeypatch.setattr(lte_cells, "_MOST_TRIED", 504)
+    rng = np.random.default_rng(5)
+    assert [cell.identity for cell in cells_in(np.tile(frame(rng, 277, load=0.1), 5))] == [277]
+
+
+def test_an_mbsfn_subframe_gives_one_estimate_that_is_whole():
+    samples = np.tile(frame(np.random.default_rng(6), 211, mbsfn=(2, 7)), 20)
+    with demodulate(samples + 0.3 * np.roll(samples, 2), "lte", sample_rate_hz=1.92e6) as estimates:
+        runs = list(estimates.runs())
+    values = np.concatenate([run.estimates for run in runs])
+    assert set(np.concatenate([run.numbers for run in runs]) % 10) == set(range(10)) - {5}
+    assert np.abs(values - values.mean(axis=0)).max() < 0.05 * np.abs(values).mean()
+
+
+def test_nothing_is_lost_while_a_cell_is_found_again():
+    air = on_air("lte", 3, tag_db=-18)
+    assert air.read(np.delete(air.noisy(), np.s_[air.at(1, -8) : air.at(1, -8) + 3333], axis=1)) == [0, 1, 2]
