@@ -99,6 +99,7 @@ keep_old_names(
         "intake": "frontend.checks",
         "judge": "polish.judge",
         "lattice": "scene.lattice",
+        "messages.length": "messages.fields",
         "metrics": "simulate.metrics",
         "model": "models.folder",
         "native.beams": "polish.native.beams",

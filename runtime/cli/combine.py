@@ -11,10 +11,13 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from runtime.cli import flags
 from runtime.cli.command import on_interrupt, positive_int, say
 from runtime.cli.records import FORMATS, RecordWriter, open_output
 from runtime.errors import InputError
+from runtime.messages.fields import hex_of
 from runtime.sightings.broker import is_broker
 from runtime.sightings.joiner import Joined, Joiner, Tally
 from runtime.sightings.mqtt import Subscriber
@@ -92,7 +95,18 @@ def as_record(joined: Joined) -> dict[str, Any]:
     best, (x, y) = max(records, key=lambda heard: heard.snr_db), fix.position.tolist()
     used = [heard.name for heard, is_used in zip(records, fix.used, strict=True) if is_used]
     names = {"receivers": [heard.name for heard in records], "used": used}
-    return best.when | {"x": x, "y": y, "radius95": fix.radius95, "crc_ok": best.crc_ok, "bits": best.bits} | names
+    record = best.when | {"x": x, "y": y, "radius95": fix.radius95, "crc_ok": best.crc_ok, "bits": best.bits} | names
+    if "frame" in record:
+        return record
+    fields = best.fields or next((heard.fields for heard in records if heard.fields), {})
+    return record | {"hex": hex_of(np.array(list(best.bits), int)), "fields": fields}
+
+
+def _writer_for(record: dict[str, Any], file: IO[str], format: str) -> RecordWriter:
+    """Receivers may name different fields, so in CSV and in a table they share one column."""
+    later_columns = [name for name in ("hex", "fields") if name in record]
+    columns = [name for name in record if name not in later_columns]
+    return RecordWriter(file, format, columns, later_columns=later_columns)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -114,7 +128,7 @@ def run(options: argparse.Namespace) -> int:
         messages = _from_broker(options, tally, stop) if live else from_files(options.sources, options.window_s, tally)
         for joined in islice(messages, options.count):
             record, given = as_record(joined), given + 1
-            writer = writer or RecordWriter(file, format, list(record))
+            writer = writer or _writer_for(record, file, format)
             writer.write(record)
             if plot:
                 plot.add(joined)

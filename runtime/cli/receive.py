@@ -128,7 +128,7 @@ def _receive_messages(options: argparse.Namespace) -> int:
             rate_hz = receiver.scene.subcarrier_spacing_hz
             say(f"taking one estimate in each OFDM symbol, which is {rate_hz:g} a second: pass --rate-hz if not")
         records, start = (
-            MessageRecords(*open_output(options, resources), _naming(options, resources, capture.live)),
+            MessageRecords(*open_output(options, resources), form, _naming(options, resources, capture.live)),
             time.monotonic(),
         )
         messages = receiver.messages(capture, form, rate_hz=rate_hz)

@@ -6,7 +6,7 @@ import json
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import IO, Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.common.sighting import Sighting
 from runtime.files import atomic_path
+from runtime.messages.format import TagFormat
 from runtime.messages.listener import Message
 from runtime.result import Result
 
@@ -22,6 +23,8 @@ FORMATS = ("jsonl", "csv", "table")
 _WIDTHS = {"frame": 7, "group": 7, "tag": 3, "x": 9, "y": 9, "snr_db": 7, "detected": 8, "radius95": 9, "fit": 5}
 _WIDTHS |= {"start_s": 14, "bit_rate_hz": 12, "crc_ok": 6}
 _DECIMALS = {"x": 4, "y": 4, "snr_db": 2, "radius95": 4, "fit": 3, "start_s": 9, "bit_rate_hz": 3}
+_DECIMALS |= {"unix_s": 3}
+_FORMULA_STARTS = ("=", "+", "-", "@")
 _DIGITS = bytes.maketrans(b"\0\1", b"01")
 
 
@@ -37,8 +40,21 @@ def _rounded(name: str, value: Any) -> Any:
 
 
 def _cell(value: Any) -> Any:
-    """Names are written as a JSON list, which no spreadsheet takes for a formula."""
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, list) else value
+    """A list or a mapping is written as JSON, which no spreadsheet takes for a formula."""
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+
+
+def _as_text(heading: str) -> str:
+    """An apostrophe tells a spreadsheet that a heading is text, though it starts as a formula does."""
+    return f"'{heading}" if heading.lstrip().startswith(_FORMULA_STARTS) else heading
+
+
+def _table_text(name: str, cell: object) -> str:
+    if cell is None:
+        return "-"
+    if isinstance(cell, float) and name in _DECIMALS:
+        return f"{cell:.{_DECIMALS[name]}f}"
+    return str(_cell(cell))
 
 
 class Naming(NamedTuple):
@@ -53,21 +69,39 @@ class Naming(NamedTuple):
 class RecordWriter:
     """Each record is flushed as it is written, since another program may be waiting for it.
 
-    JSON Lines has every key of a record. CSV and a table have its `columns`, and an error.
+    JSON Lines has every key of a record. CSV and a table have its `columns`, an error, and then the `later_columns`,
+    which stand there so that the others keep their places. Any of those may be the name of one of a record's `fields`.
     """
 
-    def __init__(self, file: IO[str], format: str, columns: list[str], naming: Naming | None = None) -> None:
+    def __init__(
+        self,
+        file: IO[str],
+        format: str,
+        columns: list[str],
+        naming: Naming | None = None,
+        later_columns: Sequence[str] = (),
+    ) -> None:
+        self._file = file
+        self._format = format
+        self._columns = columns
+        self._later_columns = later_columns
         self._naming = naming
-        self._file, self._format, self._columns, self._started = file, format, columns, False
+        self._started = False
         # Quotes keep the bits text, with their leading zeros, for a reader that honours them.
         self._csv = csv.DictWriter(
-            file, [*columns, "error"], extrasaction="ignore", quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+            file,
+            [*columns, "error", *later_columns],
+            extrasaction="ignore",
+            quoting=csv.QUOTE_NONNUMERIC,
+            lineterminator="\n",
         )
 
     def _write_seen(self, record: dict[str, Any], sighting: Sighting | None) -> None:
-        if naming := self._naming:
+        naming = self._naming
+        if naming:
             record |= {"name": naming.name, "sighting": sighting and sighting.as_dict()}
-            record |= {"unix_s": round(time.time(), 3)} if naming.live and "start_s" in record else {}
+            if naming.live and "start_s" in record:
+                record["unix_s"] = round(time.time(), 3)
             if naming.publish and record.get("detected", True):
                 naming.publish({name: _rounded(name, value) for name, value in record.items()})
         self.write(record)
@@ -76,29 +110,29 @@ class RecordWriter:
         record = {name: _rounded(name, value) for name, value in record.items()}
         if self._format == "jsonl":
             self._file.write(json.dumps(record) + "\n")
-        elif self._format == "csv":
-            if not self._started:
-                self._file.write(",".join(self._csv.fieldnames) + "\n")
-            self._csv.writerow({name: _cell(value) for name, value in record.items()})
         else:
-            if not self._started:
-                self._write_row({name: name for name in self._columns})
-            self._write_row({name: value for name, value in record.items() if name in self._csv.fieldnames})
+            fields = record.get("fields", {})
+            cells = record | {name: fields[name] for name in self._later_columns if name in fields}
+            if self._format == "csv":
+                self._write_csv(cells)
+            else:
+                self._write_table(cells)
         self._started = True
         self._file.flush()
 
+    def _write_csv(self, cells: dict[str, Any]) -> None:
+        if not self._started:
+            csv.writer(self._file, lineterminator="\n").writerow(map(_as_text, self._csv.fieldnames))
+        self._csv.writerow({name: _cell(value) for name, value in cells.items()})
+
+    def _write_table(self, cells: dict[str, Any]) -> None:
+        if not self._started:
+            self._write_row({name: name for name in (*self._columns, *self._later_columns)})
+        self._write_row({name: cells[name] for name in self._csv.fieldnames if name in cells})
+
     def _write_row(self, cells: dict[str, Any]) -> None:
-        texts = (
-            f"{cell:.{_DECIMALS.get(name, 3)}f}"
-            if isinstance(cell, float)
-            else "-"
-            if cell is None
-            else str(_cell(cell))
-            for name, cell in cells.items()
-        )
-        self._file.write(
-            "  ".join(text.rjust(_WIDTHS.get(name, 0)) for name, text in zip(cells, texts, strict=True)) + "\n"
-        )
+        texts = [_table_text(name, cell).rjust(_WIDTHS.get(name, 0)) for name, cell in cells.items()]
+        self._file.write("  ".join(texts) + "\n")
 
 
 class Records(RecordWriter):
@@ -147,16 +181,18 @@ class Records(RecordWriter):
 
 
 class MessageRecords(RecordWriter):
-    def __init__(self, file: IO[str], format: str, naming: Naming | None = None) -> None:
-        super().__init__(
-            file, format, ["start_s", "x", "y", "snr_db", "radius95", "fit", "bit_rate_hz", "crc_ok", "bits"], naming
-        )
+    def __init__(self, file: IO[str], format: str, form: TagFormat, naming: Naming | None = None) -> None:
+        columns = ["start_s", "x", "y", "snr_db", "radius95", "fit", "bit_rate_hz", "crc_ok", "bits"]
+        super().__init__(file, format, columns, naming, ["hex", *(field.name for field in form.fields)])
 
     def message(self, message: Message) -> None:
         x, y = (None, None) if message.position is None else message.position.tolist()
         values = vars(message) | {"x": x, "y": y, "bits": bit_string(message.bits)}
         record = {name: values[name] for name in self._columns}
-        self._write_seen(record | ({"outside": True} if message.outside else {}), message.sighting)
+        record |= {"hex": message.hex, "fields": message.fields}
+        if message.outside:
+            record["outside"] = True
+        self._write_seen(record, message.sighting)
 
 
 def asked_format(options: argparse.Namespace) -> str | None:

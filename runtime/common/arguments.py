@@ -25,9 +25,14 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 def at_least_one(name: str, value: object) -> int:
     """The argument `name` as an int. It is refused unless it is a whole number of at least 1, and not a bool."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or not 1 <= int(value) < _COUNT_LIMIT:
+    if not is_whole_number(value) or not 1 <= value < _COUNT_LIMIT:
         raise InputError(f"{name} must be a whole number of at least 1, not {value!r}")
     return int(value)
+
+
+def is_whole_number(value: object) -> TypeGuard[int]:
+    """Whether the value is an integer, of Python or of NumPy, and is not a bool."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def is_finite_number(value: object) -> TypeGuard[float]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral
-from typing import Any
 
+from runtime.common.arguments import is_whole_number
 from runtime.common.text import whole
 from runtime.errors import InputError
 
-_WIDEST, BYTE = 64, 8
+BYTE = 8
+#: The most bits that a CRC may have.
+_WIDEST = 64
 
 
 @dataclass(frozen=True)
@@ -28,25 +29,35 @@ class Crc:
             if name.startswith("reflect"):
                 if not isinstance(value, bool):
                     raise InputError(f"the crc's {name} must be true or false, not {value!r}")
-            elif not isinstance(value, Integral) or isinstance(value, bool):
+            elif not is_whole_number(value):
                 raise InputError(f"the crc's {name} must be a whole number, such as 16 or 0x1021, not {value!r}")
         if not 1 <= self.width <= _WIDEST:
             raise InputError(f"the crc's width must be from 1 to {_WIDEST} bits, not {self.width}")
-        for name in ("polynomial", "initial", "final_xor"):
-            if not (name == "polynomial") <= getattr(self, name) < 1 << self.width:
-                hint = ": leave its highest term out" * (name == "polynomial")
-                raise InputError(f"the crc's {name} {getattr(self, name):#x} does not fit {self.width} bits{hint}")
+        if not 1 <= self.polynomial < 1 << self.width:
+            raise InputError(
+                f"the crc's polynomial {self.polynomial:#x} does not fit {self.width} bits: leave its highest term out"
+            )
+        for name, value in (("initial", self.initial), ("final_xor", self.final_xor)):
+            if not 0 <= value < 1 << self.width:
+                raise InputError(f"the crc's {name} {value:#x} does not fit {self.width} bits")
 
-    def __call__(self, bits: Iterable[int]) -> list[int]:
-        register, top, bits = self.initial, self.width - 1, [int(bit) for bit in bits]
+    def __call__(self, payload: Iterable[int]) -> list[int]:
+        """The check bits of a payload, by a linear-feedback shift register."""
+        bits = [int(bit) for bit in payload]
         if self.reflect_in:
             bits = [bit for first in range(0, len(bits), BYTE) for bit in reversed(bits[first : first + BYTE])]
+        top = self.width - 1
+        mask = (1 << self.width) - 1
+        register = self.initial
         for bit in bits:
-            feedback = register >> top ^ bit
-            register = (register << 1 & (1 << self.width) - 1) ^ feedback * self.polynomial
+            feedback = (register >> top) ^ bit
+            register = (register << 1) & mask
+            if feedback:
+                register ^= self.polynomial
         if self.reflect_out:
             register = int(f"{register:0{self.width}b}"[::-1], 2)
-        return [(register ^ self.final_xor) >> place & 1 for place in range(top, -1, -1)]
+        register ^= self.final_xor
+        return [(register >> place) & 1 for place in range(top, -1, -1)]
 
 
 NAMED = {
@@ -60,13 +71,18 @@ NAMED = {
 }
 
 
-def as_crc(value: Any) -> Crc | None:
+def as_crc(value: object) -> Crc | None:
+    """Check a tag format's `crc`."""
     if value is None or isinstance(value, Crc):
         return value
-    if isinstance(value, str) and (name := value.strip().lower().replace("crc-", "crc")) in (*NAMED, "none"):
-        return NAMED.get(name)
+    if isinstance(value, str):
+        name = value.strip().lower().replace("crc-", "crc")
+        if name == "none":
+            return None
+        if name in NAMED:
+            return NAMED[name]
     keys = [field.name for field in fields(Crc)]
-    if isinstance(value, Mapping) and set(keys[:2]) <= set(value) <= set(keys):
+    if isinstance(value, Mapping) and {"width", "polynomial"} <= set(value) <= set(keys):
         return Crc(**{key: whole(each) for key, each in value.items()})
     raise InputError(
         f"crc must be one of {', '.join(NAMED)}, or a table of {', '.join(keys)} (only the first two are needed), "

@@ -1,28 +1,32 @@
 """What a tag sends, and the file that says so."""
 
+import dataclasses
 import math
 import re
-from dataclasses import MISSING, dataclass, fields
-from numbers import Integral
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from runtime.common.arguments import at_least_one, is_finite_number, one_of
+from runtime.common.arguments import at_least_one, is_finite_number, is_whole_number, one_of
 from runtime.common.arrays import Array
 from runtime.common.text import check_keys, read_toml, whole
 from runtime.errors import InputError
 from runtime.files import PathLike
 from runtime.messages.codes import LineCode
 from runtime.messages.crc import BYTE, Crc, as_crc
-from runtime.messages.length import as_length
+from runtime.messages.fields import as_fields, as_length
 from runtime.scene import values
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CODINGS = ("nrz", "manchester", "fm0", "miller", "fsk")
-#: A preamble needs this many bits, or else this many states.
-_PREAMBLE_BITS, _PREAMBLE_STATES = 7, 12
-_LONGEST_MESSAGE, _MOST_CYCLES = 1 << 14, 256
+#: A preamble needs this many bits, unless fewer make `_PREAMBLE_STATES` of the tag's shortest states.
+_PREAMBLE_BITS = 7
+_PREAMBLE_STATES = 12
+#: The most bits of a message, with its preamble and CRC.
+_LONGEST_MESSAGE = 1 << 14
+#: The most cycles of a subcarrier in a bit.
+_MOST_CYCLES = 256
 _WIDEST_TOLERANCE = 0.25
 #: A rate that is measured from timestamps is only this good.
 _RATE_SLACK = 0.98
@@ -42,11 +46,13 @@ class TagFormat:
         payload_bits: How many bits follow it, without the CRC. With `length`, the most.
         crc: None, a name such as "crc16", or a mapping of `width`, `polynomial`, `initial`, `final_xor`,
             `reflect_in` and `reflect_out`.
-        clock_tolerance: The share by which the tag's clock may be off.
+        clock_tolerance: The share by which the tag's bit rate may be off, and each of its tones.
         tones_hz: With "fsk", the tone for 0 and the tone for 1.
         subcarrier_cycles: Whole cycles in each bit of a square wave that multiplies the line code.
         length: A mapping of `first_bit`, `bits`, `unit_bits` and `extra_bits`. That field of the payload, times
             `unit_bits`, plus `extra_bits`, is the payload's length.
+        fields: The payload's named numbers. Each is a mapping of `name`, `first_bit` and `bits`, and perhaps of
+            `signed`, `little_endian` and `scale`. The one called "id" is the tag's identity.
     """
 
     bit_rate_hz: float
@@ -58,17 +64,21 @@ class TagFormat:
     tones_hz: tuple[float, float] | None = None
     subcarrier_cycles: int = 0
     length: Any = None
+    fields: Any = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "bit_rate_hz", values.positive("bit_rate_hz", self.bit_rate_hz))
-        object.__setattr__(self, "coding", self.coding.strip().lower() if isinstance(self.coding, str) else self.coding)
+        self._set("bit_rate_hz", values.positive("bit_rate_hz", self.bit_rate_hz))
+        if isinstance(self.coding, str):
+            self._set("coding", self.coding.strip().lower())
         one_of("coding", self.coding, CODINGS)
         self._check_subcarrier()
-        object.__setattr__(self, "preamble", _preamble(self.preamble, LineCode(self.coding, self.subcarrier_cycles)))
-        object.__setattr__(self, "payload_bits", at_least_one("payload_bits", self.payload_bits))
-        if not isinstance(self.crc, str) or not as_crc(self.crc):
-            object.__setattr__(self, "crc", as_crc(self.crc))
-        object.__setattr__(self, "length", as_length(self.length, self.payload_bits))
+        self._set("preamble", _preamble(self.preamble, LineCode(self.coding, self.subcarrier_cycles)))
+        self._set("payload_bits", at_least_one("payload_bits", self.payload_bits))
+        is_named_crc = isinstance(self.crc, str) and self.check
+        if not is_named_crc:
+            self._set("crc", self.check)
+        self._set("length", as_length(self.length, self.payload_bits))
+        self._set("fields", as_fields(self.fields, self.payload_bits))
         self._check_whole_bytes()
         if self.message_bits > _LONGEST_MESSAGE:
             raise InputError(f"a message may have up to {_LONGEST_MESSAGE} bits, and this has {self.message_bits}")
@@ -77,19 +87,15 @@ class TagFormat:
                 f"clock_tolerance must be a share from 0 to {_WIDEST_TOLERANCE}, such as 0.05 for 5%, "
                 f"not {self.clock_tolerance!r}"
             )
-        if (self.coding == "fsk") != (self.tones_hz is not None):
-            raise InputError('tones_hz, the tone for 0 and the tone for 1, goes with coding "fsk", and only with that')
-        if self.tones_hz is not None:
-            object.__setattr__(self, "tones_hz", tones := values.pair("tones_hz", self.tones_hz))
-            if min(*tones, abs(tones[1] - tones[0])) < self.bit_rate_hz / 2:
-                raise InputError(
-                    f"tones_hz = {list(tones)} cannot be told apart within a bit: each tone, and their difference, "
-                    f"must be at least half of bit_rate_hz, which is {self.bit_rate_hz:g}"
-                )
+        self._check_tones()
+
+    def _set(self, name: str, value: object) -> None:
+        """Replace an argument by its checked form. The class is frozen, so it cannot simply be assigned."""
+        object.__setattr__(self, name, value)
 
     def _check_subcarrier(self) -> None:
         cycles = self.subcarrier_cycles
-        if not isinstance(cycles, Integral) or isinstance(cycles, bool) or not 0 <= cycles <= _MOST_CYCLES:
+        if not is_whole_number(cycles) or not 0 <= cycles <= _MOST_CYCLES:
             raise InputError(f"subcarrier_cycles must be a whole number from 0 to {_MOST_CYCLES}, not {cycles!r}")
         if cycles and self.coding == "fsk":
             raise InputError('subcarrier_cycles multiplies a line code, and "fsk" has its tones_hz: leave it out')
@@ -99,13 +105,28 @@ class TagFormat:
         if self.check and self.check.reflect_in and any(size % BYTE for size in sizes):
             raise InputError("a crc with reflect_in reverses each byte, so the payload must be whole bytes")
 
+    def _check_tones(self) -> None:
+        if (self.coding == "fsk") != (self.tones_hz is not None):
+            raise InputError('tones_hz, the tone for 0 and the tone for 1, goes with coding "fsk", and only with that')
+        if self.tones_hz is None:
+            return
+        tones = values.pair("tones_hz", self.tones_hz)
+        self._set("tones_hz", tones)
+        if min(*tones, abs(tones[1] - tones[0])) < self.bit_rate_hz / 2:
+            raise InputError(
+                f"tones_hz = {list(tones)} cannot be told apart within a bit: each tone, and their difference, "
+                f"must be at least half of bit_rate_hz, which is {self.bit_rate_hz:g}"
+            )
+
     @classmethod
     def load(cls, path: PathLike) -> "TagFormat":
-        """From TOML, whose keys are the fields."""
+        """From TOML, whose keys are the arguments."""
         settings = read_toml(path, "tag format", text_keys=("preamble",))
         settings = {key: value if key == "preamble" else whole(value) for key, value in settings.items()}
-        check_keys(settings, [field.name for field in fields(cls)], FORMAT_VERSION, f"tag format {path}")
-        if missing := [each.name for each in fields(cls) if each.default is MISSING and each.name not in settings]:
+        arguments = dataclasses.fields(cls)
+        check_keys(settings, [each.name for each in arguments], FORMAT_VERSION, f"tag format {path}")
+        missing = [each.name for each in arguments if each.default is dataclasses.MISSING and each.name not in settings]
+        if missing:
             raise InputError(f"tag format {path} lacks {', '.join(missing)}")
         try:
             return cls(**settings)
@@ -132,7 +153,12 @@ class TagFormat:
 
     def message(self, payload: Array) -> Array:
         """Every bit that is sent."""
-        return np.concatenate([self.preamble_bits, payload, self.check(payload) if self.check else []]).astype(np.uint8)
+        check_bits = self.check(payload) if self.check else []
+        return np.concatenate([self.preamble_bits, payload, check_bits]).astype(np.uint8)
+
+    def values_in(self, payload: Array) -> dict[str, int | float | None]:
+        """The value of each field, by its name."""
+        return {field.name: field.value_in(payload) for field in self.fields}
 
     @property
     def shortest_state_s(self) -> float:
@@ -147,23 +173,29 @@ class TagFormat:
 
     def check_rate(self, rate_hz: float) -> None:
         """A line code needs two estimates in its shortest state. A tone needs over two in each of its cycles."""
-        needed = (1 + self.clock_tolerance if self.tones_hz else 2 * _RATE_SLACK) / self.shortest_state_s
-        if rate_hz < needed:
-            rule = "over two estimates in a cycle of its higher tone" if self.tones_hz else "at least two estimates"
+        if self.tones_hz:
+            needed = 1 + self.clock_tolerance
+            rule = "over two estimates in a cycle of its higher tone"
+        else:
+            needed = 2 * _RATE_SLACK
+            rule = "at least two estimates"
+        if rate_hz < needed / self.shortest_state_s:
             raise InputError(
                 f"this tag is too fast for {rate_hz:g} estimates a second: its shortest state lasts "
                 f"{self.shortest_state_s * rate_hz:.2g} estimates, and it needs {rule}. Record faster, or slow the tag"
             )
 
 
-def _preamble(value: Any, code: LineCode) -> str:
+def _preamble(value: object, code: LineCode) -> str:
     if isinstance(value, list | tuple | np.ndarray):
         value = "".join(map(str, value))
-    if not isinstance(value, str) or not re.fullmatch(r"[01v]*", bits := re.sub(r"[\s_]", "", value).lower()):
+    if not isinstance(value, str) or not re.fullmatch(r"[01vV\s_]*", value):
         raise InputError(f'preamble must be ones and zeros in quotes, such as "1110010", not {value!r}')
+    bits = re.sub(r"[\s_]", "", value).lower()
     if "v" in bits and code.coding != "fm0":
         raise InputError(f'a "v" in the preamble is a violation of FM0, and the coding is "{code.coding}"')
-    if len(bits) < (needed := min(_PREAMBLE_BITS, math.ceil(_PREAMBLE_STATES * code.state_bits))):
+    needed = min(_PREAMBLE_BITS, math.ceil(_PREAMBLE_STATES * code.state_bits))
+    if len(bits) < needed:
         raise InputError(f"the preamble is too short to find: it has {len(bits)} bits, and needs {needed}")
     if len(set(bits)) == 1 and code.coding in ("nrz", "fsk"):
         raise InputError(f"a preamble of one repeated bit cannot be found in {code.coding}: it needs ones and zeros")

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -24,6 +24,7 @@ from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.estimators.suppress import StaticChannel
 from runtime.messages.carrier import Carrier
 from runtime.messages.decode import Decoded, Decoder, Stretch
+from runtime.messages.fields import hex_of
 from runtime.messages.format import TagFormat
 from runtime.messages.preamble import Candidate, PreambleSearch, searched_bits
 from runtime.messages.rivals import Heard, Rivals
@@ -71,6 +72,13 @@ class Message:
     outside: bool | None = None
     #: The paths that `runtime.combine` needs. A scene that gives no position may still give a bearing.
     sighting: Sighting | None = None
+    #: The value of each of the format's fields, by its name.
+    fields: dict[str, int | float | None] = field(default_factory=dict)
+
+    @property
+    def hex(self) -> str:
+        """The payload as a hexadecimal number in lower case, with its first bit highest."""
+        return hex_of(self.bits)
 
 
 class Listener:
@@ -143,7 +151,8 @@ class Listener:
 
     def settled(self, until: float, stages: MessageStages) -> list[Message]:
         """The messages that nothing which starts after sample `until` can displace."""
-        return [self._message(stages, heard) for heard in self.rivals.settled(until)]
+        messages = [self._message(stages, heard) for heard in self.rivals.settled(until)]
+        return [replace(message, fields=self._form.values_in(message.bits)) for message in messages]
 
     def _stretch(self, whole: Stretch, mean: Array, rows: slice) -> Stretch:
         samples, heard = whole.samples[rows], whole.heard[rows]

@@ -5,8 +5,10 @@ import math
 import re
 from typing import Any, NamedTuple
 
+from runtime.common.arguments import is_finite_number
 from runtime.common.sighting import NewerVersionError, Sighting
 from runtime.errors import InputError
+from runtime.messages.fields import COLUMN_NAMES
 
 MOST_BYTES, MOST_NAME_LENGTH = 1 << 16, 64
 _BITS = re.compile("[01]*")
@@ -30,6 +32,8 @@ class Heard(NamedTuple):
     sighting: Sighting | None
     #: The same for all records of one message: its bits, or the number of a frame that holds one tag.
     key: tuple[float | None, str]
+    #: A message's named values.
+    fields: dict[str, float | None]
 
     @property
     def time(self) -> float:
@@ -59,6 +63,17 @@ def parsed(text: bytes) -> dict[str, Any]:
     return record
 
 
+def _fields_in(record: dict[str, Any]) -> dict[str, float | None]:
+    """Receivers of earlier releases give none."""
+    fields = record.get("fields", {})
+    if not isinstance(fields, dict):
+        raise UnusableError("malformed", "its fields are not a JSON object")
+    for name, value in fields.items():
+        if not name.isprintable() or name in COLUMN_NAMES or not (value is None or is_finite_number(value)):
+            raise UnusableError("malformed", f"its field {name!r:.80} is not a named number")
+    return fields
+
+
 def heard_in(record: dict[str, Any]) -> Heard | None:
     """None for a frame that failed, or in which no tag was detected."""
     if "error" in record or record.get("detected") is False:
@@ -78,6 +93,6 @@ def heard_in(record: dict[str, Any]) -> Heard | None:
     if crc_ok not in (True, None):
         raise UnusableError("corrupt", f"its CRC fails, so the bits that {name!r} gave cannot say which message it is")
     key = when.get("frame"), "" if "frame" in when and "tag" not in record else bits
-    return Heard(
-        name, when, bits, crc_ok, snr_db if snr_db is not None and is_number(snr_db) else -math.inf, sighting, key
-    )
+    if snr_db is None or not is_number(snr_db):
+        snr_db = -math.inf
+    return Heard(name, when, bits, crc_ok, snr_db, sighting, key, _fields_in(record))

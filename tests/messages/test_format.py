@@ -67,7 +67,7 @@ def test_a_bad_format_names_its_fault(change, cause):
     [
         ("payload_bits = 64", "", "lacks payload_bits"),
         ("payload_bits", "payload_bit", "did you mean"),
-        ("format_version = 1", "format_version = 3", "upgrade"),
+        ("format_version = 1", "format_version = 4", "upgrade"),
     ],
 )
 def test_a_bad_file_names_its_fault(old, new, cause, tmp_path):

@@ -1,5 +1,6 @@
 """`geoframe combine`: from files, and through a real broker on loopback."""
 
+import csv
 import json
 import os
 import shutil
@@ -72,6 +73,20 @@ def test_a_payload_that_is_sent_again_is_another_message_and_a_late_record_is_co
     out, err = capsys.readouterr()
     assert [len(each["receivers"]) for each in records(out)] == [2, 2, 1, 1]
     assert err.rstrip().endswith("1 late")
+
+
+def test_a_joined_record_keeps_hex_and_fields_though_one_receiver_gives_neither(site, tmp_path, capsys):
+    one, other = (records((site[0] / f"{index}.jsonl").read_text())[0] for index in (0, 1))
+    older = {key: value for key, value in one.items() if key not in ("hex", "fields")} | {"snr_db": 99}
+    named = other | {"fields": {"=id": 2**90, "temp_c": -2.5}}
+    odd = [other | {"fields": each} for each in ([], {"a": "text"}, {"hex": 1}, {"a": float("inf")})]
+    (tmp_path / "all.jsonl").write_text("\n".join(map(json.dumps, [older, *odd, named])))
+    run("combine", tmp_path / "all.jsonl", "--format", "csv")
+    out, err = capsys.readouterr()
+    headings, cells = csv.reader(out.splitlines())
+    assert headings[-3:] == ["error", "hex", "fields"]
+    assert (cells[-2], json.loads(cells[-1])) == (one["hex"], named["fields"])
+    assert "4 malformed" in err
 
 
 @pytest.mark.parametrize("address", ["mqtt://me:secret@127.0.0.1/site", "mqtt://127.0.0.1", "mqtt://127.0.0.1/a/+"])
