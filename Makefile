@@ -1,5 +1,7 @@
 # .venv is yours: the receiver, and any GPU packages. The tests have their own, whose CUDA tools would clash with those.
-PYTHON ?= python3
+# The Python of .python-version, where it is installed. A Jetson has only JetPack's own.
+WANTED_PYTHON := python$(file < .python-version)
+PYTHON ?= $(shell command -v $(WANTED_PYTHON) || echo python3)
 SOURCES := pyproject.toml setup.py runtime/estimators/tuning.py $(filter-out %/tuning.h,$(wildcard runtime/native/src/*))
 # The C and CUDA files that are in the house style. The others keep their layout until they are rewritten.
 FORMATTED := $(addprefix runtime/native/src/,acquire.h beams.h fold.c frame.h int8.c int8.h locate.c locate.h paths.h planar.h posterior.h \
@@ -52,7 +54,7 @@ gpu-check: .venv/ready
 .venv-test/ready: $(SOURCES) requirements/test.txt requirements/toolchain.txt
 	$(PYTHON) -m venv .venv-test
 	.venv-test/bin/pip install --quiet --no-compile --editable . -r requirements/test.txt -r requirements/toolchain.txt \
-		ruff==0.17.8 'mypy==2.5.*' 'import-linter==2.18.*'
+		ruff==0.17.9 'mypy==2.5.*' 'import-linter==2.18.*'
 	.venv-test/bin/pip install --quiet --no-deps tensorrt-stubs
 	if [ "$$(uname -m)" = x86_64 ]; then for version in 10.3 11.4; do \
 		.venv-test/bin/pip install --quiet --no-deps --upgrade --target .venv-test/tensorrt-$$version \

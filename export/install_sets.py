@@ -40,8 +40,8 @@ class InstallSet(NamedTuple):
 
 #: A Jetson has its TensorRT and its Python from JetPack.
 SETS = {
-    "cuda12": InstallSet(["cuda12", "gpu-check"], [], "x86_64", ("3.10", "3.11", "3.12")),
-    "cuda13": InstallSet(["cuda13", "gpu-check"], [], "x86_64", ("3.10", "3.11", "3.12")),
+    "cuda12": InstallSet(["cuda12", "gpu-check"], [], "x86_64", ("3.10", "3.12", "3.14")),
+    "cuda13": InstallSet(["cuda13", "gpu-check"], [], "x86_64", ("3.10", "3.12", "3.14")),
     "jetpack6": InstallSet(["gpu-check"], ["cupy-cuda12x"], "aarch64", ("3.10",)),
     "jetpack7": InstallSet(["gpu-check"], ["cupy-cuda13x"], "aarch64", ("3.12",)),
 }

@@ -49,7 +49,7 @@ def _reduce(how: Callable[..., Array], x: Array, axes: Sequence[int] | None = No
 
 def _argmax(x: Array, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Array:
     assert not select_last_index
-    return np.argmax(x, axis, keepdims=bool(keepdims))
+    return np.argmax(x, axis, keepdims=True) if keepdims else np.argmax(x, axis)
 
 
 def _top_k(x: Array, count: Array, axis: int = -1, largest: int = 1, sorted: int = 1) -> tuple[Array, Array]:

@@ -128,7 +128,7 @@ def _whole_channel(snapshots: Array, symbols: Array) -> tuple[Array, float]:
 def measure_place(batch: Array, position: Array, scene: Scene) -> Place:
     """`batch` is finite frames with no static response in them."""
     level = max(frame_level(frame) for frame in batch)
-    snapshots = (batch / np.float32(level)).reshape(-1, scene.antennas, scene.pilots)
+    snapshots: Array = (batch / np.float32(level)).reshape(-1, scene.antennas, scene.pilots)
     antenna_rms = np.sqrt(np.mean(np.abs(snapshots) ** 2, axis=(0, 2), dtype=float))
     refuse_dead_antennas(antenna_rms == 0)
     taper = np.abs(ideal := ideal_shape(scene, position)).mean(axis=1)  # each antenna's path loss, in the near field
@@ -141,7 +141,8 @@ def measure_place(batch: Array, position: Array, scene: Scene) -> Place:
     phase_error = _check_tag(symbols.reshape(len(batch), -1), power, noise, scene.antennas)
     antennas = vector * math.sqrt(power / scene.pilots) * antenna_rms * level / (scene.amplitude(position) * taper)
     channel, noise_rms = _whole_channel(snapshots.reshape(len(snapshots), -1), symbols)
-    channel, noise_rms = channel.reshape(divided.shape) / divided * level, noise_rms * level * antenna_rms.mean()
+    channel = channel.reshape(divided.shape) / divided * level
+    noise_rms *= level * float(antenna_rms.mean())
     return Place(position, channel, noise_rms, antennas, delay, phase_error)
 
 

@@ -126,7 +126,7 @@ def test_tensorrt_10():
 @pytest.mark.parametrize("version", ["10.3", "11.4"])
 def test_tensorrts_real_bindings(version):
     if not (folder := Path(sys.prefix, f"tensorrt-{version}")).is_dir():
-        pytest.skip("needs the bindings that `make test` installs on x86-64")
+        pytest.skip("needs the bindings that `make test` installs on x86-64, if this Python has them")
     found, *problems = python("-m", "tests.support.real_tensorrt", folder).stdout.decode().splitlines()
     assert (found[:4], problems) == (version, [])
 
