@@ -140,9 +140,9 @@ def measure_place(batch: Array, position: Array, scene: Scene) -> Place:
     power, symbols = values[-1] - noise, _beam(snapshots, scene, delay) @ vector.conj().astype(np.complex64)
     phase_error = _check_tag(symbols.reshape(len(batch), -1), power, noise, scene.antennas)
     antennas = vector * math.sqrt(power / scene.pilots) * antenna_rms * level / (scene.amplitude(position) * taper)
-    channel, noise_rms = _whole_channel(snapshots.reshape(len(snapshots), -1), symbols)
+    channel, relative_noise = _whole_channel(snapshots.reshape(len(snapshots), -1), symbols)
     channel = channel.reshape(divided.shape) / divided * level
-    noise_rms *= level * float(antenna_rms.mean())
+    noise_rms = relative_noise * level * float(antenna_rms.mean())
     return Place(position, channel, noise_rms, antennas, delay, phase_error)
 
 
