@@ -16,7 +16,7 @@ from runtime.scene import Scene
 
 if TYPE_CHECKING:
     from runtime.messages.format import TagFormat
-    from runtime.messages.listener import Message
+    from runtime.messages.message import Message
     from runtime.sightings.position import combine
 
 __all__ = [
@@ -37,7 +37,7 @@ __all__ = [
 
 #: The module of each name that is imported when it is first used.
 _LATER_NAMES = {
-    "Message": "runtime.messages.listener",
+    "Message": "runtime.messages.message",
     "TagFormat": "runtime.messages.format",
     "combine": "runtime.sightings.position",
 }

@@ -27,7 +27,7 @@ from runtime.inspection.iq import radio_findings, source_findings, without_cell_
 from runtime.inspection.radio import Static, antennas_of, static_of, switching_in
 from runtime.inspection.switching import Switching
 from runtime.iq.recording import Recording
-from runtime.messages.run import HIGHEST_RATE_HZ
+from runtime.messages.intake import HIGHEST_RATE_HZ
 from runtime.scene import Scene
 from runtime.scene.file import as_scene
 

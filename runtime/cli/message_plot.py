@@ -6,7 +6,7 @@ from pathlib import Path
 from runtime.cli.figures import draw_site, new_figure, save_figure
 from runtime.cli.site_plot import MOST_ESTIMATES
 from runtime.messages.format import TagFormat
-from runtime.messages.listener import Message
+from runtime.messages.message import Message
 from runtime.scene import Scene
 
 _KINDS = {True: ("CRC holds", "#1b9e77"), None: ("no CRC", "#7570b3"), False: ("CRC fails", "#d95f02")}

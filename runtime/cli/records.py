@@ -16,7 +16,7 @@ from runtime.common.arrays import Array
 from runtime.common.sighting import Sighting
 from runtime.files import atomic_path
 from runtime.messages.format import TagFormat
-from runtime.messages.listener import Message
+from runtime.messages.message import Message
 from runtime.result import Result
 
 FORMATS = ("jsonl", "csv", "table")

@@ -1,262 +1,305 @@
-"""From a preamble that was found to a message's bits and its tag's channel.
+"""From a candidate for a preamble to a message's bits and its tag's channel, by decision-directed beamforming.
 
-The preamble gives a first matched filter. That gives the clock and the bits, which give the tag's whole channel and the
-noise around it. The bits are then decided again with the filter that those two make.
+The preamble gives a first matched filter. Its output gives the clock and the bits, and those give the tag's channel and
+the noise around it over the whole message. Unless they are sure already, the bits are decided again through the MVDR
+filter that those two make, until the eye opens no further. That also pulls apart two tags that share a preamble:
+the first filter passes both, and each round leans further towards one.
 """
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.estimators.paths import PathFitter, energy_of, without
-from runtime.estimators.separate.nulls import orthonormal
-from runtime.estimators.separate.whitening import spikes
-from runtime.estimators.tuning import TUNING
-from runtime.messages.clock import follow_clock, likelihood_gain
-from runtime.messages.codes import Demodulator, Integral, LineDemodulator, Soft, ToneDemodulator, sampled
+from runtime.estimators.paths import PathFitter, without
+from runtime.messages import checks
+from runtime.messages.beamformer import BeamFit, Interference, Stretch, fit_entries, regress
+from runtime.messages.checks import STRONG_CRC_BITS, Cause, PreambleMatch, Surroundings
+from runtime.messages.clock import follow_clock
+from runtime.messages.codes import Demodulator, Integral, LineDemodulator, Soft, sampled
 from runtime.messages.format import TagFormat
-from runtime.messages.preamble import Candidate, searched_bits, tone_outputs
+from runtime.messages.fsk import ToneDemodulator, tone_channel
+from runtime.messages.preamble import Candidate, rate_step, searched_bits
+from runtime.messages.subspace import unwhitened
 
-#: A preamble may have this share of its bits wrong, if together their log-likelihood ratios are no more than this.
-_MOST_WRONG, _MOST_DOUBT = 0.125, 14.0
-#: A CRC of this many bits vouches for a message by itself.
-STRONG_CRC_BITS = 16
-#: Any other message must show its bits this clearly: their strengths' squared mean over their variance. Noise alone
-#: gives 1.75. Each part of it must also have this share of the preamble's strength.
-_OPEN_EYE, _LEAST_STRENGTH, _PARTS = 4.0, 0.5, 4
-#: No message has a stretch of so many bits that is under this share of the preamble's strength.
-_FADE_BITS, _DEEPEST_FADE = 8, 0.25
-#: A bit was not heard if erasures leave less than this share of what decides it.
-_HEARD_SHARE = 0.2
-#: The chance that noise, matched to whichever bits suit it best, is as strong as a message must be.
-_FALSE_MESSAGES = 1e-9
-#: The preamble's start is tried this many states early and late, and its rate off by these shares of its error.
-_SHIFTS, _STRETCHES = np.linspace(-1.25, 1.25, 11), np.linspace(-1, 1, 5)
-#: The bits beside a message that show whether the tag rests there.
-_BESIDE = np.arange(3)
-
-
-class Stretch(NamedTuple):
-    """The samples around one candidate, whose times count from the first of them."""
-
-    #: (samples, entries), which are zeros where they were not heard, and whether each was.
-    samples: Array
-    heard: Array
-    #: The same on some orthonormal beams (samples, beams), less their mean; those beams; and what whitens them.
-    outputs: Array
-    beams: Array
-    whitener: Array
+#: The most rounds of deciding the bits.
+_MOST_ROUNDS = 6
+#: There is another round only if the last one opened the eye by this factor.
+_LEAST_OPENING = 1.05
+#: The least eye of a message that no strong CRC vouches for.
+_OPEN_EYE = 4.0
+#: With an eye as wide as this, a better filter would change no bit.
+_WIDE_EYE = 50.0
+#: A candidate's start is tried up to this many states early and late.
+_FARTHEST_SHIFT = 0.5
+#: The same with a subcarrier, which matches almost as well a chip early or late.
+_FARTHEST_SUBCARRIER_SHIFT = 1.25
+_TRIAL_SHIFTS = 11
+#: Its rate is tried off by these shares of the search's step.
+_TRIAL_STRETCHES = np.linspace(-1, 1, 5)
+#: A silence of up to this many bits may be damage, which is left to the CRC to show.
+_LONGEST_GLITCH_BITS = 3
+#: Only a preamble of this many bits vouches for a payload that looks just like the tag at rest.
+_LONG_PREAMBLE_BITS = 24
+#: Fewer equal bits than this are too common a payload to be taken for rest.
+_FEWEST_REST_BITS = 8
 
 
 class Start(NamedTuple):
     """A preamble that decodes."""
 
-    #: What gives the tag's state from the stretch's outputs: a weight for each beam, and the level midway.
+    #: (beams,) the matched filter, which gives the tag's state from the stretch's outputs.
     weights: Array
+    #: The filter's output midway between the tag's states.
     middle: float
+    #: Of the bits that were searched for.
     edges: Array
     tones: Array | None
-    #: The tag's channel, within the beams: (entries,).
+    #: (beams,) the tag's channel.
     channel: Array
 
 
 class Decoded(NamedTuple):
+    """Bits that pass the checks."""
+
     payload: Array
     crc_ok: bool | None
+    #: Whether the preamble has no wrong symbol, and is known not to have begun earlier.
+    is_exact: bool
+    #: Whether every bit is a valid one of the code, and clearly there.
+    is_clean: bool
+    surroundings: Surroundings
     edges: Array
-    #: With unit noise (entries,), and what that is multiplied by to give one sample's, over the noise.
+    #: (samples,) the tag's state, and which samples are the message's.
+    waveform: Array
+    used: Array
+    #: (beams,) the tag's channel.
     channel: Array
-    scale: float
-    #: Directions (count, entries) in which something else was strong during the message.
-    interference: Array
-    #: Whether the tag rests just before it, and just after.
-    rests: tuple[bool, bool]
+    interference: Interference
 
 
-class CutOff(NamedTuple):
-    """A message that starts well, and has bits that were not heard."""
+class Rejected(NamedTuple):
+    """A preamble that gives no message."""
 
+    cause: Cause
+    #: As far as they are known.
     edges: Array
+    #: (beams,)
+    channel: Array
+    #: Whether something else was strong at the same time.
+    has_company: bool = False
 
 
-def _times(samples: Array) -> Array:
-    return np.arange(len(samples)) + 0.5
+class _Round(NamedTuple):
+    """One decision of every bit."""
 
-
-def _regression(waveform: Array, samples: Array, used: Array) -> tuple[Array, Array, float]:
-    """Samples (count, size) as a constant plus `waveform` times a channel, over those that are `used`.
-
-    Returns the channel, the constant, and the energy of the waveform about its mean.
-    """
-    share = used / max(used.sum(), 1)
-    mean = float(waveform @ share)
-    energy = max(float((waveform - mean) ** 2 @ used), 1e-9)
-    weights = np.array([(waveform - mean) * used / energy, share], samples.real.dtype)
-    channel, constant = (weights @ np.ascontiguousarray(samples).view(weights.dtype)).view(samples.dtype)
-    return channel, constant - mean * channel, energy
+    demodulate: Demodulator
+    edges: Array
+    #: (bits,) the share of each that was not erased.
+    received: Array
+    soft: Soft
+    #: With the preamble as it should be.
+    bits: Array
+    payload: Array
+    crc_ok: bool | None
+    waveform: Array
+    used: Array
+    fit: BeamFit
 
 
 class Decoder:
-    def __init__(self, form: TagFormat, paths: PathFitter, rate_error: float) -> None:
-        self._form, self._paths, self._rate_error, self._preamble = form, paths, rate_error, form.preamble_bits
-        self._code, self._searched, self._crc = form.code, searched_bits(form), form.check
+    def __init__(self, form: TagFormat, paths: PathFitter) -> None:
+        self._form = form
+        self._paths = paths
+        self._code = form.code
+        self._crc = form.check
+        self._has_strong_crc = bool(self._crc and self._crc.width >= STRONG_CRC_BITS)
+        self._preamble = form.preamble_bits
+        self._searched = searched_bits(form)
+        self._searched_states = self._code.states(self._searched)
+        self._rate_error = rate_step(form)
+        farthest_bits = self._code.state_bits * (_FARTHEST_SUBCARRIER_SHIFT if self._code.cycles else _FARTHEST_SHIFT)
+        shifts = np.linspace(-farthest_bits, farthest_bits, _TRIAL_SHIFTS)
+        from_middle = np.arange(len(self._searched) + 1) - len(self._searched) / 2
+        moves = shifts[:, None, None] + self._rate_error * _TRIAL_STRETCHES[:, None] * from_middle
+        #: (trials, bits + 1) the trial timings of a preamble's edges, and of its chips' edges, in bits from its start.
+        self._trial_edges = np.arange(len(from_middle)) + moves.reshape(-1, len(from_middle))
+        self._trial_chip_edges = self._code.chip_edges(self._trial_edges)
 
-    def _demodulator(self, samples: Array, tones: Array | None) -> Demodulator:
-        return LineDemodulator(self._code, samples) if tones is None else ToneDemodulator(tones, samples)
-
-    def _tone_channel(self, white: Array, edges: Array, tones: Array) -> Array:
-        """The direction that the preamble's tones share, turned so that the tag is on the real axis."""
-        at = np.round(edges).astype(int).clip(0, len(white))
-        sums = [np.diff(tone_outputs(white[: at[-1]], tone)[at], axis=0) for tone in tones]
-        upper, lower = np.split(np.choose(self._searched[:, None], sums), 2, axis=1)
-        direction = np.linalg.eigh(upper.T @ upper.conj() + lower.T @ lower.conj())[1][:, -1]
-        return direction * np.exp(0.5j * np.angle((upper @ direction.conj()) @ (lower @ direction.conj())))
-
-    def _holds_the_preamble(self, soft: Soft) -> bool:
-        wrong = (soft.values[: len(self._preamble)] > 0) != self._preamble[: len(soft.values)]
-        doubt = 2 * likelihood_gain(soft.strength) * np.abs(soft.values[: len(wrong)][wrong]).sum()
-        return bool(wrong.mean() <= _MOST_WRONG and doubt <= _MOST_DOUBT)
-
-    def _line_channel(self, white: Array, heard: Array, edges: Array) -> tuple[Array, Array]:
-        waveform, times = (
-            sampled(self._code.states(self._searched), self._code.chip_edges(edges), len(heard)),
-            _times(heard),
-        )
-        return _regression(waveform, white, heard * (times > edges[0]) * (times < edges[-1]))[:2]
-
-    def _retimed(self, outputs: Array, edges: Array) -> Array:
-        """The search's steps are coarse, and a subcarrier matches almost as well a chip early or late."""
-        about_middle, state = edges - edges.mean(), self._code.state_bits * (edges[1] - edges[0])
-        trials = edges + state * _SHIFTS[:, None, None] + self._rate_error * _STRETCHES[:, None] * about_middle
-        trials, states = trials.reshape(-1, len(edges)), self._code.states(self._searched)
-        return trials[np.abs(Integral(outputs)(self._code.chip_edges(trials)) @ (states - states.mean())).argmax()]
-
-    def start(self, stretch: Stretch, candidate: Candidate) -> Start | None:
-        """`stretch` need only hold the bits that were searched for."""
-        edges = candidate.start + candidate.period * np.arange(len(self._searched) + 1)
-        white = stretch.outputs @ stretch.whitener
-        if candidate.tones is None:
-            channel, constant = self._line_channel(white, stretch.heard, edges)
-            edges = self._retimed(stretch.heard * ((white - constant) @ channel.conj()), edges)
-            channel, constant = self._line_channel(white, stretch.heard, edges)
-        else:
-            channel, constant = self._tone_channel(white, edges, candidate.tones), np.zeros(1)
-        weights, middle = stretch.whitener @ channel.conj(), float(np.sum(constant * channel.conj()).real)
-        start = Start(
-            weights, middle, edges, candidate.tones, np.linalg.solve(stretch.whitener.T, channel) @ stretch.beams
-        )
-        return start if self._holds_the_preamble(self._matched(stretch, start)(edges)) else None
+    def _demodulator(self, samples: Array, start: Start) -> Demodulator:
+        if start.tones is None:
+            return LineDemodulator(self._code, samples)
+        return ToneDemodulator(start.tones, samples, self._searched, start.edges)
 
     def _matched(self, stretch: Stretch, start: Start) -> Demodulator:
-        return self._demodulator(stretch.heard * ((stretch.outputs @ start.weights).real - start.middle), start.tones)
+        states = (stretch.outputs @ start.weights).real - start.middle
+        return self._demodulator(stretch.received * states, start)
 
-    def _is_clear(self, soft: Soft) -> bool:
-        preamble, rest = np.split(soft.strength, [len(self._preamble)])
-        weakest = min(part.mean() for part in np.array_split(rest, min(_PARTS, len(rest))))
-        clear = soft.strength.mean() ** 2 > _OPEN_EYE * soft.strength.var()
-        return bool(clear and weakest > _LEAST_STRENGTH * preamble.mean())
+    def _line_preamble(self, stretch: Stretch, white: Array, candidate: Candidate) -> tuple[Array, Array, Array]:
+        """The edges, channel and constant of a line code's preamble, timed more finely than the search did."""
+        states = self._searched_states
 
-    def _is_a_message(self, soft: Soft, channel: Array, crc_ok: bool | None) -> bool:
-        """The energy that noise passes is the Laurent-Massart bound, over every payload that could be chosen."""
-        exponent = (len(soft.values) - len(self._preamble)) * math.log(2) - math.log(_FALSE_MESSAGES)
-        is_strong = energy_of(channel) - len(channel) > exponent + math.sqrt(2 * len(channel) * exponent)
-        deepest = np.convolve(soft.strength, np.full(_FADE_BITS, 1 / _FADE_BITS), "valid").min()
-        if not is_strong or deepest <= _DEEPEST_FADE * soft.strength[: len(self._preamble)].mean():
-            return False
-        if crc_ok and self._crc and self._crc.width >= STRONG_CRC_BITS:
-            return True
-        return self._holds_the_preamble(soft) and self._is_clear(soft)
+        def fitted(edges: Array) -> tuple[Array, Array]:
+            waveform = sampled(states, self._code.chip_edges(edges), len(white))
+            fit = regress(waveform, white, stretch.received_within(edges))
+            return fit.channel, fit.constant
 
-    def _edges(self, demodulate: Demodulator, start: Start) -> Array | None:
-        """Of every bit of the message. None if its length field gives a length that it cannot have."""
-        form, preamble, count = self._form, len(self._preamble), self._form.message_bits
-        follow = partial(
-            follow_clock, demodulate, start.edges, rate_error=self._rate_error, state_bits=self._code.state_bits
-        )
-        if form.length:  # one more bit is read, since FM0 decides a bit by its neighbour too
-            opening = demodulate(follow(preamble + form.length.end + 1)).values[preamble:] > 0
-            if not form.length.end <= (payload_bits := form.length(opening)) <= form.payload_bits:
-                return None
-            count += payload_bits - form.payload_bits
-        return follow(count)
+        channel, constant = fitted(candidate.start + candidate.period * np.arange(len(self._searched) + 1))
+        output = stretch.received * ((white - constant) @ channel.conj())
+        chips = Integral(output)(candidate.start + candidate.period * self._trial_chip_edges)
+        lengths = self._trial_edges[:, -1] - self._trial_edges[:, 0]
+        best = (np.abs(chips @ (states - states.mean())) ** 2 / lengths).argmax()
+        edges = candidate.start + candidate.period * self._trial_edges[best]
+        return edges, *fitted(edges)
 
-    def _bits(self, soft: Soft) -> tuple[Array, Array, bool | None]:
-        """Every bit, the payload, and whether its CRC holds."""
-        bits = np.concatenate([self._preamble, soft.values[len(self._preamble) :] > 0]).astype(np.uint8)
-        payload = bits[len(self._preamble) : len(bits) - (self._crc.width if self._crc else 0)]
-        return bits, payload, np.array_equal(bits, self._form.message(payload)) if self._crc else None
+    def start(self, stretch: Stretch, candidate: Candidate, whitener: Array) -> Start | None:
+        """Check a candidate that was found through `whitener`. `stretch` need only hold the bits searched for."""
+        white = stretch.outputs @ whitener
+        if candidate.tones is None:
+            edges, channel, constant = self._line_preamble(stretch, white, candidate)
+            middle = float(np.vdot(channel, constant).real)
+        else:
+            edges = candidate.start + candidate.period * np.arange(len(self._searched) + 1)
+            channel = tone_channel(white, self._searched, edges, candidate.tones)
+            middle = 0.0
+        start = Start(whitener @ channel.conj(), middle, edges, candidate.tones, unwhitened(channel, whitener))
 
-    def _is_heard(self, heard: Array, edges: Array, tones: Array | None) -> bool:
-        """Whether enough was heard of each bit after the preamble, whichever value it has."""
-        if edges[0] >= 0 and edges[-1] <= len(heard) and heard[int(edges[0]) : math.ceil(edges[-1])].all():
-            return True
-        if tones is not None:
-            return bool(np.all((Integral(heard)(edges) > _HEARD_SHARE * np.diff(edges))[len(self._preamble) :]))
-        ones, chips = np.ones(len(edges) - 1), self._code.chip_edges(edges)
-        states = self._code.states(ones)
-        shares = states * Integral(heard)(chips) / np.diff(chips)
-        left, whole = (
-            LineDemodulator(self._code, each)(np.linspace(0, len(states), len(edges))) for each in (shares, states)
-        )
-        return bool(np.all((left.values > _HEARD_SHARE * whole.values)[len(self._preamble) :]))
-
-    def _rests(self, demodulate: Demodulator, edges: Array, soft: Soft) -> tuple[bool, bool]:
-        period = edges[1] - edges[0]
-        beside = demodulate(np.array([edges[0] - period * _BESIDE[::-1], edges[-1] + period * _BESIDE]), len(edges))
-        before, after = (beside.strength.mean(axis=1) < _LEAST_STRENGTH * soft.strength.mean()).tolist()
-        if self._code.coding == "nrz" and self._code.is_plain:
-            before, after = (np.ptp(np.sign(beside.values), axis=1) == 0).tolist()
-        return before, after
-
-    def _rematched(self, stretch: Stretch, waveform: Array, used: Array, whole: Array) -> Array:
-        """The samples through the best filter for the tag's `whole` channel, against the noise in the beams."""
-        rest = without(whole, stretch.beams)
-        rest = (rest / max(np.linalg.norm(rest), 1e-30)).astype(np.complex64)
-        outputs = np.column_stack([stretch.outputs, stretch.samples @ rest.conj()])
-        channel, constant, _ = _regression(waveform, outputs, used)
-        noise = (outputs - constant - np.outer(waveform, channel))[used > 0]
-        covariance = noise.T @ noise.conj() / len(noise)
-        loading = np.trace(covariance).real / len(noise) + TUNING.least_noise * energy_of(channel) + 1e-30
-        weights = np.linalg.solve(covariance + loading * np.eye(len(channel)), channel)
-        return stretch.heard * ((outputs - constant) @ weights.conj()).real
-
-    def _channel(self, stretch: Stretch, waveform: Array, used: Array) -> tuple[Array, float]:
-        """The tag's channel with unit noise, and `Decoded.scale`."""
-        channel, constant, energy = _regression(waveform, stretch.samples, used)
-        count, first, last = used.sum(), *np.flatnonzero(used)[[0, -1]]
-        total = energy_of(stretch.samples[first : last + 1])
-        left = total - count * energy_of(constant + (waveform @ used / count) * channel) - energy * energy_of(channel)
-        noise = max(left, TUNING.least_noise * total, 1e-30) / (count * len(channel))
-        return channel * math.sqrt(energy / noise), energy**-0.5
-
-    def _interference(self, stretch: Stretch, waveform: Array, used: Array, channel: Array) -> Array:
-        """What is unlike the tag, since the errors of its own waveform lie along its channel."""
-        own, constant, _ = _regression(waveform, stretch.outputs, used)
-        directions = spikes((stretch.outputs - constant - np.outer(waveform, own))[used > 0].astype(np.complex64))[0]
-        unlike = np.abs(directions @ own.conj()) ** 2 < 0.25 * energy_of(own)
-        return orthonormal(directions[unlike] @ stretch.beams) if unlike.any() else np.zeros((0, len(channel)), "c8")
-
-    def finish(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | CutOff | None:
-        """None if it is not a message after all."""
-        demodulate, times = self._matched(stretch, start), _times(stretch.heard)
-        for is_last in (False, True):
-            if (followed := self._edges(demodulate, start)) is None:
-                return None
-            if not self._is_heard(stretch.heard, edges := followed, start.tones):
-                return CutOff(edges)
-            bits, payload, crc_ok = self._bits(soft := demodulate(edges))
-            used = stretch.heard * (times > edges[0]) * (times < edges[-1])
-            if used.sum() <= stretch.outputs.shape[1] + 2:
-                return None
-            channel, scale = self._channel(stretch, waveform := demodulate.waveform(bits, edges), used)
-            if crc_ok or is_last:
-                break
-            whole = without(self._paths.denoised(without(channel, nulls)).channel, nulls)
-            demodulate = self._demodulator(self._rematched(stretch, waveform, used, whole), start.tones)
-        if not self._is_a_message(soft, channel, crc_ok):
+        match = checks.match_preamble(self._matched(stretch, start), self._searched, edges)
+        if match is PreambleMatch.ABSENT or (match is PreambleMatch.DAMAGED and not self._has_strong_crc):
             return None
-        interference = self._interference(stretch, waveform, used, channel)
-        return Decoded(payload, crc_ok, edges, channel, scale, interference, self._rests(demodulate, edges, soft))
+        return start
+
+    def _follow_clock(self, demodulate: Demodulator, start: Start, bits: int) -> Array:
+        return follow_clock(demodulate, start.edges, bits, self._rate_error, self._code.state_bits)
+
+    def _message_bits(self, demodulate: Demodulator, start: Start) -> int | None:
+        """How many bits the message has, or None if its length field gives a length that it cannot have."""
+        form = self._form
+        if not form.length:
+            return form.message_bits
+        # One more bit is read than the field needs, since FM0 decides a bit by its neighbour too.
+        edges = self._follow_clock(demodulate, start, len(self._preamble) + form.length.end + 1)
+        payload_bits = form.length(demodulate(edges).values[len(self._preamble) :] > 0)
+        if not form.length.end <= payload_bits <= form.payload_bits:
+            return None
+        return form.message_bits - form.payload_bits + payload_bits
+
+    def _round(self, stretch: Stretch, demodulate: Demodulator, start: Start) -> _Round | Rejected:
+        preamble_bits = len(self._preamble)
+        count = self._message_bits(demodulate, start)
+        if count is None:
+            return Rejected(Cause.BAD_LENGTH, start.edges, start.channel)
+        edges = self._follow_clock(demodulate, start, count)
+        received = checks.received_shares(self._code, stretch.received, edges)
+        used = stretch.received_within(edges)
+        if not received[preamble_bits:].min() > checks.LEAST_RECEIVED or used.sum() <= len(stretch.beams) + 2:
+            return Rejected(Cause.CUT_OFF, edges, start.channel)
+
+        soft = demodulate(edges)
+        bits = np.concatenate([self._preamble, soft.values[preamble_bits:] > 0]).astype(np.uint8)
+        payload_end = count - (self._crc.width if self._crc else 0)
+        payload = bits[preamble_bits:payload_end]
+        crc_ok = self._crc(payload.tolist()) == bits[payload_end:].tolist() if self._crc else None
+        waveform = demodulate.waveform(bits, edges)
+        fit = BeamFit(stretch, waveform, used)
+        return _Round(demodulate, edges, received, soft, bits, payload, crc_ok, waveform, used, fit)
+
+    def _refiltered(self, stretch: Stretch, last: _Round, nulls: Array) -> Array:
+        """The tag's state in each sample, through the best filter for the bits that were last decided."""
+        if len(stretch.beams) + len(nulls) >= stretch.samples.shape[1]:
+            return last.fit.mvdr_output(last.fit.channel @ stretch.beams)
+        channel = fit_entries(stretch.samples, last.waveform, last.used).channel
+        denoised = self._paths.denoised(without(channel, nulls)).channel
+        return last.fit.mvdr_output(without(denoised, nulls))
+
+    def _looks_like_rest(self, last: _Round) -> bool:
+        """In plain NRZ a tag at rest reads as equal bits, and many CRCs of zeros are zero."""
+        if not self._code.is_plain or np.ptp(last.bits[len(self._preamble) :]):
+            return False
+        return len(self._preamble) < _LONG_PREAMBLE_BITS and len(last.bits) - len(self._preamble) >= _FEWEST_REST_BITS
+
+    def _is_vouched_for(self, last: _Round) -> bool:
+        """Whether a strong CRC holds. One whose bits are all alike proves nothing, since rest may read as that."""
+        crc_bits = last.bits[len(self._preamble) + len(last.payload) :]
+        return bool(last.crc_ok and self._has_strong_crc and np.ptp(crc_bits))
+
+    def _fault(self, last: _Round) -> Cause | None:
+        """Why bits that no CRC vouches for are no message, if they are none."""
+        strength = last.soft.strength
+        noise = last.demodulate.noise(last.edges)
+        silent_bits = checks.silent_bits(strength, last.received, len(self._preamble), noise)
+        if silent_bits > (_LONGEST_GLITCH_BITS if self._crc else 0) or self._looks_like_rest(last):
+            return Cause.STOPS_EARLY
+        return None if self._is_above_noise(last) and checks.eye_of(strength) > _OPEN_EYE else Cause.UNCLEAR
+
+    def _is_above_noise(self, last: _Round) -> bool:
+        free_bits = len(last.bits) - len(self._preamble)
+        return checks.is_above_noise(last.fit.log_likelihood_ratio(), len(last.fit.channel), free_bits)
+
+    def _is_preamble_above_noise(self, stretch: Stretch, start: Start) -> bool:
+        used = stretch.received_within(start.edges)
+        if used.sum() <= len(stretch.beams) + 2:
+            return False
+        waveform = self._matched(stretch, start).waveform(self._searched, start.edges)
+        free_bits = 0 if start.tones is None else len(self._searched)  # each bit's tone was given its own phase
+        ratio = BeamFit(stretch, waveform, used).log_likelihood_ratio()
+        return checks.is_above_noise(ratio, len(stretch.beams), free_bits)
+
+    def _last_round(self, stretch: Stretch, start: Start, nulls: Array) -> _Round | Rejected:
+        """Decide the bits again and again, until they are sure or the eye opens no further."""
+        last = self._round(stretch, self._matched(stretch, start), start)
+        # With one beam a better filter is only a better phase and level, which cannot open an eye that is closed.
+        eye_to_beat = 0.0 if len(stretch.beams) > 1 else _OPEN_EYE / _LEAST_OPENING
+        for done in range(1, _MOST_ROUNDS):
+            if isinstance(last, Rejected) or last.crc_ok:
+                break
+            eye = checks.eye_of(last.soft.strength)
+            if not eye_to_beat * _LEAST_OPENING < eye < _WIDE_EYE or not self._is_above_noise(last):
+                break
+            if done > 1 and not last.fit.interference().is_there:  # against noise alone, one better filter is enough
+                break
+            eye_to_beat = eye
+            searched = len(self._searched)
+            start = start._replace(edges=np.linspace(last.edges[0], last.edges[searched], searched + 1))
+            last = self._round(stretch, self._demodulator(self._refiltered(stretch, last, nulls), start), start)
+        return last
+
+    def _decoded(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | Rejected | None:
+        last = self._last_round(stretch, start, nulls)
+        if isinstance(last, Rejected):
+            return last
+
+        match = checks.match_preamble(last.demodulate, self._preamble, last.edges[: len(self._preamble) + 1])
+        if not (self._is_vouched_for(last) and self._is_above_noise(last)):
+            if match in (PreambleMatch.ABSENT, PreambleMatch.DAMAGED):
+                return None
+            fault = self._fault(last)
+            if fault:
+                return Rejected(fault, last.edges, last.fit.channel, last.fit.interference().is_there)
+
+        around = checks.surroundings(self._code, last.demodulate, stretch.received, last.edges, last.soft)
+        # A preamble of one repeated bit also fits one bit late, whenever the payload starts with that bit.
+        may_be_late = not np.ptp(self._preamble) and (around.repeats_first_bit or not around.is_received_before)
+        usual_strength = last.soft.strength.mean()
+        return Decoded(
+            payload=last.payload,
+            crc_ok=last.crc_ok,
+            is_exact=match is PreambleMatch.EXACT and not may_be_late,
+            is_clean=bool(np.all(last.soft.strength > checks.RESTING_STRENGTH * last.received * usual_strength)),
+            surroundings=around,
+            edges=last.edges,
+            waveform=last.waveform,
+            used=last.used,
+            channel=last.fit.channel,
+            interference=last.fit.interference(),
+        )
+
+    def finish(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | Rejected | None:
+        """Read the whole message. It gives None if there was no preamble after all, or one that noise could make.
+
+        `nulls` (count, entries) are the directions in which the samples say nothing.
+        """
+        outcome = self._decoded(stretch, start, nulls)
+        if isinstance(outcome, Rejected) and not self._is_preamble_above_noise(stretch, start):
+            return None
+        return outcome

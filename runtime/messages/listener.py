@@ -3,273 +3,154 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from typing_extensions import Self
 
-from runtime.common.arrays import Array, unbuffered
+from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
-from runtime.common.sighting import Sighting
 from runtime.common.sources import SteadySource, TagPace
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
-from runtime.estimators.paths import PathFitter, energy_of, without
-from runtime.estimators.reading import Reading
-from runtime.estimators.separate.nulls import orthonormal
-from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.estimators.suppress import StaticChannel
-from runtime.messages.carrier import Carrier
-from runtime.messages.decode import Decoded, Decoder, Stretch
-from runtime.messages.fields import hex_of
+from runtime.messages.checks import Cause
 from runtime.messages.format import TagFormat
-from runtime.messages.preamble import Candidate, PreambleSearch, searched_bits
-from runtime.messages.rivals import Heard, Rivals
-from runtime.messages.run import RunSuppressor, Steady, restoring, timed
-from runtime.messages.subspace import subspace
+from runtime.messages.intake import timed
+from runtime.messages.message import Message, Placer
+from runtime.messages.reader import FEWEST_A_STATE, WindowReader
+from runtime.messages.rivals import Reading
+from runtime.messages.run import RunSuppressor, Steady
 from runtime.messages.window import Window, Windows
 from runtime.polish.polisher import MessageStages
 
 #: A slow tag's estimates are averaged down to about this many samples in its shortest state.
 _SAMPLES_A_STATE = 4
-#: A demodulator averages by whole numbers of periods, and may leave as few as this, which is nearly as good.
-_FEWEST_A_STATE = 3.5
-#: Preambles are looked for in up to this many directions.
-_MOST_BEAMS = 16
-#: Each beam needs this many samples of the preamble, to learn its weight from.
-_SAMPLES_A_BEAM = 4
-#: A window is moved on by two messages, but by no more than this many entries unless one message is longer.
-_HOP_ENTRIES = 1 << 21
+#: A window is moved on by two messages, but by no more than this many values unless one message is longer.
+_HOP_VALUES = 1 << 21
 #: The most values that a message's samples may have, which is 2 GiB.
 _MOST_VALUES = 1 << 28
-#: A preamble of fewer states than this is searched for in every sample.
-_LONG_PREAMBLE = 24
-#: The samples before the first, and around a message, in bits.
-_MARGIN_BITS = 2.0
-#: The clock may drift by this share beyond its tolerance during a message.
-_DRIFT = 0.02
+
+_Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True, eq=False)
-class Message:
-    #: When its preamble began, on the clock of the estimates.
-    start_s: float
-    #: The payload, as uint8.
-    bits: Array
-    #: None if the format has no CRC.
-    crc_ok: bool | None
-    #: As measured over this message.
-    bit_rate_hz: float
-    #: Of one entry of one estimate.
-    snr_db: float
-    #: As in `Result`. They are None where the scene cannot give a position.
-    position: Array | None
-    radius95: float | None
-    fit: float | None
-    outside: bool | None = None
-    #: The paths that `runtime.combine` needs. A scene that gives no position may still give a bearing.
-    sighting: Sighting | None = None
-    #: The value of each of the format's fields, by its name.
-    fields: dict[str, int | float | None] = field(default_factory=dict)
-
-    @property
-    def hex(self) -> str:
-        """The payload as a hexadecimal number in lower case, with its first bit highest."""
-        return hex_of(self.bits)
+class WithStages(Protocol):
+    def __call__(self, work: Callable[[MessageStages], _Result], /) -> _Result:
+        """Call `work` on the receiver's stages, while holding the receiver's lock."""
 
 
 class Listener:
-    """Reads the windows of a run, whose estimates are `interval_s` apart. A position needs `has_timing`."""
+    """Reads a run whose first estimate is at `first_s`, and whose estimates are `interval_s` apart."""
 
     def __init__(
         self, stages: MessageStages, form: TagFormat, first_s: float, interval_s: float, has_timing: bool
     ) -> None:
         form.check_rate(1 / interval_s)
-        scene, self._form = stages.beams.scene, form
-        state = form.shortest_state_s / interval_s + 1e-6
-        self._sample_s = interval_s * max(state // _SAMPLES_A_STATE, 1)
-        period, entries = 1 / (form.bit_rate_hz * self._sample_s), scene.antennas * scene.pilots
-        is_long = len(form.preamble) / form.code.state_bits >= _LONG_PREAMBLE
-        #: The search adds samples up in runs of this many, which is one or two.
-        self._stride, self._margin = 1 + (state >= _FEWEST_A_STATE and is_long), math.ceil(_MARGIN_BITS * period)
-        self._origin_s = first_s - interval_s / 2 - self._margin * self._sample_s
-        self._interval_s, self._search = interval_s, PreambleSearch(form, period / self._stride)
-        self._most_beams = int(np.clip(len(form.preamble) * period / self._stride / _SAMPLES_A_BEAM, 1, _MOST_BEAMS))
-        self._decoder = Decoder(form, PathFitter(stages.beams), self._search.rate_step)
-        span = math.ceil(form.message_bits * period / (1 - form.clock_tolerance - _DRIFT)) + 2 * self._margin
+        scene = stages.beams.scene
+        entries = scene.antennas * scene.pilots
+        self._form = form
+        self._placer = Placer(has_timing)
+        self._estimates_a_sample = max((form.shortest_state_s / interval_s + 1e-6) // _SAMPLES_A_STATE, 1)
+        self._sample_s = interval_s * self._estimates_a_sample
+        self._reader = WindowReader(stages, form, 1 / (form.bit_rate_hz * self._sample_s))
+        self.rivals = self._reader.rivals
+
+        span = self._reader.span
         if span * entries > _MOST_VALUES:
             raise InputError(
                 f"a message of this format spans {span} samples of {entries} entries, and {_MOST_VALUES} values are "
                 "the most that are held: lower payload_bits, or use fewer antennas or pilots"
             )
-        hop = max(min(2 * span, _HOP_ENTRIES // entries), span)
-        self.windows = Windows(self._origin_s, self._sample_s, span, hop, entries)
-        self._buffer = np.zeros(((hop + span) // self._stride + scene.symbols, entries), np.complex64)
-        self._carrier, self._has_timing = Carrier.under(scene, form, period), has_timing
-        self._searched_bits = len(searched_bits(form))
-        self._restored: tuple[Array, Array, StaticChannel | None] | None = None
-        self.rivals = Rivals(form, self._margin, span)
+        hop = max(min(2 * span, _HOP_VALUES // entries), span)
+        #: The time of sample 0. The grid starts a margin early, since a message may start with the first estimate.
+        self._zero_s = first_s - self._reader.margin * self._sample_s
+        # Estimates are put half an interval into their samples, so that rounding cannot move one to the sample before.
+        self.windows = Windows(self._zero_s - interval_s / 2, self._sample_s, span, hop, entries)
 
-    def _restoring(self, stages: MessageStages, static: Array) -> tuple[Array, StaticChannel | None]:
-        """As `restoring`, for the entries in a row. It is kept, since the messages of a window share their static."""
-        if self._restored is None or not np.array_equal(self._restored[0], static):
-            correction = stages.conditioning.correction
-            turns, room = restoring(stages.beams.scene, stages.condition, static.reshape(correction.shape) / correction)
-            self._restored = static, turns.ravel(), room
-        return self._restored[1:]
-
-    def _message(self, stages: MessageStages, heard: Heard) -> Message:
-        decoded, (nulls, room, static) = heard.decoded, heard.radio
-        assert decoded
-        channel, entries, energy = decoded.channel, len(decoded.channel), energy_of(decoded.channel)
-        power = max(energy - entries, 1) * decoded.scale**2 * self._interval_s / self._sample_s / entries
-        start_s = self._origin_s + self._interval_s / 2 + heard.start * self._sample_s
-        rate_hz = (len(decoded.edges) - 1) / ((heard.end - heard.start) * self._sample_s)
-        found = float(start_s), decoded.payload, decoded.crc_ok, float(rate_hz), 10 * math.log10(power)
-        if entries == 1:
-            return Message(*found, None, None, None)
-        interference = decoded.interference[: entries // 4]
-        if static is not None and stages.conditioning.suppressed:
-            turns, room = self._restoring(stages, static)
-            channel, interference = channel * turns, interference * turns
-        nulls = orthonormal(nulls) if len(nulls := np.vstack([nulls, interference])) else nulls
-        # The level is left out, since how deeply this tag switches is not known.
-        peak = lone_peak(energy - entries, 0.0, np.full(stages.beams.waves.unknowns, np.nan))
-        reading = Reading(np.zeros(0), math.inf, TagChannel(without(channel, nulls), nulls, peak), is_message=True)
-        reading.mismatch = float(room.mismatch.mean()) if room else 0.0
-        locates = stages.beams.scene.locates and (self._has_timing or stages.beams.scene.pilots == 1)
-        if self._has_timing or locates:
-            stages.judge([reading])
-        assert reading.channel
-        fix, sighting = reading.fix, stages.sighter(reading.channel, self._has_timing)
-        if not locates:
-            return Message(*found, None, None, None, None, sighting)
-        return Message(*found, fix.position.astype(np.float32), fix.radius95, fix.fit, fix.outside, sighting)
+    def _message(self, stages: MessageStages, reading: Reading) -> Message:
+        decoded = reading.decoded
+        assert decoded and reading.measurement
+        duration_s = (reading.end - reading.start) * self._sample_s
+        message = Message(
+            start_s=float(self._zero_s + reading.start * self._sample_s),
+            bits=decoded.payload,
+            crc_ok=decoded.crc_ok,
+            bit_rate_hz=float((len(decoded.edges) - 1) / duration_s),
+            snr_db=10 * math.log10(reading.measurement.snr / self._estimates_a_sample),
+            position=None,
+            radius95=None,
+            fit=None,
+            fields=self._form.values_in(decoded.payload),
+        )
+        return self._placer(stages, message, reading.measurement)
 
     def settled(self, until: float, stages: MessageStages) -> list[Message]:
         """The messages that nothing which starts after sample `until` can displace."""
-        messages = [self._message(stages, heard) for heard in self.rivals.settled(until)]
-        return [replace(message, fields=self._form.values_in(message.bits)) for message in messages]
-
-    def _stretch(self, whole: Stretch, mean: Array, rows: slice) -> Stretch:
-        samples, heard = whole.samples[rows], whole.heard[rows]
-        outputs = samples @ whole.beams.conj().T - np.outer(heard, whole.beams.conj() @ mean)
-        return whole._replace(samples=samples, heard=heard, outputs=outputs)
-
-    def _read(self, window: Window, whole: Stretch, mean: Array, candidate: Candidate) -> Heard | None:
-        begins, period = candidate.start * self._stride, candidate.period * self._stride
-        first, tones = (
-            max(int(begins) - self._margin, 0),
-            None if candidate.tones is None else candidate.tones / self._stride,
-        )
-
-        def stretch(bits: int) -> Stretch:
-            return self._stretch(
-                whole, mean, slice(first, int(begins + bits * period * (1 + _DRIFT)) + 2 * self._margin)
-            )
-
-        start = self._decoder.start(
-            stretch(self._searched_bits), Candidate(begins - first, period, candidate.score, tones)
-        )
-        if not start or self.rivals.is_known(window.first + begins, start.channel):
-            return None
-        latest = window.latest
-        if not (outcome := self._decoder.finish(stretch(self._form.message_bits), start, latest.nulls)):
-            return None
-        radio = latest.nulls, latest.room, None if latest.static is None else latest.static + mean
-        begins, ends = window.first + first + outcome.edges[[0, -1]]
-        self.rivals.add(
-            heard := Heard(begins, ends, start.channel, outcome if isinstance(outcome, Decoded) else None, radio)
-        )
-        return heard
-
-    @unbuffered()
-    def _summed(self, samples: Array, heard: Array, count: int, padded: int) -> tuple[Array, Array]:
-        """The first `count` runs of samples, each added up, less their mean; and that mean. Zeros pad them."""
-        summed, end = self._buffer[:count], count * self._stride
-        np.add(samples[: end : self._stride], samples[1:end:2] if self._stride == 2 else 0, out=summed)
-        present = heard[:end].reshape(count, -1).sum(axis=1)
-        mean = np.full(count, 1 / max(present.sum(), 1), np.complex64) @ summed
-        summed -= self._stride * mean
-        short = present < self._stride
-        summed[short] += np.outer(self._stride - present[short], mean)
-        self._buffer[count:padded] = 0
-        return summed, mean
-
-    def _search_window(self, window: Window, stages: MessageStages) -> list[Heard]:
-        """What it reads, which it has given to `rivals`."""
-        heard = (window.counts > 0).astype(np.float32)
-        if not (count := len(heard) // self._stride):
-            return []
-        padded = count + -count % stages.beams.scene.symbols
-        summed, mean = self._summed(window.samples, heard, count, padded)
-        energies = stages.beam_energies(self._buffer[:padded])
-        beams, searched = subspace(stages.beams, summed, energies, window.latest, self._most_beams)
-        powers, directions = np.linalg.eigh(searched.T @ searched.conj() * self._stride / max(heard.sum(), 1))
-        whitener = (directions.conj() / np.sqrt(np.maximum(powers, 1e-6 * powers[-1] + 1e-30))).astype(np.complex64)
-        whole = Stretch(window.samples, heard, searched, beams, whitener)
-        # A start on the edge between two windows is tried in both, and read once.
-        candidates = (
-            each
-            for each in self._search(searched @ whitener)
-            if each.start * self._stride < window.starts + self._margin
-        )
-        return list(filter(None, (self._read(window, whole, mean, candidate) for candidate in candidates)))
+        return [self._message(stages, reading) for reading in self.rivals.settled(until)]
 
     @one_blas_thread()
     def __call__(self, window: Window, stages: MessageStages) -> list[Message]:
-        """A tag that switches its whole signal off looks like a source that pauses, so both are tried."""
-        paused = self._carrier.without_pauses(window)
-        read = self._search_window(self._carrier.followed(paused), stages) if paused else []
-        if (cut_off := [heard for heard in read if not heard.decoded]) or not read:
-            self.rivals.withdraw(cut_off)
-            self._search_window(self._carrier.followed(window), stages)
+        """Read one more window, and give the messages that are now settled."""
+        self._reader(window, stages)
         return self.settled(window.first + window.starts, stages)
 
 
-class Messages:
-    """An iterator of `Message`s in order of their starts, from `Receiver.messages`.
+def _prepare_source(source: SteadySource, form: TagFormat) -> None:
+    """Tell a demodulator of raw IQ what the tag needs of it."""
+    source.at_least(FEWEST_A_STATE / form.shortest_state_s)
+    form.check_rate(source.rate_hz)
+    longest_quiet_s = 0.0 if form.is_balanced else form.message_bits / form.bit_rate_hz
+    source.expect_tag(TagPace(form.shortest_state_s, longest_quiet_s))
 
-    `run` calls a function on the stages while it holds the receiver's lock.
-    """
+
+class Messages:
+    """An iterator of `Message`s in order of their starts, from `Receiver.messages`. Its counts grow as it goes."""
 
     def __init__(
         self,
-        run: Callable[[Callable[[MessageStages], Any]], Any],
-        estimates: Any,
+        with_stages: WithStages,
+        estimates: object,
         form: TagFormat,
-        rate_hz: Any,
-        times_s: Any,
+        rate_hz: float | None,
+        times_s: ArrayLike | None,
     ) -> None:
-        scene, conditioning = run(lambda stages: (stages.beams.scene, stages.conditioning))
+        #: The messages that were given.
+        self.received = 0
+        #: Those of them whose CRC fails.
+        self.bad_crcs = 0
+        #: For each cause, how many preambles gave no message.
+        self.rejected = {cause.value: 0 for cause in Cause}
+        self._with_stages = with_stages
+        self._form = form
+        self._finished = False
+        self._rate_hz = rate_hz
+        self._source = estimates if isinstance(estimates, SteadySource) else None
+        self._has_timing = self._source.has_timing if self._source else True
 
-        def suppress(frames: Array) -> tuple[Array, StaticChannel | None]:
-            return run(lambda stages: stages.condition(frames))
-
-        source = estimates if isinstance(estimates, SteadySource) else None
-        self._has_timing = source.has_timing if source else True
-        if source:
-            if source.has_timing and scene.antennas * scene.pilots > 1 and not conditioning.suppressed:
+        scene, conditioning = with_stages(lambda stages: (stages.beams.scene, stages.conditioning))
+        if self._source:
+            if self._has_timing and scene.antennas * scene.pilots > 1 and not conditioning.suppressed:
                 raise InputError(
                     "estimates from raw IQ hold the direct path, which sets their timing: pass suppress=True"
                 )
             if rate_hz is not None or times_s is not None:
                 raise InputError("estimates from raw IQ have times of their own: leave rate_hz and times_s out")
-            source.at_least(_FEWEST_A_STATE / form.shortest_state_s)
-            form.check_rate(source.rate_hz)
-            longest_quiet_s = 0.0 if form.is_balanced else form.message_bits / form.bit_rate_hz
-            source.expect_tag(TagPace(form.shortest_state_s, longest_quiet_s))
-        self._source = source
-        suppresses = conditioning.suppressed and self._has_timing
-        suppressor = RunSuppressor(scene, conditioning.correction, suppress if suppresses else None, bool(source))
-        self._run, self._form, self._finished = run, form, False
-        self._rate_hz = source.rate_hz if source else rate_hz
+            _prepare_source(self._source, form)
+            self._rate_hz = self._source.rate_hz
+        suppress = self._suppress if conditioning.suppressed and self._has_timing else None
+        suppressor = RunSuppressor(scene, conditioning.correction, suppress, is_steady=bool(self._source))
         self._items = self._listen(suppressor(timed(estimates, scene, rate_hz, times_s)))
-        #: Messages that were given, and messages that a gap in the estimates, or their end, cut off.
-        self.received = self.cut_off = 0
+
+    @property
+    def cut_off(self) -> int:
+        """The messages that a gap in the estimates, or their end, cut off."""
+        return self.rejected[Cause.CUT_OFF.value]
+
+    def _suppress(self, frames: Array) -> tuple[Array, StaticChannel | None]:
+        return self._with_stages(lambda stages: stages.condition(frames))
 
     def _until_finished(self, runs: Iterator[Steady]) -> Iterator[Steady]:
         for run in runs:
@@ -277,21 +158,25 @@ class Messages:
             if self._finished:
                 return
 
-    def _listen(self, runs: Iterator[Steady]) -> Iterator[Message]:
-        if not (first := next(runs, None)):
-            return
-        steps = np.diff(first.times_s)
-        if not self._rate_hz and not steps.any():
+    def _listener_for(self, first: Steady) -> Listener:
+        steps_s = np.diff(first.times_s)
+        if not self._rate_hz and not steps_s.any():
             raise InputError("the estimates all have the same time, so their rate cannot be told: give rate_hz")
-        interval_s = 1 / self._rate_hz if self._rate_hz else usual_interval(steps)
-        listener = self._run(
-            lambda stages: Listener(stages, self._form, first.times_s[0], interval_s, self._has_timing)
-        )
-        for window in listener.windows(self._until_finished(chain([first], runs))):
-            yield from self._run(partial(listener, window))
-            self.cut_off = listener.rivals.cut_off
-        yield from self._run(partial(listener.settled, math.inf))
-        self.cut_off = listener.rivals.cut_off
+        interval_s = 1 / self._rate_hz if self._rate_hz else usual_interval(steps_s)
+        first_s = first.times_s[0]
+        return self._with_stages(lambda stages: Listener(stages, self._form, first_s, interval_s, self._has_timing))
+
+    def _listen(self, runs: Iterator[Steady]) -> Iterator[Message]:
+        first = next(runs, None)
+        if not first:
+            return
+        listener = self._listener_for(first)
+        windows = listener.windows(self._until_finished(chain([first], runs)))
+        each_window = (partial(listener, window) for window in windows)
+        for work in chain(each_window, [partial(listener.settled, math.inf)]):
+            messages = self._with_stages(work)
+            self.rejected.update({cause.value: count for cause, count in listener.rivals.rejected.items()})
+            yield from messages
         if self.cut_off:
             logging.getLogger("geoframe").warning("messages cut off where the estimates end or pause: %d", self.cut_off)
 
@@ -307,4 +192,5 @@ class Messages:
     def __next__(self) -> Message:
         message = next(self._items)
         self.received += 1
+        self.bad_crcs += message.crc_ok is False
         return message

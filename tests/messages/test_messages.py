@@ -102,7 +102,7 @@ def test_one_antenna_or_one_pilot_gives_bits_and_no_position(scene):
 
 def test_a_damaged_message_fails_its_crc_and_one_that_is_cut_off_is_counted(receiver):
     states, starts = states_of(MANCHESTER, PAYLOADS)
-    states[round(starts[1] * RATE_HZ) + 400 :][:8] *= -1
+    states[round(starts[1] * RATE_HZ) + 396 :][:8] *= -1
     messages = receiver.messages(estimates_of(states[: round(starts[2] * RATE_HZ) + 600]), MANCHESTER, rate_hz=RATE_HZ)
     assert ([each.crc_ok for each in messages], messages.cut_off) == ([True, False], 1)
 

@@ -1,0 +1,121 @@
+"""A message as the user gets it, and the locating of its tag from the channel that the whole message measured."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from runtime.common.arrays import Array
+from runtime.common.sighting import Sighting
+from runtime.estimators.paths import energy_of, without
+from runtime.estimators.reading import Reading
+from runtime.estimators.separate.nulls import orthonormal
+from runtime.estimators.separate.tags import TagChannel, lone_peak
+from runtime.estimators.suppress import StaticChannel
+from runtime.messages.fields import hex_of
+from runtime.messages.run import restoring
+from runtime.polish.polisher import MessageStages
+
+#: At most this share of a channel's entries is given up to null interference.
+_MOST_NULLED = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Message:
+    #: When its preamble began, on the clock of the estimates.
+    start_s: float
+    #: The payload, as uint8.
+    bits: Array
+    #: None if the format has no CRC.
+    crc_ok: bool | None
+    #: As measured over this message.
+    bit_rate_hz: float
+    #: Of one entry of one estimate.
+    snr_db: float
+    #: As in `Result`. They are None where the scene cannot give a position.
+    position: Array | None
+    radius95: float | None
+    fit: float | None
+    outside: bool | None = None
+    #: The paths that `runtime.combine` needs. A scene that gives no position may still give a bearing.
+    sighting: Sighting | None = None
+    #: The value of each of the format's fields, by its name.
+    fields: dict[str, int | float | None] = field(default_factory=dict)
+
+    @property
+    def hex(self) -> str:
+        """The payload as a hexadecimal number in lower case, with its first bit highest."""
+        return hex_of(self.bits)
+
+
+class Measurement(NamedTuple):
+    """A tag's channel over one message, and the state of the radio that measured it."""
+
+    #: (entries,) scaled so that the noise in each entry is 1.
+    channel: Array
+    #: The tag's power over the noise, in one entry of one sample.
+    snr: float
+    #: (count, entries) directions in which something else was strong.
+    interference: Array
+    #: (count, entries) directions in which the estimates say nothing.
+    nulls: Array
+    #: What suppression found, if the estimates were suppressed a frame at a time.
+    room: StaticChannel | None
+    #: (entries,) the static response, if they were not. Their timing is then still to be restored from it.
+    static: Array | None
+
+
+class Placer:
+    """Gives messages their positions and sightings. `has_timing` is whether the phases across pilots show delays."""
+
+    def __init__(self, has_timing: bool) -> None:
+        self._has_timing = has_timing
+        #: The last static response, and what `restoring` gave for it. The messages of one window share theirs.
+        self._static: Array | None = None
+        self._restored: tuple[Array, StaticChannel | None] = np.ones(1), None
+
+    def _restoring(self, stages: MessageStages, static: Array) -> tuple[Array, StaticChannel | None]:
+        if self._static is None or not np.array_equal(self._static, static):
+            correction = stages.conditioning.correction
+            turns, room = restoring(stages.beams.scene, stages.condition, static.reshape(correction.shape) / correction)
+            self._static = static
+            self._restored = turns.ravel(), room
+        return self._restored
+
+    def _reading(self, stages: MessageStages, measurement: Measurement) -> Reading:
+        """The channel as the judge takes it: with its timing restored, and its interference nulled."""
+        channel = measurement.channel
+        interference = measurement.interference[: int(_MOST_NULLED * len(channel))]
+        room = measurement.room
+        if measurement.static is not None and stages.conditioning.suppressed:
+            turns, room = self._restoring(stages, measurement.static)
+            channel = channel * turns
+            interference = interference * turns
+        nulls = np.vstack([measurement.nulls, interference])
+        if len(nulls):
+            nulls = orthonormal(nulls)
+        # The level is left out, since how deeply this tag switches is not known.
+        peak = lone_peak(energy_of(channel) - len(channel), 0.0, np.full(stages.beams.waves.unknowns, np.nan))
+        reading = Reading(np.zeros(0), math.inf, TagChannel(without(channel, nulls), nulls, peak), is_message=True)
+        reading.mismatch = float(room.mismatch.mean()) if room else 0.0
+        return reading
+
+    def __call__(self, stages: MessageStages, message: Message, measurement: Measurement) -> Message:
+        """The message, with whatever the scene can say of where its tag is."""
+        if len(measurement.channel) == 1:
+            return message
+        scene = stages.beams.scene
+        reading = self._reading(stages, measurement)
+        locates = scene.locates and (self._has_timing or scene.pilots == 1)
+        if self._has_timing or locates:
+            stages.judge([reading])
+        assert reading.channel
+        sighting = stages.sighter(reading.channel, self._has_timing)
+        if not locates:
+            return replace(message, sighting=sighting)
+        fix = reading.fix
+        position = fix.position.astype(np.float32)
+        return replace(
+            message, position=position, radius95=fix.radius95, fit=fix.fit, outside=fix.outside, sighting=sighting
+        )
