@@ -144,6 +144,8 @@ class SymbolLock:
         The rows share the delay, and each may have its own phase. A zero-padded inverse FFT gives P at the trial
         delays, and Newton's method refines the best of those within `farthest` of 0.
         """
+        if products.shape[2] == 1:  # every delay fits one pilot equally well, so none is applied
+            return np.zeros(len(products))
         padded = np.zeros((*products.shape[:2], len(self._trial_delays)), products.dtype)
         padded[..., self._pilot_offsets] = products
         profiles = np.fft.ifft(padded)
@@ -155,6 +157,8 @@ class SymbolLock:
     def _refined(self, products: Array, delay: Array) -> Array:
         """Move each delay (count,) towards the peak of the periodogram P of `delays`, by Newton's method."""
         count, rows, pilots = products.shape
+        if pilots == 1:
+            return np.zeros(count)
         # The columns are 1, w and w^2, where w is each pilot's phase for a delay of 1.
         powers = np.vander(self._radians_per_delay, 3, increasing=True).astype(products.dtype)
         longest_step = self._trial_delays[1] / 2  # half the coarse search's spacing
@@ -166,8 +170,6 @@ class SymbolLock:
             curvature = ((zeroth.conj() * second).real - np.abs(first) ** 2).sum(axis=1)  # -P'' / 2
             step = slope / np.maximum(curvature, _TINY)
             delay = delay + np.clip(step, -longest_step, longest_step)
-        if pilots == 1:  # every delay fits one pilot equally well, so none is applied
-            return 0 * delay
         return delay
 
     def undoing(self, phases: Array, delays: Array) -> Array:

@@ -7,11 +7,14 @@ import numpy as np
 
 from runtime.common.arrays import Array, row_energies
 from runtime.common.fourier import mean_dft
+from runtime.messages.equalise import weights_for
 
 #: A line has this many times the power of the spectrum around it.
 _LEAST_PROMINENCE = 50.0
 #: The spectrum around a line is the median over stretches of this many bins.
 _FLOOR_BINS = 64
+#: Each antenna's noise is the median of about this many bins.
+_NOISE_BINS = 512
 #: What is weaker than this share of the strongest bin may be nothing but rounding.
 _DYNAMIC_RANGE = 1e-8
 #: Only this many of the strongest peaks are examined.
@@ -34,6 +37,8 @@ class Line(NamedTuple):
     power: float
     #: Its share of all the power.
     share: float
+    #: (antennas,) the part of its power that is on each antenna.
+    antenna_powers: Array
 
     @property
     def is_at_dc(self) -> bool:
@@ -80,7 +85,10 @@ def spectral_lines(samples: Array, rate_hz: float) -> list[Line]:
         return []
     taper = _hann(len(samples))
     spectra = mean_dft(samples.T * taper)
-    powers = np.sum(spectra.real**2 + spectra.imag**2, axis=0, dtype=float)
+    antenna_powers = spectra.real**2 + spectra.imag**2
+    # A noisy antenna is turned down, or its floor would hide the lines that the others have.
+    floors = np.median(antenna_powers[:, :: max(len(samples) // _NOISE_BINS, 1)], axis=1)
+    powers = (weights_for(floors) ** 2 @ antenna_powers).astype(float)
     total = float(row_energies(samples.ravel())) / len(samples)
 
     is_peak = (powers > np.roll(powers, 1)) & (powers >= np.roll(powers, -1))
@@ -97,13 +105,14 @@ def spectral_lines(samples: Array, rate_hz: float) -> list[Line]:
 
     lines = []
     carriers: list[int] = []
-    for peak, power in enumerate(powers[indices].tolist()):
+    for peak, its_powers in enumerate(antenna_powers[:, indices].T):
         is_sideband = not is_at_dc[peak] and are_mirrored[peak, carriers].any()
         if not is_sideband:
             carriers.append(peak)
             frequency_hz = 0.0 if is_at_dc[peak] else float(bins[peak]) * rate_hz / len(samples)
-            lines.append(Line(frequency_hz, power, power / total))
-    return lines
+            power = float(its_powers.sum())
+            lines.append(Line(frequency_hz, power, power / total, its_powers))
+    return sorted(lines, key=lambda line: -line.power)
 
 
 def has_sidebands(samples: Array, cycles_a_sample: float) -> bool:

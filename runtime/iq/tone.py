@@ -2,7 +2,8 @@
 
 The source is one of the lines in the spectrum, and the others are spurs. At first the best line is followed: the one
 nearest to the offset that the user gave, or else the strongest. A line at DC is the last choice, since it is most often
-the radio's own spike. Each later review of the spectrum may move to another line:
+the radio's own spike. Where antennas would each choose another line, one that shows a tag is taken.
+Each later review of the spectrum may move to another line:
 
     to the former line    if it is back, and a tag was seen on it; or if a line with no tag has gone again
     to a new line         if the followed one has gone, and the new one is strong enough to be it, retuned
@@ -94,6 +95,24 @@ class Tone(Periodic):
         rivals = [line for line in self._could_be_carriers(lines) if line.power > _RIVAL_SHARE * strongest]
         return max(rivals or lines, key=lambda line: line.power)
 
+    def _best_on(self, antenna: int, lines: list[Line]) -> Line:
+        """The line that this antenna would choose alone."""
+        its_hz = self._best([line._replace(power=line.antenna_powers[antenna]) for line in lines]).frequency_hz
+        return next(line for line in lines if line.frequency_hz == its_hz)
+
+    def _first_choice(self, lines: list[Line], sample: int) -> Line:
+        """The best line. If the antennas disagree, it is the strongest of their choices that shows a tag."""
+        choices = [self._best_on(antenna, lines) for antenna in range(self.antennas)]
+        if all(choice is choices[0] for choice in choices):
+            return choices[0]
+        samples = self.recording.stretch(sample, self.spectrum_samples, notched=False)
+        with_tag = [
+            choice
+            for antenna, choice in enumerate(choices)
+            if has_sidebands(samples[:, [antenna]], choice.frequency_hz / self.recording.rate_hz)
+        ]
+        return max(with_tag, key=lambda line: line.power) if with_tag else self._best(lines)
+
     def _replacement(self, lines: list[Line], followed: _Followed) -> Line | None:
         """The line to move to, by the rules at the top of this file."""
         is_there = any(map(self._is_followed, lines))
@@ -160,7 +179,7 @@ class Tone(Periodic):
         lines = self.lines_at(sample)
         line = next(filter(self._is_followed, lines), None)
         if line is None and lines:
-            line = self._replacement(lines, self._followed) if self._followed else self._best(lines)
+            line = self._replacement(lines, self._followed) if self._followed else self._first_choice(lines, sample)
             if line:
                 self._move_to(line)
         if line is None:

@@ -4,6 +4,8 @@ The estimates are cut into segments at their jumps. In each segment the drift is
 undone. The gain is measured again only after a jump. The source is present where the corrected estimates add up
 coherently. The demodulator's clocks are then corrected, so that little drift is left for the next estimates.
 
+An antenna that is noisier than the others, or disturbed, counts for less in all of this.
+
 An estimate is settled only once those around it have come, so the tracker holds some back.
 """
 
@@ -20,6 +22,7 @@ from runtime.estimators.tuning import TUNING
 from runtime.iq.clocks import Clocks
 from runtime.iq.jumps import JumpTest, runs_of, touched_by_jumps
 from runtime.iq.source import Source
+from runtime.messages.equalise import changes_of, weights_for
 
 #: Drift is averaged over this many estimates, which is many of a tag's states.
 _WIDTH_ESTIMATES = 128
@@ -36,6 +39,10 @@ _FALSE_ALARM_EXPONENT = 12.0
 _FEWEST_ESTIMATES = 6
 #: A short segment whose level differs by this factor is a dip, such as an RFID reader's command, or a burst of noise.
 _DIP_FACTOR = 2.0
+#: A tag that starts to switch moves the level by one standard deviation of the estimates. This many is not the tag.
+_TAG_SPREADS = 2.0
+#: A balanced code never holds one state for this many of its shortest. FM0's violation holds it for three.
+_LONGEST_TAG_STATES = 3.5
 #: What is left below this level may be only a spur. It is the source only once a search has found that it is.
 _LEAST_LEVEL = 0.1
 #: The static response is learned over about this many widths.
@@ -98,6 +105,20 @@ def _is_coherent(gains: Array, heard: Array, width: int) -> Array:
     return heard & (np.abs(means) ** 2 > least_share * powers.real)
 
 
+def _in_pulses(estimates: Array, heard: Array, state: int, longest: int) -> Array:
+    """Which estimates lie in or beside a cut in the source that is too long to be a tag's, and shorter than `longest`.
+
+    An RFID reader's commands have very many such pulses, and its carrier goes on after each as it was before.
+    """
+    is_in_pulse = np.zeros(len(heard), bool)
+    energies = row_energies(estimates.reshape(len(heard), -1))
+    is_cut = heard & (energies < energies[heard].mean() / _DIP_FACTOR**2) if heard.any() else heard
+    for low, high in runs_of(is_cut):
+        if _LONGEST_TAG_STATES * state < high - low < longest:
+            is_in_pulse[max(low - 1, 0) : high + 1] = True
+    return is_in_pulse
+
+
 class Untracked:
     """For estimates that have no carrier in them. Each is settled as it comes."""
 
@@ -129,6 +150,7 @@ class CarrierTracker:
         self._lock = SymbolLock(source.tones.scene(1))
         self._width = averaging_width(interval_s, pace)
         self._test = self._jump_test(pace)
+        self._tag_is_balanced = _is_sampled_sparingly(pace, interval_s) and not pace.longest_quiet_s
         #: So many estimates are held on each side of those that are being settled.
         self._context = max(self._width // 2, self._test.reach)
         self._fewest_settled = max(self._context, min(round(_SETTLING_S / interval_s), _SETTLING_ESTIMATES))
@@ -137,6 +159,8 @@ class CarrierTracker:
         self._first_level = 1.0
         #: What each antenna is multiplied by, to undo the changes of its gain.
         self._scales = np.ones(source.antennas, np.float32)
+        #: How much each antenna's amplitude counts for, by its noise. The estimates that are given are not weighted.
+        self._weights = np.ones(source.antennas, np.float32)
         self.restart(0)
 
     def _jump_test(self, pace: TagPace | None) -> JumpTest:
@@ -172,10 +196,13 @@ class CarrierTracker:
         if end - start < (1 if is_last else self._fewest_settled):
             return Settled(estimates[:0], np.zeros(0, int))
 
-        touched = self._touched_by_jumps()
+        weighted = self._weighted()
+        if self._tag_is_balanced:
+            self._heard &= ~_in_pulses(weighted, self._heard, self._test.side, self._width)
+        touched = self._touched_by_jumps(weighted)
         between_jumps = [(low, high) for low, high in runs_of(~touched) if high > start and low < end]
         if self._static is None:
-            self._find_static(between_jumps)
+            self._find_static(between_jumps, weighted)
         has_just_restarted = not self._gain_is_known
 
         segments = []
@@ -200,10 +227,17 @@ class CarrierTracker:
             self.restart(mistimed)
         return settled
 
-    def _touched_by_jumps(self) -> Array:
+    def _weighted(self) -> Array:
+        """Weigh the antennas again, and give the held estimates with those weights."""
+        changes = changes_of(self._estimates, self._heard) if len(self._weights) > 1 else None
+        if changes is not None:
+            self._weights = weights_for(changes.mean(axis=0))
+        return self._estimates * self._weights[:, None] if self._weights.min() < 1 else self._estimates
+
+    def _touched_by_jumps(self, estimates: Array) -> Array:
         """For each held estimate. What was decided for the settled ones stands."""
         heard = self._heard
-        rows = self._estimates.reshape(len(heard), -1)
+        rows = estimates.reshape(len(heard), -1)
         # Estimates that were not heard are passed over, which leaves fewer in each of the tag's states.
         side = max(round(self._test.side * heard.mean()), _FEWEST_A_SIDE)
         touched = np.zeros(len(heard), bool)
@@ -213,7 +247,8 @@ class CarrierTracker:
 
     def _products(self, estimates: Array, static: Array) -> Array:
         """(count, pilots), scaled so that the static response's own sum to 1."""
-        weights = static.conj() * (self._scales[:, None] / row_energies(static.ravel()))
+        trust = self._weights**2
+        weights = static.conj() * (self._scales * trust / (trust @ row_energies(static)))[:, None]
         products = estimates[:, 0] * weights[0]
         for antenna in range(1, len(weights)):  # this is several times as fast as `einsum`
             products += estimates[:, antenna] * weights[antenna]
@@ -221,7 +256,7 @@ class CarrierTracker:
 
     def _coherent_mean(self, estimates: Array, heard: Array) -> Array | None:
         """The mean of some estimates without their steady drift, or None if they do not agree with one another."""
-        rates = steady_rates(self._lock, estimates, heard, self._width)
+        rates = steady_rates(self._lock, estimates * self._weights[:, None], heard, self._width)
         times = np.flatnonzero(heard)[-2 * self._width :]
         steadied = estimates[times] * self._lock.undoing(rates.phase * times, rates.delay * times)[:, None]
         # Noise would agree with its own mean, so half of them are held to the mean of the other half.
@@ -232,9 +267,9 @@ class CarrierTracker:
         agree = _is_coherent(gains, np.ones(len(gains), bool), 2 * len(gains))[0]
         return steadied.mean(axis=0) if agree else None
 
-    def _find_static(self, stretches: list[tuple[int, int]]) -> None:
+    def _find_static(self, stretches: list[tuple[int, int]], weighted: Array) -> None:
         """Take the static response from the strongest of these stretches of the held estimates that is coherent."""
-        energies = row_energies(self._estimates.reshape(len(self._heard), -1))
+        energies = row_energies(weighted.reshape(len(weighted), -1))
         for low, high in sorted(stretches, key=lambda stretch: -energies[slice(*stretch)].sum()):
             if self._heard[low:high].sum() >= _FEWEST_ESTIMATES:
                 self._static = self._coherent_mean(self._estimates[low:high], self._heard[low:high])
@@ -262,28 +297,30 @@ class CarrierTracker:
         if level < _LEAST_LEVEL and not was_just_found:
             return None
         if self._gain_is_known and high - low < self._width // 2:
-            return segment if 1 / _DIP_FACTOR < level < _DIP_FACTOR else None
+            is_the_tag = abs(level - 1) < _TAG_SPREADS * gains[segment.present].std() < _TAG_SPREADS * level
+            return segment if 1 / _DIP_FACTOR < level < _DIP_FACTOR or is_the_tag else None
         if follows_jump or not self._gain_is_known:
             self._measure_gain(segment, self._static)
         return segment
 
     def _measure_gain(self, segment: _Segment, static: Array) -> None:
-        """A change is taken up only if it is more than the estimates' own spread, which the tag and the noise make."""
+        """A change is taken up only if it is beyond the estimates' own spread, which the tag and the noise make."""
         rows = np.flatnonzero(segment.present)[: self._width]
         powers = row_energies(static)
         is_live = powers > 0
         products = np.einsum("nmk,mk->nm", self._steadied(segment, rows), static.conj())
 
-        common = np.abs(products.sum(axis=1) / powers.sum())
-        level = abs(products.sum(axis=1).mean()) / powers.sum()
-        if abs(level - 1) > common.std():
+        trust = self._weights**2
+        common = products @ trust / (powers @ trust)
+        level = abs(common.mean())
+        if abs(level - 1) > _TAG_SPREADS * np.abs(common).std():
             self._scales /= level
             products /= level
 
         # One antenna's gain may change by itself, where each has its own automatic gain control.
         gains = products[:, is_live] / powers[is_live]
         levels = np.abs(gains.mean(axis=0))
-        spreads = 2 * gains.std(axis=0)
+        spreads = _TAG_SPREADS * gains.std(axis=0)
         has_changed = (np.abs(levels - 1) > np.maximum(spreads, TUNING.jump)) & (levels > spreads)
         self._scales[is_live] /= np.where(has_changed, levels, 1)
         self._gain_is_known = True
