@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING, Any
 from runtime.captures import CaptureReader
 from runtime.cli import flags
 from runtime.cli.command import on_interrupt, positive_int, say
+from runtime.cli.message_summary import likeliest_reason, summary
 from runtime.cli.records import FORMATS, MessageRecords, Naming, Records, asked_format, open_output
 from runtime.common.arguments import DEFAULT_LATENCY_S
 from runtime.errors import GeoframeError, InputError
 from runtime.messages.format import TagFormat
+from runtime.messages.listener import Messages
 from runtime.receiver import Receiver
+from runtime.scene import Scene
 from runtime.sightings.mqtt import Publisher
 from runtime.sightings.record import check_name
 from runtime.stream import DEFAULT_QUEUE, Stream
@@ -105,32 +108,47 @@ def _naming(options: argparse.Namespace, resources: ExitStack, live: bool) -> Na
     return Naming(options.name, live, publisher)
 
 
-def _explain_silence(estimates: "Estimates") -> None:
-    """Raw IQ gave no message. If its samples were in doubt, that is a failure."""
-    for hint in estimates.hints or ["`geoframe inspect`, with the same --iq, shows whether a tag is switching"]:
+def _explain_silence(
+    messages: Messages, form: TagFormat, capture: "CaptureReader | Estimates", is_interrupted: bool
+) -> None:
+    """There was no good message. If raw samples were in doubt, and all of them were read, that is a failure."""
+    say(f"no message was read: {likeliest_reason(messages, form)}")
+    if isinstance(capture, CaptureReader):
+        return
+    for hint in capture.hints:
         say(f"note: {hint}")
-    doubts = estimates.recording.samples.doubts
-    if doubts:
+    doubts = capture.recording.samples.doubts
+    if doubts and not messages.received and not is_interrupted:
         raise InputError(f"no message was read, and {'; and '.join(doubts)}")
+
+
+def _rate_of(options: argparse.Namespace, capture: "CaptureReader | Estimates", scene: Scene) -> float | None:
+    """The estimates in a second, or None if the capture has times of its own."""
+    if options.rate_hz is not None and not options.iq:
+        return options.rate_hz
+    if capture.has_times:
+        return None
+    rate_hz = scene.subcarrier_spacing_hz
+    say(f"taking one estimate in each OFDM symbol, which is {rate_hz:g} a second: pass --rate-hz if not")
+    return rate_hz
 
 
 def _receive_messages(options: argparse.Namespace) -> int:
     if options.track or options.tags or options.fuse > 1:
         raise InputError("--track, --tags and --fuse are for frames, and --tag-format reads every tag: leave them out")
-    form, plot, error, options.polish = TagFormat.load(options.tag_format), None, None, True
+    form = TagFormat.load(options.tag_format)
+    options.polish = True
+    plot = None
+    error = None
     with ExitStack() as resources:
         receiver, capture, title = _open(options, resources)
         if options.plot:
             from runtime.cli.message_plot import MessagePlot
 
             plot = MessagePlot(options.plot, receiver.scene, title, form)
-        if (rate_hz := None if options.iq else options.rate_hz) is None and not capture.has_times:
-            rate_hz = receiver.scene.subcarrier_spacing_hz
-            say(f"taking one estimate in each OFDM symbol, which is {rate_hz:g} a second: pass --rate-hz if not")
-        records, start = (
-            MessageRecords(*open_output(options, resources), form, _naming(options, resources, capture.live)),
-            time.monotonic(),
-        )
+        rate_hz = _rate_of(options, capture, receiver.scene)
+        records = MessageRecords(*open_output(options, resources), form, _naming(options, resources, capture.live))
+        start = time.monotonic()
         messages = receiver.messages(capture, form, rate_hz=rate_hz)
         with on_interrupt(messages.finish) as caught:
             try:
@@ -142,13 +160,13 @@ def _receive_messages(options: argparse.Namespace) -> int:
                 if not messages.received:
                     raise
                 error = failure
-    say(f"received {messages.received} messages, {messages.cut_off} cut off, in {time.monotonic() - start:.1f} s")
+    say(summary(messages, time.monotonic() - start))
     if plot:
         plot.save()
     if error:
         raise error
-    if not isinstance(capture, CaptureReader) and not messages.received and not caught:
-        _explain_silence(capture)
+    if messages.received == messages.bad_crcs:
+        _explain_silence(messages, form, capture, is_interrupted=bool(caught))
     return 128 + caught[0] if caught and not capture.live else 0
 
 
@@ -169,6 +187,11 @@ def _receive_frames(options: argparse.Namespace) -> int:
 
     with ExitStack() as resources:
         receiver, capture, title = _open(options, resources)
+        if not isinstance(capture, CaptureReader):
+            say(
+                "with no --tag-format, this assumes the paper's tag, which sends one bit in each estimate, in step "
+                f"with the source: {capture.rate_hz:g} a second. For another, `geoframe inspect` drafts a --tag-format"
+            )
         plot = None
         if options.plot:
             from runtime.cli.site_plot import SitePlot
