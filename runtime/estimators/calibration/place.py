@@ -142,7 +142,7 @@ def measure_place(batch: Array, position: Array, scene: Scene) -> Place:
     antennas = vector * math.sqrt(power / scene.pilots) * antenna_rms * level / (scene.amplitude(position) * taper)
     channel, relative_noise = _whole_channel(snapshots.reshape(len(snapshots), -1), symbols)
     channel = channel.reshape(divided.shape) / divided * level
-    noise_rms = relative_noise * level * float(antenna_rms.mean())
+    noise_rms = float(relative_noise * level * antenna_rms.mean())
     return Place(position, channel, noise_rms, antennas, delay, phase_error)
 
 
