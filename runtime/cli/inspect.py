@@ -1,9 +1,7 @@
-"""Say what is in a recording, and why a tag may not be found in it."""
+"""Say what is in a recording, find its tag, and draft that tag's format."""
 
 import argparse
-import math
 import shlex
-from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -11,265 +9,242 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.captures.blocks import Wanted
-from runtime.captures.formats import detect
-from runtime.captures.logs.log import Log
-from runtime.captures.logs.reading import WIFI_FORMATS, open_log
 from runtime.captures.sources import explained
 from runtime.cli import flags
-from runtime.common.arrays import Array
-from runtime.common.sources import Run
+from runtime.cli.inspect_report import describe_antennas, describe_line, describe_static, describe_tag
+from runtime.cli.inspect_source import Opened, Timed, open_source, read_opening, reopened_iq, report, usable_runs
 from runtime.common.timing import usual_interval
 from runtime.errors import InputError
 from runtime.files import write_atomically
+from runtime.inspection.draft import Tag, draft_text, tag_of
 from runtime.inspection.frames import tags_in_step
-from runtime.inspection.iq import radio_findings, source_findings, without_cell_pattern
-from runtime.inspection.radio import Static, antennas_of, static_of, switching_in
-from runtime.inspection.switching import Switching
-from runtime.iq.recording import Recording
+from runtime.inspection.radio import Static, antennas_of, static_of, steadied
+from runtime.inspection.search import Findings, Search
 from runtime.messages.intake import HIGHEST_RATE_HZ
-from runtime.scene import Scene
-from runtime.scene.file import as_scene
 
-#: Only the start of a recording is analysed: this many estimates, or this many entries.
-_MOST_ESTIMATES, _MOST_ENTRIES = 1 << 16, 1 << 22
-#: The highest subcarrier that carries data, by bandwidth in MHz. The two lowest are left out, since cards spoil them.
-_HIGHEST_SUBCARRIER, _WIFI_SPACING_HZ = {20: 26, 40: 58, 80: 122}, 312.5e3
+#: The names that are suggested for files that the user has yet to write.
 _SCENE_NAME = "scene.toml"
+_FORMAT_NAME = "tag.toml"
+#: The first pass ends after this long on the wall clock, since a recording may be endless.
+_FIRST_PASS_S = 30.0
+#: Each later pass ends after this long.
+_LATER_PASS_S = 15.0
+#: Each pass over a file of raw IQ has this many times fewer estimates a second than the one before.
+_RATE_STEP = 16
+#: No pass has fewer than this.
+_LOWEST_RATE_HZ = 400.0
+#: A pass suits a tag if it has this many estimates in the tag's shortest state.
+_ESTIMATES_A_STATE = 4
+#: Above this many estimates a second, the demodulator follows the carrier's drift no faster.
+_FASTEST_TRACKING_HZ = 16e3
 
 
-class Opened(NamedTuple):
-    scene: Scene
-    runs: Iterator[Run]
-    full_scale: float | None = None
-    #: For a log with no scene of its own: one to start from, in TOML.
-    suggestion: str | None = None
-    #: Whether some frame has all of its packets.
-    has_frames: bool = True
+class Outcome(NamedTuple):
+    """Of the search for a tag on its own clock."""
+
+    findings: Findings
+    #: None if no burst was read.
+    tag: Tag | None
+
+    @property
+    def is_switching(self) -> bool:
+        return bool(self.tag or self.findings.line)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_source(parser)
     flags.add_scene(parser)
-    parser.add_argument("--rate-hz", type=float, metavar="HZ", help="estimates a second, if there are no timestamps")
-    parser.add_argument("--save-scene", type=Path, metavar="FILE", help="write the scene that is suggested for a log")
     parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the angle-delay map and the switching's spectrum"
+        "--rate-hz",
+        type=float,
+        metavar="HZ",
+        help="estimates a second, if there are no timestamps; with --iq, the most that are made",
     )
+    parser.add_argument("--save-scene", type=Path, metavar="FILE", help="write the scene that is suggested for a log")
+    parser.add_argument("--save-tag-format", type=Path, metavar="FILE", help="write a draft of the tag's format")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the switching, its spectrum and its paths")
 
 
-def _say(topic: str, text: str) -> None:
-    print(f"{topic + ':':<14}{text}", flush=True)
+def _outcome(findings: Findings) -> Outcome:
+    return Outcome(findings, tag_of(findings.bursts) if findings.bursts else None)
 
 
-def _describe_log(log: Log) -> None:
-    for number, (link, count) in enumerate(log.links[:8]):
-        _say(f"Link {number}", f"{link}: {count} packets{', read here' * (link == log.link)}")
-    if log.shows_losses:
-        _say("Losses", f"of {log.sent} sent, {log.lost} lost, {log.repeated} repeated and {log.incomplete} cut short")
-    else:
-        cause = "it has no timestamps" if log.times_s is None else "its timing is uneven, so use --tag-format"
-        _say("Losses", f"cannot be told, as {cause}. {log.repeated} repeated and {log.incomplete} cut short")
-
-
-def _from_log(log: Log, scene: Scene | None) -> Opened:
-    """The log's own antennas are analysed, whatever the scene says."""
-    subcarriers, first = log.subcarriers, next(every := log.runs())
-    used, live = np.ones(len(subcarriers), bool), first.estimates.any(axis=(0, 2))
-    if not live.any():
-        raise InputError("every estimate is zero")
-    if not live.all():
-        _say("Dead", f"antennas {np.array(log.link.antennas)[~live].tolist()} are all zero, and are left out")
-    antennas = int(live.sum())
-    if 0 in subcarriers:  # then it has the guard bands too
-        used = (np.abs(subcarriers) >= 2) & (np.abs(subcarriers) <= _HIGHEST_SUBCARRIER[log.link.bandwidth_mhz])
-    if (changing := used & np.any(first.estimates != first.estimates[:1], axis=(0, 1))).sum() > 1:
-        used = changing  # a word that never changes is no measurement
-    settings = {
-        "source": [-3, 1],
-        "receiver": [0, 0],
-        "region_x": [-18, 18],
-        "region_y": [3, 24],
-        "antennas": antennas,
-        "subcarrier_spacing_hz": _WIFI_SPACING_HZ,
-        "pilot_subcarriers": subcarriers[used].tolist(),
-    }
-    text = "# The positions, in metres, are only a guess: put in your own.\n"
-    text += "".join(f"{key} = {value}\n" for key, value in settings.items())
-    listed = scene.pilot_subcarriers if scene and scene.antennas == antennas else None
-    fits = listed is not None and set(listed) <= set(subcarriers)
-    if scene and not fits:
-        _say("Scene", "does not have this log's antennas and subcarriers")
-    runs = (run._replace(estimates=run.estimates[:, live][..., used]) for run in chain([first], every))
-    own = Scene(**settings)  # type: ignore[arg-type]
-    has_frames = np.unique(log.numbers // own.symbols, return_counts=True)[1].max() == own.symbols
-    return Opened(own, runs, log.format.full_scale, None if fits else text, bool(has_frames))
-
-
-def _from_iq(options: argparse.Namespace, resources: ExitStack) -> Opened:
-    """The radio is described even if no source is found, since its level is the likeliest cause."""
-
-    def describe(recording: Recording) -> None:
-        _say("Format", "raw IQ")
-        for finding in radio_findings(recording):
-            _say(*finding)
-
-    estimates = resources.enter_context(flags.estimates_from(options, on_opening=describe))
-    for finding in source_findings(estimates):
-        _say(*finding)
-    return Opened(estimates.scene(options.scene), estimates.runs())
-
-
-def _open(options: argparse.Namespace, resources: ExitStack) -> Opened:
-    if options.iq:
-        return _from_iq(options, resources)
-    path, scene = Path(options.source), options.scene and as_scene(options.scene)
+def _first_pass(options: argparse.Namespace, opened: Opened, timed: Timed, static: Static, step_s: float) -> Outcome:
+    """Search the opening, and as much of what follows as is needed. `step_s` is from one estimate to the next."""
+    runs = steadied(chain([(timed.opening, timed.times_s)], timed.later), opened.scene, static.needs_locking)
+    locked_to = static.response if static.needs_locking else None
+    search = Search(opened.scene, step_s, locked_to, is_lte=options.iq == "lte")
     with explained(options.source):
-        file = resources.enter_context(path.open("rb")) if path.is_file() else None
-        format = options.input_format or (detect(path, file, options.header_bytes or 0) if file else None)
-        format = format or ("a folder" if path.is_dir() else "a stream")
-        _say("Format", format + ", a Wi-Fi log" * (format in WIFI_FORMATS))
-        if file and format in WIFI_FORMATS:
-            log = open_log(file, format, Wanted((0, 0, 0), chip=options.chip, link=options.link, stream=options.stream))
-            _describe_log(log)
-            return _from_log(log, scene)
-    capture = flags.capture_from(options, scene := as_scene(scene))
-    resources.callback(capture.close)
-    if capture.count:
-        _say("Frames", f"{capture.count}, of (symbols, antennas, pilots) = {scene.frame_shape}")
-    return Opened(scene, capture.runs())
+        return _outcome(search(runs, _FIRST_PASS_S))
 
 
-def _opening(runs: Iterator[Run], rate_hz: float | None) -> tuple[Array, Array, bool]:
-    """The first estimates, their times, and whether those are in seconds rather than in estimates."""
-    estimates, times, is_timed = [], [], False
-    for run in runs:
-        numbers = run.first + np.arange(len(run.estimates)) if run.numbers is None else run.numbers
-        is_timed = bool(rate_hz) or run.times_s is not None
-        estimates.append(run.estimates)
-        times.append(numbers / (rate_hz or 1) if rate_hz or run.times_s is None else run.times_s)
-        if sum(map(len, times)) >= min(_MOST_ESTIMATES, _MOST_ENTRIES // math.prod(run.estimates.shape[1:])):
-            break
-    values, stamps = np.concatenate(estimates), np.concatenate(times)
-    usable = np.isfinite(values).all(axis=(1, 2)) & values.any(axis=(1, 2))
-    if 0 < len(never := np.flatnonzero(~np.isfinite(values).any(axis=(0, 1)))) < values.shape[2]:
-        raise InputError(
-            f"pilots {', '.join(map(str, never))}, counted from 0, are never finite, as a guard band is once it has "
-            "been divided by a training field: save only the subcarriers that are sent"
-        )
-    if not usable.any():
-        raise InputError("every estimate is zero, or not finite")
-    if not usable.all():
-        _say("Unusable", f"{np.sum(~usable)} of the first {len(usable)} estimates are zero, or not finite")
-    return values[usable], stamps[usable], is_timed
+def _pass_at(options: argparse.Namespace, rate_hz: float) -> Outcome:
+    """Search a file of raw IQ again, at about this many estimates a second."""
+    with reopened_iq(options, rate_hz) as opened:
+        assert opened.rate_hz
+        runs = steadied(usable_runs(opened), opened.scene, needs_locking=False)
+        search = Search(opened.scene, 1 / opened.rate_hz)
+        return _outcome(search(runs, _LATER_PASS_S))
 
 
-def _describe_antennas(estimates: Array, full_scale: float | None) -> None:
-    antennas = antennas_of(estimates, full_scale)
-    faults = {"dead": antennas.dead, "clipped": antennas.clipped}
-    said = [
-        f"{name}: antenna {', '.join(map(str, np.flatnonzero(which)))}" for name, which in faults.items() if which.any()
-    ]
-    said += [f"antenna {copy} is a copy of antenna {first}" for first, copy in antennas.copies]
-    spread = f"{len(antennas.dead)}, within {np.ptp(antennas.levels_db):.0f} dB of the strongest"
-    _say("Antennas", f"{spread}; {'; '.join(said) or 'none is dead or clipped'}")
+def _slower_passes(options: argparse.Namespace, rate_hz: float, best: Outcome) -> Outcome:
+    """Demodulate a file of raw IQ again at ever lower rates than this, for as long as that may find more.
+
+    At a high rate the demodulator takes part of a slow tag for the carrier's drift. A lower rate also reaches
+    further into the file for the same work. Once a tag is found, one last pass is made at the rate that suits it.
+    """
+    while not best.tag and rate_hz / _RATE_STEP >= _LOWEST_RATE_HZ:
+        rate_hz /= _RATE_STEP
+        best = max(best, _pass_at(options, rate_hz), key=_rank)
+    if best.tag:
+        suited_hz = _ESTIMATES_A_STATE * best.tag.change_rate_hz
+        may_show_more = suited_hz < _FASTEST_TRACKING_HZ or not (best.findings.is_complete or best.findings.has_enough)
+        if may_show_more and suited_hz < rate_hz / 2:
+            best = max(best, _pass_at(options, suited_hz), key=_rank)
+    return best
 
 
-def _describe_static(static: Static) -> None:
-    if static.response is None:
-        _say("Static part", "none to lock to, so leave --suppress off. If there should be one, check the axis order")
-        return
-    how = "locks" if static.needs_locking else "is steady"
-    jumps = ". Some antennas' gains jump, and are followed" * static.jumps
-    side = "above" if static.residue_db > 0 else "below"
-    _say("Static part", f"{how}, and what is left is {abs(static.residue_db):.0f} dB {side} it{jumps}")
+def _takes_slower_passes(options: argparse.Namespace, first: Outcome) -> bool:
+    """A pipe cannot be read again. LTE has few estimates as it is, and averaging would blur a reader's commands."""
+    path = Path(options.source)
+    is_stored = options.source != "-" and (path.is_file() or path.is_dir())
+    return is_stored and not (options.rate_hz or options.iq == "lte" or first.findings.has_commands)
 
 
-def _describe_switching(found: Switching, interval: float) -> None:
-    (changes, fits, tones), strength = found.rates, f"{10 * math.log10(found.strength):.0f} dB over one entry's noise"
-    if not fits:
-        _say("Switching", f"a square wave at {changes / interval / 2:.6g} Hz, {strength}")
-        return
-    what = (
-        f"between tones of {tones[0] / interval:.6g} and {tones[1] / interval:.6g} Hz"
-        if tones
-        else f"at {changes / interval:.6g} Hz"
-    )
-    codings = ", or ".join(f"{fit.coding} at {fit.bit_rate / interval:.6g} bit/s" for fit in fits)
-    _say("Switching", f"{what}, {strength}. That fits {codings}")
-
-
-def _describe_frames(estimates: Array, scene: Scene, suppress: bool, interval: float, has_symbols: bool) -> None:
-    """A tag that is in step with the estimates leaves no trace of its clock, so the receiver itself looks for one."""
-    detected, count = tags_in_step(estimates, scene, suppress) if has_symbols else (0, 0)
-    if 2 * detected > count:
-        _say("Switching", f"at {1 / interval:.5g} Hz, as the paper's tag does, in {detected} of {count} frames")
-    else:
-        _say("Switching", "none found. A tag may be absent, too weak, or faster than the estimates")
+def _rank(outcome: Outcome) -> tuple[tuple[int, ...], bool, float]:
+    """More messages are better. With none, so is more of the recording."""
+    if outcome.tag:
+        return outcome.tag.merit, True, 0.0
+    return (), outcome.is_switching, outcome.findings.duration_s
 
 
 def _needs_suppression(static: Static) -> bool:
     return static.response is not None and static.response.size > 1
 
 
-def _command(options: argparse.Namespace, opened: Opened, static: Static, found: Switching | None) -> str:
+def _describe_switching(
+    options: argparse.Namespace, opened: Opened, timed: Timed, static: Static, outcome: Outcome, step_s: float
+) -> str:
+    """Report what switches. Returns why that gives no tag format, for the case that it does not."""
+    findings = outcome.findings
+    extent = "all" if findings.is_complete else "the first"
+    report("Searched", f"{extent} {findings.duration_s:.3g} s")
+    if findings.has_commands:
+        report("Reader", "the carrier is cut by pulses, as by a reader's commands. They are left out")
+    if outcome.tag:
+        describe_tag(outcome.tag)
+        return ""
+    if findings.line:
+        describe_line(findings.line)
+        if findings.line.is_square_wave:
+            return "a steady square wave carries no bits"
+        return "the tag is too weak for its bits to be read with no format: record it from nearer"
+    if options.iq in (None, "sounding"):
+        detected, count = tags_in_step(timed.opening, opened.scene, _needs_suppression(static))
+        if 2 * detected > count:
+            report("Switching", f"at {1 / step_s:.5g} Hz, as the paper's tag does, in {detected} of {count} frames")
+            return "the paper's tag is read frame by frame, and needs none"
+    report("Switching", "none found. A tag may be absent, too weak, or faster than the estimates")
+    return "no tag was found"
+
+
+def _command(options: argparse.Namespace, opened: Opened, static: Static, is_switching: bool) -> str:
+    """The `geoframe receive` command to try."""
+    words = ["geoframe", "receive", options.source]
     scene = (options.save_scene or _SCENE_NAME) if opened.suggestion else options.scene
-    words = [
-        "geoframe",
-        "receive",
-        options.source,
-        *["--scene", str(scene)] * bool(scene),
-        *flags.capture_flags(options),
-    ]
+    if scene:
+        words += ["--scene", str(scene)]
+    words += flags.capture_flags(options)
+    tag_format = str(options.save_tag_format or _FORMAT_NAME)
+    if tag_format.startswith("-"):  # or it would be taken for a flag
+        tag_format = f"./{tag_format}"
     if options.iq:
-        return shlex.join([*words, "--tag-format", "tag.toml"])
+        return shlex.join([*words, "--tag-format", tag_format])
     words += ["--model", "grid" if scene else "edge", "--polish"]
-    words += ["--suppress"] * _needs_suppression(static)
-    if found or not opened.has_frames:
-        words += ["--tag-format", "tag.toml", *["--rate-hz", f"{options.rate_hz or 0:g}"] * bool(options.rate_hz)]
+    if _needs_suppression(static):
+        words.append("--suppress")
+    if is_switching or not opened.has_frames:
+        words += ["--tag-format", tag_format]
+        if options.rate_hz:
+            words += ["--rate-hz", f"{options.rate_hz:.10g}"]
     return shlex.join(words)
 
 
+def _save_format(options: argparse.Namespace, tag: Tag | None, obstacle: str) -> None:
+    """Write the draft, or fail with the reason that there is none."""
+    try:
+        if not tag:
+            raise InputError(obstacle)
+        text = draft_text(tag, Path(options.source).name)
+    except InputError as error:
+        raise InputError(f"no tag format is written to {options.save_tag_format}: {error}") from None
+    write_atomically(options.save_tag_format, text)
+    report("Saved", f"a draft of the tag's format in {options.save_tag_format}. Its comments say what is uncertain")
+
+
+def _advise(options: argparse.Namespace, opened: Opened, timed: Timed, static: Static, is_switching: bool) -> None:
+    if opened.suggestion and not options.save_scene:
+        print(f"\nSave this as {_SCENE_NAME}, or pass --save-scene {_SCENE_NAME}:\n\n{opened.suggestion}", end="")
+    if not (opened.has_frames or is_switching):
+        print(f"\nNo frame has all of its {opened.scene.symbols} packets, so only messages can be read.")
+    if opened.has_frames or len(timed.opening) >= opened.scene.symbols:
+        print(f"\nTry:\n{_command(options, opened, static, is_switching)}")
+    else:
+        print("It is too short for a message too: record for longer.")
+
+
+def _describe_radio(options: argparse.Namespace, opened: Opened, timed: Timed, step_s: float) -> Static:
+    """Report on the opening, and return its static response."""
+    count = len(timed.opening)
+    guessed = "" if timed.has_times else ", if there is one in each OFDM symbol: pass --rate-hz if not"
+    report("Rate", f"{1 / step_s:.7g} estimates a second{guessed}. The first {count} are analysed for the radio")
+    if options.iq != "any":
+        describe_antennas(antennas_of(timed.opening, opened.full_scale))
+    static = static_of(timed.opening, timed.times_s, opened.scene, is_steady=bool(options.iq))
+    describe_static(static)
+    if len(static.residue) < count:
+        report("Unlocked", f"{count - len(static.residue)} estimates cannot be locked, and are left out")
+    return static
+
+
+def _step_s(opened: Opened, timed: Timed) -> float:
+    """The usual time from one estimate to the next."""
+    if opened.rate_hz:
+        return 1 / opened.rate_hz
+    steps = np.diff(timed.times_s)
+    return usual_interval(steps) if np.any(steps > 0) else 1.0
+
+
 def run(options: argparse.Namespace) -> None:
-    flags.check_outputs([options.plot, options.save_scene], [*flags.source_files(options.source), options.scene])
+    inputs = [*flags.source_files(options.source), options.scene, options.sounding]
+    flags.check_outputs([options.plot, options.save_scene, options.save_tag_format], inputs)
     if options.rate_hz is not None and not 0 < options.rate_hz <= HIGHEST_RATE_HZ:
         raise InputError(f"--rate-hz must be a positive number, up to {HIGHEST_RATE_HZ:g}, not {options.rate_hz}")
+
     with ExitStack() as resources:
-        opened = _open(options, resources)
+        opened = open_source(options, resources)
         with explained(options.source):
-            estimates, times, is_timed = _opening(opened.runs, None if options.iq else options.rate_hz)
-    if options.iq == "lte":
-        estimates = without_cell_pattern(estimates, times)
-    interval = usual_interval(steps) if np.any((steps := np.diff(times)) > 0) else 1.0
-    if not is_timed:  # as `receive` takes it
-        times, interval = times / opened.scene.subcarrier_spacing_hz, interval / opened.scene.subcarrier_spacing_hz
-    guessed = ", if there is one in each OFDM symbol: pass --rate-hz if not" * (not is_timed)
-    if len(estimates) < 2:
-        _say("Too short", "there is one estimate, and a tag shows only in how they change: record for longer")
-        return
-    _say("Rate", f"{1 / interval:.5g} estimates a second{guessed}. The first {len(estimates)} are analysed")
-    if options.iq != "any":
-        _describe_antennas(estimates, opened.full_scale)
-    _describe_static(static := static_of(estimates, times, opened.scene, bool(options.iq)))
-    if left_out := len(estimates) - len(static.left.estimates):
-        _say("Unlocked", f"{left_out} estimates cannot be locked, and are left out")
-    if found := switching_in(static, opened.scene, interval):
-        _describe_switching(found, interval)
-    else:
-        _describe_frames(
-            estimates, opened.scene, _needs_suppression(static), interval, options.iq in (None, "sounding")
-        )
+            timed = read_opening(opened, None if options.iq else options.rate_hz)
+        if len(timed.opening) < 2:
+            report("Too short", "there is one estimate, and a tag shows only in how they change: record for longer")
+            if options.save_tag_format:
+                _save_format(options, None, "the recording is too short")
+            return
+        step_s = _step_s(opened, timed)
+        static = _describe_radio(options, opened, timed, step_s)
+        outcome = _first_pass(options, opened, timed, static, step_s)
+    if opened.rate_hz and _takes_slower_passes(options, outcome):
+        outcome = _slower_passes(options, opened.rate_hz, outcome)
+    obstacle = _describe_switching(options, opened, timed, static, outcome, step_s)
+
     if options.plot:
         from runtime.cli.inspect_plot import draw_inspection
 
-        draw_inspection(options.plot, Path(options.source).name, opened.scene, static, found, interval)
+        name = Path(options.source).name
+        found = outcome.tag or outcome.findings.line
+        draw_inspection(options.plot, name, opened.scene, static, found.trace if found else None, step_s)
     if opened.suggestion and options.save_scene:
         write_atomically(options.save_scene, opened.suggestion)
-    elif opened.suggestion:
-        print(f"\nSave this as {_SCENE_NAME}, or pass --save-scene {_SCENE_NAME}:\n\n{opened.suggestion}", end="")
-    if not (opened.has_frames or found):
-        print(f"\nNo frame has all of its {opened.scene.symbols} packets, so only messages can be read.")
-    if opened.has_frames or len(estimates) >= opened.scene.symbols:
-        print(f"\nTry:\n{_command(options, opened, static, found)}")
-    else:
-        print("It is too short for a message too: record for longer.")
+    if options.save_tag_format:
+        _save_format(options, outcome.tag, obstacle)
+    _advise(options, opened, timed, static, outcome.is_switching)

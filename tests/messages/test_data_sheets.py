@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from runtime import InputError, Receiver, Scene, TagFormat
-from runtime.inspection.radio import static_of, switching_in
 from runtime.simulate.messages import in_noise, one_message
 from tests.support import data_sheets as sheet
 from tests.support.common import ROOT
@@ -164,39 +163,3 @@ def test_the_longest_formats_take_little_memory_and_a_larger_one_is_refused_at_o
         tracemalloc.stop()
     with pytest.raises(InputError, match="lower payload_bits"):
         read(np.ones((64, 32, 16), complex), replace(PSK, payload_bits=16_000, subcarrier_cycles=64), Receiver("grid"))
-
-
-def fsk(bits):
-    return [1 - 2 * (step // (4 + bit) % 2) for bit in bits for step in range(40)]
-
-
-#: What `inspect` must say: a coding, and its bit rate in states.
-RATES = {
-    "fm0": (CASES["Gen2 in FM0"][1], "manchester or fm0", 1 / 2),
-    "miller-4": (CASES["Gen2 in Miller-4"][1], "miller with subcarrier_cycles = 4", 1 / 8),
-    "miller": (
-        gen2(lambda each: np.multiply(chips := sheet.gen2_miller(each, 1), (-1) ** np.arange(len(chips))).tolist(), 1),
-        "miller",
-        1 / 2,
-    ),
-    "psk": (CASES["PSK"][1], "nrz with subcarrier_cycles = 4 (PSK)", 1 / 8),
-    "manchester": (CASES["back to back"][1], "manchester or fm0", 1 / 2),
-    "nrz": (CASES["NRZ, drifting"][1], "nrz", 1),
-    "fsk": (in_turn(PSK, fsk, sheet.bits_of, QUIET, 2), "fsk", 1 / 40),
-}
-
-
-@pytest.mark.parametrize("offset", [0, 2e-4])
-@pytest.mark.parametrize("case", RATES)
-def test_inspect_gives_each_codings_rate(case, offset):
-    (send, coding, rate), rng = RATES[case], np.random.default_rng(3)
-    estimates = sheet.on_air(rng, QUIET + send(rng)[1], 1.03, offset).reshape(-1, 1, 1)
-    found = switching_in(static_of(estimates, np.arange(len(estimates)), ONE.scene), ONE.scene, 1)
-    assert found.rates.fits == [(coding, pytest.approx(1.03 * rate / sheet.ESTIMATES, rel=0.02))]
-
-
-def test_inspect_finds_no_switching_in_noise_or_drift():
-    rng = np.random.default_rng(0)
-    for wander in (0, 1e-3, 1e-2):
-        estimates = sheet.on_air(rng, 20 * QUIET) * np.exp(1j * wander * np.cumsum(rng.normal(size=5999)))
-        assert not switching_in(static_of(estimates.reshape(-1, 1, 1), np.arange(5999), ONE.scene), ONE.scene, 1)
