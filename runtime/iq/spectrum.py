@@ -7,7 +7,7 @@ import numpy as np
 
 from runtime.common.arrays import Array, row_energies
 from runtime.common.fourier import mean_dft
-from runtime.messages.equalise import weights_for
+from runtime.estimators.antenna_noise import weights_for
 
 #: A line has this many times the power of the spectrum around it.
 _LEAST_PROMINENCE = 50.0

@@ -14,15 +14,15 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from runtime.common.arrays import Array, row_energies
+from runtime.common.arrays import Array, middle_of, row_energies
 from runtime.common.sources import TagPace
+from runtime.estimators.antenna_noise import changes_of, weights_for
 from runtime.estimators.drift import Drift, Rates, fit_drift, moving_mean, steady_rates
 from runtime.estimators.lock import SymbolLock
 from runtime.estimators.tuning import TUNING
 from runtime.iq.clocks import Clocks
 from runtime.iq.jumps import JumpTest, runs_of, touched_by_jumps
 from runtime.iq.source import Source
-from runtime.messages.equalise import changes_of, weights_for
 
 #: Drift is averaged over this many estimates, which is many of a tag's states.
 _WIDTH_ESTIMATES = 128
@@ -119,6 +119,19 @@ def _in_pulses(estimates: Array, heard: Array, state: int, longest: int) -> Arra
     return is_in_pulse
 
 
+class _Level(NamedTuple):
+    """The mean of some gains' sizes, and their standard deviation, which the tag and the noise make."""
+
+    mean: float
+    spread: float
+
+
+def _level_of(sizes: Array) -> _Level:
+    """Those that a reader's command has cut are left out."""
+    uncut = sizes[sizes >= middle_of(sizes) / _DIP_FACTOR]
+    return _Level(float(uncut.mean()), float(uncut.std()))
+
+
 class Untracked:
     """For estimates that have no carrier in them. Each is settled as it comes."""
 
@@ -159,6 +172,8 @@ class CarrierTracker:
         self._first_level = 1.0
         #: What each antenna is multiplied by, to undo the changes of its gain.
         self._scales = np.ones(source.antennas, np.float32)
+        #: The level at the end of the latest segment. The gain has jumped only if the next one opens at another.
+        self._closing = _Level(1.0, 0.0)
         #: How much each antenna's amplitude counts for, by its noise. The estimates that are given are not weighted.
         self._weights = np.ones(source.antennas, np.float32)
         self.restart(0)
@@ -231,7 +246,8 @@ class CarrierTracker:
         """Weigh the antennas again, and give the held estimates with those weights."""
         changes = changes_of(self._estimates, self._heard) if len(self._weights) > 1 else None
         if changes is not None:
-            self._weights = weights_for(changes.mean(axis=0))
+            # The median shows steady noise even beside a reader's commands, and the mean shows bursts of it.
+            self._weights = np.minimum(weights_for(middle_of(changes)), weights_for(changes.mean(axis=0)))
         return self._estimates * self._weights[:, None] if self._weights.min() < 1 else self._estimates
 
     def _touched_by_jumps(self, estimates: Array) -> Array:
@@ -239,7 +255,8 @@ class CarrierTracker:
         heard = self._heard
         rows = estimates.reshape(len(heard), -1)
         # Estimates that were not heard are passed over, which leaves fewer in each of the tag's states.
-        side = max(round(self._test.side * heard.mean()), _FEWEST_A_SIDE)
+        heard_share = np.trim_zeros(heard).mean() if heard.any() else 0.0
+        side = max(round(self._test.side * heard_share), _FEWEST_A_SIDE)
         touched = np.zeros(len(heard), bool)
         touched[heard] = touched_by_jumps(rows if heard.all() else rows[heard], self._test._replace(side=side))
         touched[: len(self._touched)] = self._touched
@@ -299,31 +316,34 @@ class CarrierTracker:
         if self._gain_is_known and high - low < self._width // 2:
             is_the_tag = abs(level - 1) < _TAG_SPREADS * gains[segment.present].std() < _TAG_SPREADS * level
             return segment if 1 / _DIP_FACTOR < level < _DIP_FACTOR or is_the_tag else None
+        sizes = np.abs(gains[segment.present])
         if follows_jump or not self._gain_is_known:
-            self._measure_gain(segment, self._static)
+            opening = _level_of(sizes[: self._width])
+            before = self._closing if self._gain_is_known else _Level(1.0, 0.0)
+            if abs(opening.mean - before.mean) > _TAG_SPREADS * max(opening.spread, before.spread):
+                self._scales /= opening.mean
+                sizes /= opening.mean
+            self._measure_own_gains(segment, self._static)
+            self._gain_is_known = True
+        self._closing = _level_of(sizes[-self._width :])
         return segment
 
-    def _measure_gain(self, segment: _Segment, static: Array) -> None:
-        """A change is taken up only if it is beyond the estimates' own spread, which the tag and the noise make."""
+    def _measure_own_gains(self, segment: _Segment, static: Array) -> None:
+        """One antenna's gain may change by itself, where each has its own automatic gain control.
+
+        A change is taken up only if it is beyond the estimates' own spread, which the tag and the noise make.
+        """
         rows = np.flatnonzero(segment.present)[: self._width]
         powers = row_energies(static)
         is_live = powers > 0
         products = np.einsum("nmk,mk->nm", self._steadied(segment, rows), static.conj())
-
-        trust = self._weights**2
-        common = products @ trust / (powers @ trust)
-        level = abs(common.mean())
-        if abs(level - 1) > _TAG_SPREADS * np.abs(common).std():
-            self._scales /= level
-            products /= level
-
-        # One antenna's gain may change by itself, where each has its own automatic gain control.
         gains = products[:, is_live] / powers[is_live]
         levels = np.abs(gains.mean(axis=0))
+        trust = (self._weights**2 * powers)[is_live]
+        common_level = levels @ trust / trust.sum()
         spreads = _TAG_SPREADS * gains.std(axis=0)
-        has_changed = (np.abs(levels - 1) > np.maximum(spreads, TUNING.jump)) & (levels > spreads)
+        has_changed = (np.abs(levels - common_level) > np.maximum(spreads, TUNING.jump)) & (levels > spreads)
         self._scales[is_live] /= np.where(has_changed, levels, 1)
-        self._gain_is_known = True
 
     def _steadied(self, segment: _Segment, rows: Array) -> Array:
         """Some of a segment's estimates, with their drift and gain undone."""
