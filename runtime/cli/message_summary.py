@@ -31,8 +31,8 @@ _BAD_CRCS = (
     "`geoframe inspect` tries each of the named CRCs"
 )
 _NO_PREAMBLE = (
-    "no preamble was found. Check bit_rate_hz ({form.bit_rate_hz:g}), the coding and the preamble. `geoframe inspect` "
-    "shows whether a tag is switching, and its --save-tag-format drafts a format"
+    "no preamble was found. Check bit_rate_hz ({form.bit_rate_hz:g}), the coding and the preamble, or bring the "
+    "tag nearer. `geoframe inspect` shows whether a tag is switching, and its --save-tag-format drafts a format"
 )
 
 

@@ -11,14 +11,12 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.estimators.paths import energy_of, without
-from runtime.estimators.separate.nulls import orthonormal
-from runtime.estimators.separate.whitening import spikes
 from runtime.estimators.tuning import TUNING
 
-#: A direction may be nulled if less than this share of the tag's energy lies along it.
-_UNLIKE = 0.25
-#: It may be another tag's if less than this share does.
-_DISTINCT = 0.9
+#: A direction is strong if its power is this many times the most that white noise would give it.
+_EDGE_MARGIN = 1.5
+#: White noise is taken to have at least this share of the strongest direction's power. Below that is rounding.
+_LEAST_WHITE = 1e-6
 #: The beams span all of a channel if they leave less than this share of its energy.
 _NOTHING_LEFT = 1e-4
 
@@ -69,15 +67,6 @@ def _residual(waveform: Array, samples: Array, used: Array, fit: Fit) -> Array:
     return samples[rows] - fit.constant - waveform[rows, None].astype(np.float32) * fit.channel
 
 
-class Interference(NamedTuple):
-    """What else was strong during a message. The errors of the tag's own waveform, along its channel, do not count."""
-
-    #: Whether there is anything that could be another tag.
-    is_there: bool
-    #: (count, entries) orthonormal: those of its directions that can be nulled at little cost to this tag.
-    directions: Array
-
-
 class BeamFit:
     """The model, fitted to the beams of a stretch over the samples that are `used`."""
 
@@ -103,18 +92,31 @@ class BeamFit:
         explained = self._fit.energy * np.vdot(channel, np.linalg.solve(scatter, channel)).real
         return (count - beams / 2 - 1) * math.log1p(explained)
 
-    def interference(self) -> Interference:
-        """From the eigenvectors of the residual that stand above its white part."""
+    def interference(self) -> Array:
+        """(count, entries) the orthonormal directions of whatever else was strong, strongest first.
+
+        They are the eigenvectors of the residual that stand above the Marchenko-Pastur edge of its white part. But the
+        errors of the tag's own waveform are in the residual too, and another tag that shares the preamble leaks into
+        the fitted channel. So the tag is taken out by the MVDR filter's output, which has neither fault.
+        """
         beams = self._stretch.beams
-        if len(beams) == 1:
-            return Interference(False, beams[:0])
-        directions, _ = spikes(self._noise.astype(np.complex64))
-        own_shares = np.abs(directions @ self.channel.conj()) ** 2 / max(energy_of(self.channel), 1e-60)
-        unlike = directions[own_shares < _UNLIKE] @ beams
-        return Interference(bool(np.any(own_shares < _DISTINCT)), orthonormal(unlike) if len(unlike) else unlike)
+        count, size = self._noise.shape
+        powers = np.linalg.eigvalsh(self._noise.T @ self._noise.conj())
+        white = max(powers[size // 3], _LEAST_WHITE * powers[-1])
+        edge = _EDGE_MARGIN * white * (1 + math.sqrt(size / count)) ** 2
+        if powers[-1] <= edge:
+            return beams[:0]
+
+        rows = self._used > 0
+        own = self.mvdr_output(self.channel @ beams)[rows]
+        own -= own.mean()
+        outputs = self._stretch.outputs[rows] - self._stretch.outputs[rows].mean(axis=0)
+        left = outputs - np.outer(own, own.conj() @ outputs / max(energy_of(own), 1e-60))
+        powers, directions = np.linalg.eigh(left.T @ left.conj())
+        return (directions[:, powers > edge].T[::-1] @ beams).astype(np.complex64)
 
     def mvdr_output(self, whole_channel: Array) -> Array:
-        """(samples,) the tag's state, through a diagonally loaded MVDR (Capon) beamformer.
+        """(samples,) the tag's state on the real axis, through a diagonally loaded MVDR (Capon) beamformer.
 
         `whole_channel` (entries,) is the best that is known of the tag's. What the beams miss of it is one more beam.
         """
@@ -129,7 +131,7 @@ class BeamFit:
         covariance = noise.T @ noise.conj() / len(noise)
         loading = np.trace(covariance).real / len(noise) + TUNING.least_noise * energy_of(fit.channel) + 1e-30
         weights = np.linalg.solve(covariance + loading * np.eye(len(covariance)), fit.channel)
-        return stretch.received * ((outputs - fit.constant) @ weights.conj()).real
+        return stretch.received * ((outputs - fit.constant) @ weights.conj())
 
 
 class EntryFit(NamedTuple):

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, middle_of, row_energies
+from runtime.estimators.antenna_noise import noise_powers
 from runtime.estimators.drift import fit_drift, moving_mean
 from runtime.estimators.lock import SymbolLock
 from runtime.estimators.paths import energy_of
-from runtime.messages.equalise import noise_powers
 from runtime.messages.format import TagFormat
 from runtime.messages.window import Window
 from runtime.scene import Scene
@@ -30,17 +30,32 @@ _BEYOND_NOISE = 1.5
 _SMALL_VARIANCE = 0.01
 #: A carrier is there to be followed if nearly every moving mean holds this share of the power.
 _CARRIER_SHARE = 0.3
+#: The static response is the median of about this many samples.
+_MEDIAN_SAMPLES = 48
 #: The source has paused where its gain falls below this share of its upper quartile.
 _PAUSE = 0.5
 #: Pauses are looked for only if the carrier's power is this many times the noise's, which could not then fake one.
-_CLEAR_CARRIER = 25.0
+_CLEAR_CARRIER = 100.0
 #: A pause is erased for twice its length on each side, since the source takes time to settle, up to so many states.
 _SETTLING_STATES = 8
 
 
+def _projector(window: Window, static: Array) -> Array:
+    """(entries,) what gives a sample's gain, from the static response as it is now.
+
+    That is the median of some samples, which bursts and pauses hardly move. `static` is the run's first, which has been
+    taken off the samples. It serves in the median's place where the carrier turns too fast.
+    """
+    rows = np.flatnonzero(window.counts)
+    some = (window.samples[rows[:: max(len(rows) // _MEDIAN_SAMPLES, 1)]] + static).astype(np.complex64)
+    median = middle_of(some.view(np.float32)).view(np.complex64)
+    reference = median if energy_of(median) > _CARRIER_SHARE * middle_of(row_energies(some)) else static
+    return reference.conj() / np.float32(max(energy_of(reference), 1e-30))
+
+
 def _gains(window: Window, static: Array) -> Array:
-    """(samples,) The static response has been taken off the samples, so 1 is added for it."""
-    return window.samples @ (static.conj() / np.float32(max(energy_of(static), 1e-30))) + 1
+    projector = _projector(window, static)
+    return window.samples @ projector + static @ projector
 
 
 def _variance(values: Array, received: Array) -> float:
@@ -75,9 +90,12 @@ class Carrier:
         paused = received & (sizes < _PAUSE * level)
         if not paused.any():
             return None
+        # A burst of noise can cancel the gain too, but it adds energy.
+        energies = row_energies(window.samples + static)
+        paused &= energies < middle_of(energies[received & ~paused])
         # The lower quartile of a squared difference of Gaussian noise is a fifth of the noise's variance.
         quartile = noise_powers(sizes[:, None, None], received)
-        if quartile is None or level**2 < _CLEAR_CARRIER * 5 * quartile[0]:
+        if not paused.any() or quartile is None or level**2 < _CLEAR_CARRIER * 5 * quartile[0]:
             return None
 
         starts, ends = np.flatnonzero(np.diff(paused, prepend=False, append=False)).reshape(-1, 2).T
@@ -99,7 +117,7 @@ class Carrier:
         """The samples with their static response, and with the carrier's drift undone; and their gains (samples, 1)."""
         received = window.counts > 0
         samples = ((window.samples + static) * received[:, None]).reshape(-1, *self._shape)
-        weights = static.conj().reshape(self._shape) / np.float32(max(energy_of(static), 1e-30))
+        weights = _projector(window, static).reshape(self._shape)
         products = np.einsum("nmk,mk->nk", samples, weights)
         factors = self._undoing(products, received)
         if factors is not None:

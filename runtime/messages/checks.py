@@ -14,8 +14,10 @@ from runtime.messages.codes import Demodulator, Integral, LineCode, LineDemodula
 STRONG_CRC_BITS = 16
 #: A preamble may have this share of its symbols wrong.
 _MOST_WRONG = 0.125
-#: Noise can explain wrong symbols, or silent bits, whose log-likelihood ratios add up to no more than this.
+#: Noise can explain wrong symbols whose log-likelihood ratios add up to no more than this.
 _MOST_DOUBT = 14.0
+#: Some bits are silent if theirs add up to more than this. One bit does, where the others are clear.
+_SILENCE = 10.0
 #: The chance that noise, matched to whichever bits suit it best, is as strong as a message must be.
 _FALSE_MESSAGES = 1e-9
 #: A bit is lost if erasures leave no more than this share of what decides it.
@@ -23,7 +25,7 @@ LEAST_RECEIVED = 0.2
 #: A bit is not the tag's switching if it has less than this share of the usual strength.
 RESTING_STRENGTH = 0.5
 #: So many bits show that a tag is at rest. A plain code needs more, since its equal bits look the same.
-_REST_BITS = 2
+_REST_BITS = 3
 _PLAIN_REST_BITS = 6
 
 
@@ -70,11 +72,6 @@ def is_above_noise(log_likelihood_ratio: float, beams: int, free_bits: int) -> b
     return log_likelihood_ratio > beams + exponent + math.sqrt(2 * beams * exponent)
 
 
-def eye_of(strength: Array) -> float:
-    """How open the eye is: the squared mean of the bits' strengths, over their variance. Noise alone gives 1.75."""
-    return float(strength.mean() ** 2 / max(strength.var(), 1e-60))
-
-
 def silent_bits(strength: Array, received: Array, preamble_bits: int, noise: float) -> int:
     """The length of the clearest run of bits in which the tag is silent, by Page's CUSUM test, or 0 if none is clear.
 
@@ -86,7 +83,7 @@ def silent_bits(strength: Array, received: Array, preamble_bits: int, noise: flo
     sums = np.concatenate([[0], np.cumsum(log_ratios)])
     rises = sums - np.minimum.accumulate(sums)
     end = int(rises.argmax())
-    return end - int(sums[: end + 1].argmin()) if rises[end] > _MOST_DOUBT else 0
+    return end - int(sums[: end + 1].argmin()) if rises[end] > _SILENCE else 0
 
 
 def received_shares(code: LineCode, received: Array, edges: Array) -> Array:
@@ -133,4 +130,4 @@ def surroundings(code: LineCode, demodulate: Demodulator, received: Array, edges
 
     bit_before = received[max(int(edges[0] - period), 0) : max(int(edges[0]), 0)]
     is_same_bit = values[0, -1] * soft.values[0] > 0 and strength[0, -1] > least_strength
-    return Surroundings(bool(rests[0]), bool(rests[1]), bool(bit_before.sum() > period / 2), bool(is_same_bit))
+    return Surroundings(bool(rests[0]), bool(rests[1]), bool(bit_before.sum() > period - 2), bool(is_same_bit))

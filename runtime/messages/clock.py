@@ -34,10 +34,10 @@ _OPENING_BITS = 64
 _OPENING_PREAMBLES = 5
 #: It is searched only if it is at least this many times as long.
 _FEWEST_OPENING_PREAMBLES = 2.5
-#: From one trial rate to the next, its end moves by this many of the shortest states.
+#: From one trial rate to the next, its end moves by this much, in the unit of `_TRIALS`.
 _OPENING_STEP = 0.25
-#: At each rate, the preamble is tried this many of those states early and late.
-_OPENING_SHIFTS = np.array([-0.2, 0, 0.2])
+#: At each rate, the preamble is tried this far early and late, in the same unit.
+_OPENING_SHIFTS = np.array([-0.3, -0.1, 0.1, 0.3])
 #: Half of a bit's log-likelihood ratio (LLR) is taken as at most this, since its noise is never quite Gaussian.
 _MOST_HALF_LLR = 30.0
 
@@ -80,18 +80,18 @@ def _smoothed_times(states: Array, covariances: Array, transition: Array, wander
 
 
 def _searched_opening(
-    demodulate: Demodulator, edges: Array, count: int, rate_error: float, state: float, gain: float
+    demodulate: Demodulator, edges: Array, count: int, rate_error: float, unit: float, gain: float
 ) -> tuple[Array, float]:
     """The preamble's edges again, at the likeliest rate of the first `count` bits, and the error of that rate.
 
-    `state` is the length of the shortest state, in samples.
+    `unit` is that of `_TRIALS`, in samples.
     """
     period = edges[1] - edges[0]
     from_middle = period * (np.arange(count + 1) - (len(edges) - 1) / 2)  # the preamble's middle is best known
-    step = _OPENING_STEP * state / from_middle[-1]
+    step = _OPENING_STEP * unit / from_middle[-1]
     steps = math.ceil(rate_error / step)
     stretches = step * np.arange(-steps, steps + 1)
-    trials = edges.mean() + (1 + stretches[:, None, None]) * from_middle + state * _OPENING_SHIFTS[:, None]
+    trials = edges.mean() + (1 + stretches[:, None, None]) * from_middle + unit * _OPENING_SHIFTS[:, None]
     log_priors = -0.5 * (stretches[:, None] / rate_error) ** 2
     strengths = demodulate(trials).strength.sum(axis=-1) / (1 + stretches[:, None])  # longer bits sum more samples
     log_posteriors = gain * strengths + log_priors
@@ -102,17 +102,16 @@ def _searched_opening(
 def follow_clock(demodulate: Demodulator, edges: Array, count: int, rate_error: float, state_bits: float) -> Array:
     """The edges of `count` bits, from the preamble's `edges`, whose rate is off by about the share `rate_error`."""
     gain = likelihood_gain(demodulate(edges).strength)
+    unit = min(state_bits, 0.5) * (edges[1] - edges[0])
     preamble_bits = len(edges) - 1
     opening_bits = min(count, _OPENING_BITS, _OPENING_PREAMBLES * preamble_bits)
     if opening_bits >= _FEWEST_OPENING_PREAMBLES * preamble_bits:
-        state_samples = state_bits * (edges[1] - edges[0])
-        edges, rate_error = _searched_opening(demodulate, edges, opening_bits, rate_error, state_samples, gain)
+        edges, rate_error = _searched_opening(demodulate, edges, opening_bits, rate_error, unit, gain)
 
     period = edges[1] - edges[0]
     block_bits = max(int(min(_BLOCK_BITS, _BLOCK_STATES * state_bits, _MESSAGE_SHARE * count)), 1)
     blocks = -(-count // block_bits)
     from_middle = np.arange(block_bits + 1) - block_bits / 2
-    unit = min(state_bits, 0.5) * period
     trials = _TRIALS * unit
 
     state = np.array([edges[0] + block_bits / 2 * period, period])

@@ -13,7 +13,7 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.estimators.paths import PathFitter, without
 from runtime.messages import checks
-from runtime.messages.beamformer import BeamFit, Interference, Stretch, fit_entries, regress
+from runtime.messages.beamformer import BeamFit, Stretch, fit_entries, regress
 from runtime.messages.checks import STRONG_CRC_BITS, Cause, PreambleMatch, Surroundings
 from runtime.messages.clock import follow_clock
 from runtime.messages.codes import Demodulator, Integral, LineDemodulator, Soft, sampled
@@ -24,8 +24,6 @@ from runtime.messages.subspace import unwhitened
 
 #: The most rounds of deciding the bits.
 _MOST_ROUNDS = 6
-#: There is another round only if the last one opened the eye by this factor.
-_LEAST_OPENING = 1.05
 #: The least eye of a message that no strong CRC vouches for.
 _OPEN_EYE = 4.0
 #: With an eye as wide as this, a better filter would change no bit.
@@ -64,8 +62,10 @@ class Decoded(NamedTuple):
 
     payload: Array
     crc_ok: bool | None
-    #: Whether the preamble has no wrong symbol, and is known not to have begun earlier.
+    #: Whether the preamble has no wrong symbol.
     is_exact: bool
+    #: A preamble of one repeated bit also fits one bit late, whenever the payload starts with that bit.
+    may_be_late: bool
     #: Whether every bit is a valid one of the code, and clearly there.
     is_clean: bool
     surroundings: Surroundings
@@ -75,7 +75,8 @@ class Decoded(NamedTuple):
     used: Array
     #: (beams,) the tag's channel.
     channel: Array
-    interference: Interference
+    #: (count, entries) the directions of whatever else was strong during it.
+    interference: Array
 
 
 class Rejected(NamedTuple):
@@ -106,6 +107,12 @@ class _Round(NamedTuple):
     used: Array
     fit: BeamFit
 
+    @property
+    def eye(self) -> float:
+        """How open the eye is: the squared mean of the bits' strengths, over their variance. Noise alone gives 1.75."""
+        strength = self.soft.strength
+        return float(strength.mean() ** 2 / max(strength.var(), 1e-60))
+
 
 class Decoder:
     def __init__(self, form: TagFormat, paths: PathFitter) -> None:
@@ -117,7 +124,8 @@ class Decoder:
         self._preamble = form.preamble_bits
         self._searched = searched_bits(form)
         self._searched_states = self._code.states(self._searched)
-        self._rate_error = rate_step(form)
+        #: The share by which a preamble's rate may be off. FSK's energies time it less well than a line code's edges.
+        self._rate_error = rate_step(form) * (2 if form.tones_hz else 1)
         farthest_bits = self._code.state_bits * (_FARTHEST_SUBCARRIER_SHIFT if self._code.cycles else _FARTHEST_SHIFT)
         shifts = np.linspace(-farthest_bits, farthest_bits, _TRIAL_SHIFTS)
         from_middle = np.arange(len(self._searched) + 1) - len(self._searched) / 2
@@ -207,10 +215,10 @@ class Decoder:
     def _refiltered(self, stretch: Stretch, last: _Round, nulls: Array) -> Array:
         """The tag's state in each sample, through the best filter for the bits that were last decided."""
         if len(stretch.beams) + len(nulls) >= stretch.samples.shape[1]:
-            return last.fit.mvdr_output(last.fit.channel @ stretch.beams)
+            return last.fit.mvdr_output(last.fit.channel @ stretch.beams).real
         channel = fit_entries(stretch.samples, last.waveform, last.used).channel
         denoised = self._paths.denoised(without(channel, nulls)).channel
-        return last.fit.mvdr_output(without(denoised, nulls))
+        return last.fit.mvdr_output(without(denoised, nulls)).real
 
     def _looks_like_rest(self, last: _Round) -> bool:
         """In plain NRZ a tag at rest reads as equal bits, and many CRCs of zeros are zero."""
@@ -230,7 +238,7 @@ class Decoder:
         silent_bits = checks.silent_bits(strength, last.received, len(self._preamble), noise)
         if silent_bits > (_LONGEST_GLITCH_BITS if self._crc else 0) or self._looks_like_rest(last):
             return Cause.STOPS_EARLY
-        return None if self._is_above_noise(last) and checks.eye_of(strength) > _OPEN_EYE else Cause.UNCLEAR
+        return None if self._is_above_noise(last) and last.eye > _OPEN_EYE else Cause.UNCLEAR
 
     def _is_above_noise(self, last: _Round) -> bool:
         free_bits = len(last.bits) - len(self._preamble)
@@ -245,27 +253,30 @@ class Decoder:
         ratio = BeamFit(stretch, waveform, used).log_likelihood_ratio()
         return checks.is_above_noise(ratio, len(stretch.beams), free_bits)
 
-    def _last_round(self, stretch: Stretch, start: Start, nulls: Array) -> _Round | Rejected:
+    def _best_round(self, stretch: Stretch, start: Start, nulls: Array) -> _Round | Rejected:
         """Decide the bits again and again, until they are sure or the eye opens no further."""
-        last = self._round(stretch, self._matched(stretch, start), start)
-        # With one beam a better filter is only a better phase and level, which cannot open an eye that is closed.
-        eye_to_beat = 0.0 if len(stretch.beams) > 1 else _OPEN_EYE / _LEAST_OPENING
+        best = self._round(stretch, self._matched(stretch, start), start)
         for done in range(1, _MOST_ROUNDS):
-            if isinstance(last, Rejected) or last.crc_ok:
+            if isinstance(best, Rejected) or not self._could_improve(best, done):
                 break
-            eye = checks.eye_of(last.soft.strength)
-            if not eye_to_beat * _LEAST_OPENING < eye < _WIDE_EYE or not self._is_above_noise(last):
-                break
-            if done > 1 and not last.fit.interference().is_there:  # against noise alone, one better filter is enough
-                break
-            eye_to_beat = eye
             searched = len(self._searched)
-            start = start._replace(edges=np.linspace(last.edges[0], last.edges[searched], searched + 1))
-            last = self._round(stretch, self._demodulator(self._refiltered(stretch, last, nulls), start), start)
-        return last
+            start = start._replace(edges=np.linspace(best.edges[0], best.edges[searched], searched + 1))
+            new = self._round(stretch, self._demodulator(self._refiltered(stretch, best, nulls), start), start)
+            if isinstance(new, Rejected) or not (new.crc_ok or new.eye > best.eye):
+                break
+            best = new
+        return best
+
+    def _could_improve(self, last: _Round, rounds: int) -> bool:
+        """Whether a better filter might change the bits, after this many rounds."""
+        if last.crc_ok or last.eye > _WIDE_EYE or not self._is_above_noise(last):
+            return False
+        if len(last.fit.channel) == 1:  # the filter is then only a phase and a level, which cannot open a closed eye
+            return rounds == 1 and last.eye > _OPEN_EYE
+        return rounds == 1 or len(last.fit.interference()) > 0  # against noise alone, one better filter is enough
 
     def _decoded(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | Rejected | None:
-        last = self._last_round(stretch, start, nulls)
+        last = self._best_round(stretch, start, nulls)
         if isinstance(last, Rejected):
             return last
 
@@ -275,16 +286,16 @@ class Decoder:
                 return None
             fault = self._fault(last)
             if fault:
-                return Rejected(fault, last.edges, last.fit.channel, last.fit.interference().is_there)
+                return Rejected(fault, last.edges, last.fit.channel, len(last.fit.interference()) > 0)
 
         around = checks.surroundings(self._code, last.demodulate, stretch.received, last.edges, last.soft)
-        # A preamble of one repeated bit also fits one bit late, whenever the payload starts with that bit.
         may_be_late = not np.ptp(self._preamble) and (around.repeats_first_bit or not around.is_received_before)
         usual_strength = last.soft.strength.mean()
         return Decoded(
             payload=last.payload,
             crc_ok=last.crc_ok,
-            is_exact=match is PreambleMatch.EXACT and not may_be_late,
+            is_exact=match is PreambleMatch.EXACT,
+            may_be_late=may_be_late,
             is_clean=bool(np.all(last.soft.strength > checks.RESTING_STRENGTH * last.received * usual_strength)),
             surroundings=around,
             edges=last.edges,

@@ -17,8 +17,8 @@ from runtime.messages.fields import hex_of
 from runtime.messages.run import restoring
 from runtime.polish.polisher import MessageStages
 
-#: At most this share of a channel's entries is given up to null interference.
-_MOST_NULLED = 0.25
+#: A channel is located only if its energy is this many standard deviations above that of noise.
+_LEAST_DEVIATIONS = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,11 @@ class Measurement(NamedTuple):
     static: Array | None
 
 
+def _is_above_noise(channel: Array) -> bool:
+    """It need not be, if the message was read on one antenna and the others have far more noise."""
+    return energy_of(channel) - len(channel) > _LEAST_DEVIATIONS * math.sqrt(len(channel))
+
+
 class Placer:
     """Gives messages their positions and sightings. `has_timing` is whether the phases across pilots show delays."""
 
@@ -86,7 +91,7 @@ class Placer:
     def _reading(self, stages: MessageStages, measurement: Measurement) -> Reading:
         """The channel as the judge takes it: with its timing restored, and its interference nulled."""
         channel = measurement.channel
-        interference = measurement.interference[: int(_MOST_NULLED * len(channel))]
+        interference = measurement.interference
         room = measurement.room
         if measurement.static is not None and stages.conditioning.suppressed:
             turns, room = self._restoring(stages, measurement.static)
@@ -108,10 +113,11 @@ class Placer:
         scene = stages.beams.scene
         reading = self._reading(stages, measurement)
         locates = scene.locates and (self._has_timing or scene.pilots == 1)
+        if not _is_above_noise(measurement.channel):
+            reading.channel = None  # the judge then gives the middle of the region, and a radius that spans it
         if self._has_timing or locates:
             stages.judge([reading])
-        assert reading.channel
-        sighting = stages.sighter(reading.channel, self._has_timing)
+        sighting = stages.sighter(reading.channel, self._has_timing) if reading.channel else None
         if not locates:
             return replace(message, sighting=sighting)
         fix = reading.fix

@@ -34,6 +34,8 @@ _SAMPLES_A_BEAM = 4
 FEWEST_A_STATE = 3.5
 #: A preamble is long if it has this many states.
 _LONG_PREAMBLE_STATES = 24
+#: At most this share of a channel's entries is given up to null interference, when its tag is located.
+_MOST_NULLED = 0.25
 #: The clock may drift by this share beyond its tolerance during a message.
 _DRIFT = 0.02
 
@@ -127,11 +129,11 @@ class WindowReader:
         whitener = whitener_for(covariance, np.zeros((0, len(beams))))
         return _View(window, received, mean, weights, beams, outputs, covariance, whitener, has_pauses)
 
-    def _measurement(self, view: _View, stretch: Stretch, decoded: Decoded, nulled: Array) -> Measurement:
+    def _measurement(self, view: _View, stretch: Stretch, decoded: Decoded) -> Measurement:
         """What locating needs, with the antennas' weights undone."""
         latest = view.window.latest
-        samples = stretch.samples
-        interference = np.vstack([nulled @ view.beams, decoded.interference.directions])
+        interference = decoded.interference[: int(_MOST_NULLED * len(view.mean))]
+        samples = without(stretch.samples, interference)  # or it would be counted as noise
         nulls = latest.nulls
         static = None if latest.static is None else latest.static + view.mean
         if view.weights is not None:
@@ -170,10 +172,10 @@ class WindowReader:
         if isinstance(outcome, Rejected):
             reading = Reading(begins, ends, outcome.channel @ view.beams, outcome.has_company, cause=outcome.cause)
         else:
-            measurement = self._measurement(view, stretch, outcome, nulled)
+            measurement = self._measurement(view, stretch, outcome)
             # Over a shared preamble a strong tag leaks into a weak one's channel, and would make the two look alike.
             channel = (without(outcome.channel, nulled) if outcome.is_clean else outcome.channel) @ view.beams
-            reading = Reading(begins, ends, channel, outcome.interference.is_there, outcome, measurement)
+            reading = Reading(begins, ends, channel, len(outcome.interference) > 0, outcome, measurement)
         self.rivals.add(reading)
         return reading
 

@@ -74,7 +74,10 @@ class Rivals:
         self._recent: list[Reading] = []
 
     def add(self, reading: Reading) -> None:
-        self._recent.append(reading)
+        """A preamble may be tried twice. If it fails again, the first cause stands."""
+        tried = [each for each in self._recent if abs(each.start - reading.start) < self._slack]
+        if reading.decoded or not any(self._are_of_one_tag(each, reading) for each in tried):
+            self._recent.append(reading)
 
     def _is_certain(self, reading: Reading) -> bool:
         """Whether no rival could displace it: a strong CRC holds, or it is a whole burst by itself."""
@@ -123,7 +126,7 @@ class Rivals:
         return any(self._meets(each, reading) for each in others), any(self._meets(reading, each) for each in others)
 
     def _rank(self, reading: Reading) -> tuple[int, ...]:
-        """In order of weight: its CRC holds, its preamble is exact, its bits are clean, and its ends are explained."""
+        """What makes one reading likelier than another, in order of weight."""
         decoded = reading.decoded
         if not decoded:
             return ()
@@ -131,7 +134,13 @@ class Rivals:
         meets_before, meets_after = self._neighbours(reading)
         starts_well = meets_before or (around.rests_before and around.is_received_before)
         ends_well = meets_after or around.rests_after
-        return bool(decoded.crc_ok), decoded.is_exact, decoded.is_clean, starts_well + ends_well
+        return (
+            bool(decoded.crc_ok),
+            decoded.is_exact,
+            not decoded.may_be_late,
+            decoded.is_clean,
+            starts_well + ends_well,
+        )
 
     def _has_evidence(self, reading: Reading, decoded: Decoded) -> bool:
         preamble_bits = len(self._form.preamble)

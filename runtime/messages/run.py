@@ -16,6 +16,7 @@ import numpy as np
 
 from runtime.common.arrays import Array, row_energies, unbuffered
 from runtime.errors import GeoframeWarning
+from runtime.estimators.antenna_noise import noise_powers, weights_for
 from runtime.estimators.drift import delays_and_gains
 from runtime.estimators.lock import SymbolLock, aligned_mean
 from runtime.estimators.separate.nulls import fitted_away, orthonormal
@@ -65,9 +66,18 @@ def restoring(scene: Scene, suppress: Suppress, static: Array) -> tuple[Array, S
     return phasor(np.angle(room.static[0] * static.conj())), room
 
 
+def _noise_weights(frame: Array) -> Array:
+    """(antennas, 1) what keeps a noisy antenna from ruling a frame, and gives the frame a peak of at most 1."""
+    unit = 1 / np.abs(frame).max()
+    powers = noise_powers(frame * unit, np.ones(len(frame), bool))
+    return unit * (np.ones(frame.shape[1], np.float32) if powers is None else weights_for(powers))[:, None]
+
+
 def _static_of(frame: Array) -> Array:
     """(antennas, pilots) of a steady radio's frame."""
-    return aligned_mean(frame.reshape(len(frame), -1))[0].reshape(frame.shape[1:])
+    weights = _noise_weights(frame)
+    static, _ = aligned_mean((frame * weights).reshape(len(frame), -1))
+    return static.reshape(frame.shape[1:]) / weights
 
 
 def _joined(parts: list[Timed]) -> Timed:
@@ -106,7 +116,7 @@ class RunSuppressor:
         """Whether a radio's first estimates follow one another nearly as well as they lock."""
         if frame[0].size == 1:
             return True
-        frame = frame / np.abs(frame).max()
+        frame = frame * _noise_weights(frame)
         _, coherence = aligned_mean(frame.reshape(len(frame), -1))
         return coherence > _STEADY_SHARE * max(self._lock(frame).share, _LEAST_COHERENCE)
 

@@ -28,17 +28,21 @@ def epc(rng, words):
     return bytes([words << 3, 0]) + rng.bytes(2 * words)
 
 
-def gen2_fm0(content):
+def with_gen2_crc(content):
+    return with_crc16(content, final_xor=0xFFFF)
+
+
+def gen2_fm0(content, protect=with_gen2_crc):
     states = [2 * int(half) - 1 for half in "110100100011"]
-    for bit in [*with_crc16(content, final_xor=0xFFFF), 1]:
+    for bit in [*protect(content), 1]:
         states.append(-states[-1])
         states.append(states[-1] if bit else -states[-1])
     return states
 
 
-def gen2_miller(content, cycles=4, pilot_bits=4):
+def gen2_miller(content, cycles=4, pilot_bits=4, protect=with_gen2_crc):
     halves, before = [1] * 2 * pilot_bits, 1
-    for bit in [0, 1, 0, 1, 1, 1, *with_crc16(content, final_xor=0xFFFF), 1]:
+    for bit in [0, 1, 0, 1, 1, 1, *protect(content), 1]:
         halves.append(-halves[-1] if not bit and not before else halves[-1])
         halves.append(-halves[-1] if bit else halves[-1])
         before = bit
