@@ -28,6 +28,13 @@ def test_a_named_crc_has_its_published_check_value(name, check):
     assert int("".join(map(str, bits)), 2) == check
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_an_earlier_version_opens_as_it_did(version, tmp_path):
+    keys = f'bit_rate_hz = 125e3\ncoding = "manchester"\npreamble = "{FORM.preamble}"\npayload_bits = 64\ncrc = "crc16"'
+    (tmp_path / "tag.toml").write_text(f"format_version = {version}\n{keys}\n")
+    assert TagFormat.load(tmp_path / "tag.toml") == replace(FORM, fields=())
+
+
 def test_a_crc_by_its_polynomial_follows_the_payload():
     form = replace(FORM, crc={"width": 16, "polynomial": 0x1021, "initial": 0x1D0F})
     sent = form.message(np.unpackbits(np.frombuffer(b"geoframe", np.uint8)))
@@ -67,7 +74,7 @@ def test_a_bad_format_names_its_fault(change, cause):
     [
         ("payload_bits = 64", "", "lacks payload_bits"),
         ("payload_bits", "payload_bit", "did you mean"),
-        ("format_version = 1", "format_version = 4", "upgrade"),
+        ("format_version = 3", "format_version = 4", "upgrade"),
     ],
 )
 def test_a_bad_file_names_its_fault(old, new, cause, tmp_path):
