@@ -11,7 +11,7 @@ from runtime.common.moved import keep_old_names
 from runtime.common.sighting import Sighting
 from runtime.errors import BackendError, GeoframeError, GeoframeWarning, InputError, ModelError
 from runtime.receiver import Receiver
-from runtime.result import Result
+from runtime.result import Location, Result
 from runtime.scene import Scene
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ __all__ = [
     "GeoframeError",
     "GeoframeWarning",
     "InputError",
+    "Location",
     "Message",
     "ModelError",
     "Receiver",

@@ -18,7 +18,7 @@ from runtime.files import PathLike
 from runtime.frontend.checks import as_batch
 from runtime.options import Options
 from runtime.pipeline import Pipeline
-from runtime.result import Result, row
+from runtime.result import Location, Result, row
 from runtime.scene import Scene
 
 if TYPE_CHECKING:  # the layers above the core are imported by the methods that use them
@@ -125,6 +125,10 @@ class Receiver:
         if found is None:
             return []
         return [replace(row(found, rank), tag=rank) for rank in range(len(found.position))]
+
+    def locate(self, channel: Any) -> Location:
+        """Locate one tag from its channel (antennas, pilots), which something else measured at any level and phase."""
+        return self._run(lambda pipeline: pipeline.polisher().locate(channel))
 
     def stream(
         self,

@@ -43,6 +43,17 @@ class Result:
     sighting: Sighting | Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Location:
+    """Where a tag is, from `Receiver.locate`. The fields are as in `Result`."""
+
+    position: Array
+    radius95: float
+    fit: float
+    outside: bool
+    sighting: Sighting
+
+
 @dataclass(frozen=True)
 class PosteriorLayout:
     """Where the sites that a tag may be at lie in `Result.posterior`."""

@@ -93,6 +93,8 @@ def _open(options: argparse.Namespace, resources: ExitStack) -> tuple[Receiver, 
         options.sounding,
     ]
     flags.check_outputs([options.output, options.plot], inputs)
+    if receiver.scene.why_no_position:
+        say(f"there are no positions, since {receiver.scene.why_no_position}")
     capture.limit = options.count
     return receiver, capture, options.source if capture.live else Path(options.source).name
 

@@ -29,9 +29,11 @@ OUTSIDE = (
     "a tag seems to be outside the scene's region, at ({x:.1f}, {y:.1f}), and its result has `outside` set. Enlarge "
     "the region, or check the calibration and the heights"
 )
+NO_POSITION = "this scene gives no position, since {reason}. A sighting can still be combined with those of others"
 ROOM_CHANGED = (
     "the room has changed since the calibration, which explains only {share:.0%} of a frame's static response, so "
-    "radius95 is widened. Calibrate again"
+    "radius95 is widened for as long as that lasts. If it does last, or the calibration is of another room, calibrate "
+    "again"
 )
 LEVEL = (
     "a frame's level (RMS {level:.3g} after gain_db) is outside the range that the model was trained on ({low:.3g} to "
@@ -52,7 +54,7 @@ class Notices:
         """Whether this notice has ever been raised."""
         return notice in self._raised
 
-    def add(self, notice: str, **values: float) -> None:
+    def add(self, notice: str, **values: float | str) -> None:
         """Raise one of the notices above, unless it has been raised before. `values` fill the gaps in its text."""
         if notice not in self._raised:
             self._raised.add(notice)

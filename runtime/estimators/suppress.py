@@ -52,19 +52,13 @@ class Refusal(IntEnum):
     NOTHING_IN_COMMON = 2
     #: What its symbols share keeps changing sign, so it is a tag and not a static response.
     ONLY_REVERSES = 3
-    #: Its static response does not match the calibration's.
-    ANOTHER_ROOM = 4
 
-    def error(self, frame: int, mismatch: float = 1.0) -> FrameError:
-        """The error for the frame of this index. `mismatch`, as in `StaticChannel`, is used only by ANOTHER_ROOM."""
+    def error(self, frame: int) -> FrameError:
+        """The error for the frame of this index."""
         causes = {
             Refusal.NOT_FINITE: NOT_FINITE,
             Refusal.NOTHING_IN_COMMON: _NO_STATIC.format("its symbols have almost nothing in common"),
             Refusal.ONLY_REVERSES: _NO_STATIC.format("its strongest part reverses as a tag does"),
-            Refusal.ANOTHER_ROOM: (
-                f"does not match the calibration, which explains only {1 - mismatch:.0%} of its static response. The "
-                "calibration is of another room, or the source or the array has moved: calibrate again"
-            ),
         }
         return FrameError(frame, causes[self])
 
@@ -186,13 +180,10 @@ class ReferenceSuppress:
         for index, frame in enumerate(frames):
             locked, _ = self.lock(frame, index)
             factor, matched_share = self._match_anchor(locked)
-            mismatch = 1 - matched_share
-            if self._anchor.measured and matched_share < TUNING.same_room:
-                raise Refusal.ANOTHER_ROOM.error(index, mismatch)
             suppressed[index] = (locked.symbols - locked.static) * factor
             removed.static[index] = locked.static * factor
             removed.own_gains[index] = locked.own_gains
-            removed.mismatch[index] = mismatch
+            removed.mismatch[index] = 1 - matched_share
         return suppressed, removed
 
     def lock(self, frame: Array, index: int) -> tuple[Locked, float]:

@@ -40,8 +40,6 @@ class Tuning:
     reversal_agreement: float = 0.8
     #: The fewest symbols on which that test for reversals is believed.
     reversal_symbols: int = 13
-    #: A calibration's static response must explain this share of the power of a frame's, or the frame is refused.
-    same_room: float = 0.8
 
     # Noise that is not white.
     #: The budget, in products of two entries, for measuring the noise's colour. It limits how many symbols are used.
@@ -173,26 +171,29 @@ class Tuning:
     delay_shift: float = 0.25
     #: The same for a path's direction cosines and its curvature.
     direction_shift: float = 0.1
+    #: No curvature is known better than this, in resolution cells. Antennas that are off by two degrees, or by a
+    #: quarter of a decibel, can bend a wavefront that much.
+    curvature_error: float = 0.02
     #: A path with this share of the strongest one's energy is as likely to be real as to be an artefact of the fit.
     credible_share: float = 0.06
     #: The weaker of just two paths is as likely noise as real when its energy is this far above `path_threshold`.
     lone_margin: float = 5.0
     #: A path whose probability of being the direct one is below this is not considered.
     least_chance: float = 0.01
-    #: A path's misfit is the evidence that it loses at the position that suits it best. A misfit beyond this lowers its
-    #: chance of being the direct path.
+    #: A path's misfit is the evidence that it loses at the position that suits it best. A misfit beyond this, on the
+    #: posterior's first grid, lowers its chance of being the direct path.
     misfit_allowed: float = 9.0
     #: A cell of the posterior is dropped if its log probability is more than this below the best cell's.
     cell_margin: float = 12.0
-    #: A misfit above this shows that the scene's stated places are off.
+    #: A misfit above this shows that the scene's stated places are off, by as much as it takes to explain the rest.
     misfit_expected: float = 4.0
-    #: The error that those places are then taken to have, if the scene's own tolerance is less.
-    survey_error_m: float = 0.07
+    #: They are taken to be off by no more than this, unless the scene's own tolerance is more.
+    most_survey_error_m: float = 0.25
     #: A fit is the share of a tag's energy in its direct path. At this fit or less, that path is taken to be blocked
     #: with probability 1/2.
-    blocked_fit: float = 0.1
+    blocked_fit: float = 0.2
     #: At this fit or more, the direct path is taken not to be blocked. The probability is linear in between.
-    unblocked_fit: float = 0.28
+    unblocked_fit: float = 0.33
     #: A fit below this is reported as poor, if the rest of the energy is multipath and not noise.
     poor_fit: float = 0.75
     #: Above this fit a tag is taken to be one clean path, whose level follows the path-loss law.
@@ -217,6 +218,8 @@ class Tuning:
     #: If a share x of the static response is unexplained, the timing that suppression restores is off by about x times
     #: this many resolution cells.
     timing_error: float = 0.5
+    #: The standard deviation of a normalised delay whose timing is lost. The level is then lost with it.
+    lost_timing: float = 0.3
 
     # Decisions.
     #: The Bayes factor over noise alone above which a tag counts as detected. Chosen on validation frames.

@@ -8,10 +8,10 @@ import numpy as np
 
 from runtime.common.arrays import Array
 from runtime.common.sighting import Sighting
-from runtime.estimators.paths import energy_of, without
+from runtime.estimators.locate.fix import sure_channel
+from runtime.estimators.paths import energy_of
 from runtime.estimators.reading import Reading
 from runtime.estimators.separate.nulls import orthonormal
-from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.estimators.suppress import StaticChannel
 from runtime.messages.fields import hex_of
 from runtime.messages.run import restoring
@@ -76,33 +76,38 @@ class Placer:
 
     def __init__(self, has_timing: bool) -> None:
         self._has_timing = has_timing
-        #: The last static response, and what `restoring` gave for it. The messages of one window share theirs.
-        self._static: Array | None = None
-        self._restored: tuple[Array, StaticChannel | None] = np.ones(1), None
+        #: (antennas, pilots) the static response during the first message, with its timing restored.
+        self._first_static: Array | None = None
 
-    def _restoring(self, stages: MessageStages, static: Array) -> tuple[Array, StaticChannel | None]:
-        if self._static is None or not np.array_equal(self._static, static):
-            correction = stages.conditioning.correction
-            turns, room = restoring(stages.beams.scene, stages.condition, static.reshape(correction.shape) / correction)
-            self._static = static
-            self._restored = turns.ravel(), room
-        return self._restored
+    def _phase_variance(self, static: Array) -> float:
+        """In square radians: how far the antennas' phases have moved apart since the first message.
+
+        An antenna that steps in phase turns every tag's direction, and nothing but the static response shows it.
+        """
+        if self._first_static is None:
+            self._first_static = static
+        correlations = np.sum(static * self._first_static.conj(), axis=1)
+        steps = np.angle(correlations * correlations.sum().conj())
+        return float(np.average(steps**2, weights=np.abs(correlations) + 1e-30))
 
     def _reading(self, stages: MessageStages, measurement: Measurement) -> Reading:
         """The channel as the judge takes it: with its timing restored, and its interference nulled."""
         channel = measurement.channel
         interference = measurement.interference
         room = measurement.room
+        direction_error = 0.0
         if measurement.static is not None and stages.conditioning.suppressed:
-            turns, room = self._restoring(stages, measurement.static)
-            channel = channel * turns
-            interference = interference * turns
+            correction = stages.conditioning.correction
+            static = measurement.static.reshape(correction.shape)
+            turns, room = restoring(stages.beams.scene, stages.condition, static / correction)
+            channel = channel * turns.ravel()
+            interference = interference * turns.ravel()
+            direction_error = stages.judge.direction_error_of(self._phase_variance(static * turns))
         nulls = np.vstack([measurement.nulls, interference])
         if len(nulls):
             nulls = orthonormal(nulls)
-        # The level is left out, since how deeply this tag switches is not known.
-        peak = lone_peak(energy_of(channel) - len(channel), 0.0, np.full(stages.beams.waves.unknowns, np.nan))
-        reading = Reading(np.zeros(0), math.inf, TagChannel(without(channel, nulls), nulls, peak), is_message=True)
+        seen = sure_channel(channel, nulls, stages.beams.waves.unknowns)._replace(direction_error=direction_error)
+        reading = Reading(np.zeros(0), math.inf, seen, is_message=True)
         reading.mismatch = float(room.mismatch.mean()) if room else 0.0
         return reading
 

@@ -12,7 +12,7 @@ import numpy as np
 from runtime.common.arrays import Array, unbuffered
 from runtime.estimators.paths import PathFitter, without
 from runtime.estimators.separate.nulls import orthonormal
-from runtime.messages.beamformer import Stretch, fit_entries
+from runtime.messages.beamformer import Stretch, fit_entries, regress
 from runtime.messages.carrier import Carrier
 from runtime.messages.checks import Cause, rest_bits
 from runtime.messages.decode import Decoded, Decoder, Rejected
@@ -135,7 +135,11 @@ class WindowReader:
         interference = decoded.interference[: int(_MOST_NULLED * len(view.mean))]
         samples = without(stretch.samples, interference)  # or it would be counted as noise
         nulls = latest.nulls
-        static = None if latest.static is None else latest.static + view.mean
+        static = (
+            None
+            if latest.static is None
+            else latest.static + regress(decoded.waveform, stretch.samples, decoded.used).constant
+        )
         if view.weights is not None:
             factors = unweighting(view.weights)
             samples = samples * factors

@@ -22,6 +22,10 @@ from runtime.scene import Scene
 
 #: A changed room is warned of when this share of its static response is unexplained.
 _CHANGED_ROOM = 0.05
+#: With this share unexplained, suppression may have set the timing and level by something new, such as a reflector.
+_ANOTHER_ROOM = 0.2
+#: This share of the variance of the antennas' phase errors is taken to be a slope, which turns every direction.
+_SLOPE_SHARE = 0.5
 #: This share of the static response goes unexplained by chance, and says nothing of the timing.
 USUAL_MISMATCH = 0.01
 #: Suppression removes most of a tag that stands near the direct path. So a tag with less evidence than this may be a
@@ -59,6 +63,11 @@ class Judge:
         self._nowhere = nowhere(scene) if scene.locates else NO_POSITION
         self._could_be_paths = PathTest(scene)
         self._step_watch = StepWatch()
+        # A direction cosine of 1 gives the antennas' phases this standard deviation, along the array's longest axis.
+        radians = (
+            2 * math.pi / scene.wavelength_m * np.linalg.norm(scene.antenna_offsets, 2) / math.sqrt(scene.antennas)
+        )
+        self._cosine_a_radian = math.sqrt(_SLOPE_SHARE) / radians if radians else 0.0
 
     def __call__(self, readings: list[Reading]) -> list[Reading]:
         with_channel = []
@@ -105,16 +114,25 @@ class Judge:
     def _with_errors(self, reading: Reading, channel: TagChannel) -> TagChannel:
         """The channel, with what else the locator should know: the radio's errors, and the network's posterior.
 
-        The delay is in error by as much as the calibration's is, and as the timing that suppression restored is.
+        Suppression restores the timing by the static response, so that is in error as far as the anchor does not
+        explain it. What a calibration does not explain may also be antennas whose phases have changed since.
         """
         unexplained = max(reading.mismatch - USUAL_MISMATCH, 0)
         timing_error = TUNING.timing_error * unexplained / self._scene.pilot_span
+        direction_errors = [channel.direction_error, self._radio.direction_error]
+        if self._knows_room and unexplained:
+            direction_errors.append(self.direction_error_of(unexplained))
+            if reading.mismatch > _ANOTHER_ROOM:
+                timing_error = TUNING.lost_timing
         delay_error = math.hypot(timing_error, self._radio.delay_error)
-        if not (delay_error or self._radio.direction_error or reading.posterior is not None):
+        direction_error = math.hypot(*direction_errors)
+        if not (delay_error or direction_error or reading.posterior is not None):
             return channel
-        return channel._replace(
-            delay_error=delay_error, direction_error=self._radio.direction_error, proposal=reading.posterior
-        )
+        return channel._replace(delay_error=delay_error, direction_error=direction_error, proposal=reading.posterior)
+
+    def direction_error_of(self, phase_variance: float) -> float:
+        """What errors of the antennas' phases, of this variance in square radians, may do to a direction cosine."""
+        return math.sqrt(phase_variance) * self._cosine_a_radian
 
     def _is_the_radio(self, reading: Reading, channel: TagChannel) -> bool:
         """Whether what switches is the radio's own filter or gain, since no paths through a room give its channel.

@@ -11,6 +11,7 @@ A frame goes through these stages, and a tag passes between them as a `Reading`:
 Tracking and messages use some of these stages too. Each is handed only those that it needs.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import NamedTuple
@@ -24,10 +25,13 @@ from runtime.common.stages import Conditioning, Proposal
 from runtime.core import Core
 from runtime.estimators.beams import Beams
 from runtime.estimators.grid import GridSearch
-from runtime.estimators.locate.fix import Locator
+from runtime.estimators.locate.fix import Locator, sure_channel
+from runtime.estimators.locate.floor_search import FloorSearch, is_searched
 from runtime.estimators.locate.sighter import Sighter
 from runtime.estimators.locate.sites import Sites
 from runtime.estimators.locate.survey import SurveyLocator
+from runtime.estimators.locate.unknown_noise import as_noiseless, with_unit_noise
+from runtime.estimators.paths import PathFitter
 from runtime.estimators.propose import Proposer
 from runtime.estimators.reading import Reading
 from runtime.estimators.separate.follow import Follower
@@ -37,10 +41,11 @@ from runtime.estimators.suppress import Anchor, StaticChannel, Suppressor
 from runtime.frontend.checks import on_host
 from runtime.options import Setup
 from runtime.paper_route import in_parts, join_parts
+from runtime.polish.given_channel import as_channel
 from runtime.polish.judge import Judge
 from runtime.polish.native.kernels import open_follower, open_frame_kernels, open_locator, open_suppressor
 from runtime.polish.report import Report
-from runtime.result import Result
+from runtime.result import Location, Result
 
 
 class TrackingStages(NamedTuple):
@@ -84,6 +89,8 @@ class Polisher:
         self.anchor = _anchor_for(setup)
         blas_libraries()  # the search for them takes milliseconds, which the first frame should not pay
 
+        self._search = FloorSearch(setup.scene) if is_searched(setup.scene) and not core.site_network else None
+        self._notices = core.notices
         with ExitStack() as resources:
             self._kernels = open_frame_kernels(self.beams, setup.conditioning.suppressed, self.sites, core.threads)
             resources.callback(self._kernels.close)
@@ -100,13 +107,15 @@ class Polisher:
             self._proposer = Proposer(self.separator)
             knows_room = setup.measured_static is not None
             self.judge = Judge(setup.scene, locator, setup.conditioning, knows_room, core.levels, core.notices)
-            self._sighter = Sighter(self.beams)
+            self._sighter = Sighter(self.beams, self._search)
             self.report = Report(setup.scene, self.sites, self._sighter)
             self._resources = resources.pop_all()
 
     def _open_locator(self, setup: Setup, core: Core) -> Locator:
         if setup.model and core.site_network:
             return SurveyLocator(setup.model, core.site_network.run, setup.scene.tolerance_m)
+        if self._search:
+            return self._search
         return open_locator(self.beams, setup.conditioning.gain_known, self.sites.positions, core.threads)
 
     def close(self) -> None:
@@ -144,6 +153,20 @@ class Polisher:
         strongest.beside = tuple(notice for notice in strongest.beside if notice != notices.SECOND_TAG)
         detected = [reading for reading in self.judge(readings[:most]) if reading.detected]
         return self.report(detected) if detected else None
+
+    def locate(self, measured: object) -> Location:
+        """For `Receiver.locate`."""
+        scene = self.beams.scene
+        channel = (as_channel(measured, scene.frame_shape[1:]) * self._conditioning.correction).ravel()
+        # The search takes what it cannot explain as noise by itself, and must not be told that this noise is white.
+        channel = as_noiseless(channel) if self._search else with_unit_noise(channel, PathFitter(self.beams))
+        seen = sure_channel(channel, np.zeros((0, len(channel))), self.beams.waves.unknowns)
+        (reading,) = self.judge([Reading(np.zeros(0), math.inf, seen, is_message=True)])
+        if scene.why_no_position:
+            self._notices.add(notices.NO_POSITION, reason=scene.why_no_position)
+        fix = reading.fix
+        sighting = self._sighter(reading.channel or seen)
+        return Location(fix.position.astype(np.float32), float(fix.radius95), float(fix.fit), fix.outside, sighting)
 
     def condition(self, frames: Frames) -> tuple[Frames, StaticChannel | None]:
         """The frames after suppression, and what it took out. If they are not to be suppressed, they and None."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,6 @@ SPEED_OF_LIGHT = 299_792_458.0
 EDGE_TOLERANCE_M = 1e-9
 #: The names of the fields of `Scene` that are heights.
 HEIGHTS = ("source_height_m", "receiver_height_m", "tag_height_m")
-#: A planar array that is more than this above or below the tags gets their range from their elevation.
-_LEAST_CLEARANCE_M = 1.0
 #: With a uniform line, the source and the receiver must be at least this far apart.
 _LEAST_BASELINE_M = 1e-3
 #: The keep-out zones must leave at least this share of the region for the tag.
@@ -163,23 +160,17 @@ class Scene:
 
     @property
     def locates(self) -> bool:
-        """Whether a channel can give a position: one antenna gives no bearing, and one pilot no delay."""
-        return self.antennas > 1 and (self.pilots > 1 or self._is_wide)
+        """Whether a channel can give a position."""
+        return self.why_no_position is None
 
-    @cached_property
-    def _is_wide(self) -> bool:
-        """Whether phases alone give a range: by the wavefront's curvature, or by looking down on the tags."""
-        if self.carrier_hz is None:
-            return False
-        # Antennas spread evenly over a side of length L have a standard deviation of L / sqrt(12) along it.
-        sides_m = np.linalg.svd(self.antenna_offsets, compute_uv=False) * math.sqrt(12 / self.antennas)
-        is_planar = sides_m[1] > self.wavelength_m / 2
-        clearance_m = np.abs(np.subtract(self.tag_heights, self.receiver_height_m)).min()
-        if is_planar and clearance_m > _LEAST_CLEARANCE_M:
-            return True
-        near_field_m = sides_m[0] ** 2 / self.wavelength_m  # half the Fraunhofer distance
-        _, corner_ranges = self.link_lengths(self.corners)
-        return bool(near_field_m > corner_ranges.max())
+    @property
+    def why_no_position(self) -> str | None:
+        """Why a channel cannot give one, if it cannot."""
+        if self.antennas == 1:
+            return "one antenna gives no bearing"
+        if self.pilots == 1 and self.carrier_hz is None:
+            return "one pilot gives no delay, and the antennas' phases give no range unless the scene has carrier_hz"
+        return None
 
     @property
     def has_lattice(self) -> bool:

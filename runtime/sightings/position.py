@@ -96,7 +96,7 @@ def _sighting_of(item: Any, index: int) -> Sighting | None:
 
 
 def combine(items: Iterable[Any]) -> Combined:
-    """One position from several receivers' polished `Result`s, `Message`s or `Sighting`s of one tag."""
+    """One position from several receivers' polished `Result`s, `Message`s, `Location`s or `Sighting`s of one tag."""
     given = [_sighting_of(item, index) for index, item in enumerate(items)]
     seen = {index: each for index, each in enumerate(given) if each and len(each.paths)}
     if not seen:

@@ -16,7 +16,6 @@ from runtime.estimators.separate.follow import STATE, Followed, Track
 from runtime.estimators.separate.in_step import FIRST_FRAMES
 from runtime.estimators.separate.symbols import bit_logits
 from runtime.estimators.separate.tags import TagChannel, lone_peak
-from runtime.estimators.tuning import TUNING
 from runtime.polish.judge import USUAL_MISMATCH, Judge
 from runtime.result import Result, rows
 
@@ -33,6 +32,8 @@ _SLIP, _MOST_GROWTH = 0.1, 8.0
 #: The 95% radius of a Gaussian in the plane, in standard deviations.
 _RADIUS_DEVIATIONS = 2.45
 _STEP_M = 1e-4
+#: The direct path is followed if it holds this share of the tag. If not, the whole channel is.
+_LEAST_DIRECT_FIT = 0.28
 
 
 class TrackedTag:
@@ -70,7 +71,7 @@ class TrackedTag:
         most = fix.radius95 / (_RADIUS_DEVIATIONS * math.sqrt(self._variance / 2))
         self._metres = (directions * np.minimum(1 / radians, most)).T * self._judge.locator.geometric
         direct = without(waves.response(here).ravel(), self._first.nulls) / self._correction
-        template = direct if self._judge.locator.geometric and fix.fit > TUNING.unblocked_fit else track.filter
+        template = direct if self._judge.locator.geometric and fix.fit > _LEAST_DIRECT_FIT else track.filter
         track.template = (template / np.linalg.norm(template)).astype(np.complex64)
         self._shift = track.shift()
 

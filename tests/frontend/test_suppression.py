@@ -108,7 +108,7 @@ def test_a_frame_with_no_static_response_is_refused(radio, snr_db):
         radio(simulate(1, snr_db).frames)
 
 
-def test_a_calibration_holds_its_room_and_refuses_another(tmp_path):
+def test_a_calibration_holds_its_room_and_in_another_the_radius_widens_until_it_is_back(tmp_path):
     crooked = np.exp(2j * np.pi * np.random.default_rng(0).random((32, 1)))
     known = np.array([on_air(seed, (12.0, 9.0), static=ROOM)[0] for seed in range(12)]) * crooked
     calibrate(known, (12.0, 9.0), suppress=True).save(path := tmp_path / "room.json")
@@ -116,5 +116,7 @@ def test_a_calibration_holds_its_room_and_refuses_another(tmp_path):
     frame, bits = on_air(99, static=ROOM)
     with Receiver("edge", backend="cpu", polish=True, suppress=True, calibration=path) as receiver:
         assert_right(receiver(frame * crooked), bits)
-        with pytest.raises(InputError, match="calibration is of another room"):
-            receiver(on_air(0, static=wave(1e-3, 0.2, 33) + wave(1e-3, -0.4, 22))[0] * crooked)
+        elsewhere = on_air(0, static=wave(1e-3, 0.2, 33) + wave(1e-3, -0.4, 22))[0]
+        with pytest.warns(GeoframeWarning, match="calibration is of another room"):
+            before, changed, after = receiver.stream(np.array([frame, elsewhere, frame]) * crooked)
+        assert changed.radius95 > 5 > 1 > after.radius95 == before.radius95

@@ -55,7 +55,7 @@ def test_a_crc_by_its_polynomial_follows_the_payload():
         ({"length": {"first_bit": 60, "bits": 5}}, "length field is bits 60 to 64, .* outside"),
         ({"length": {"first_bit": 0, "bits": 5, "extra_bits": 80}}, "no value of the length field"),
         ({"length": {"first": 0, "bits": 5}}, "first_bit"),
-        ({"crc": "crc32", "payload_bits": 12}, "whole bytes"),
+        ({"crc": "crc32", "payload_bits": 36}, "whole bytes"),
         ({"crc": {"width": 8, "polynomial": 7, "reflect_in": 1}}, "true or false"),
         ({"coding": "fsk"}, "tones_hz"),
         ({"coding": "fsk", "tones_hz": (2e5, 2.1e5)}, "cannot be told apart"),

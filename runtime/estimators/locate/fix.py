@@ -6,7 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from runtime.common.arrays import Array
-from runtime.estimators.separate.tags import TagChannel
+from runtime.estimators.paths import energy_of, without
+from runtime.estimators.separate.tags import TagChannel, lone_peak
 from runtime.estimators.tuning import TUNING
 from runtime.scene import Scene
 
@@ -34,7 +35,7 @@ class Fix(NamedTuple):
         return np.array([self.x, self.y])
 
 
-#: For a scene with one antenna, or one pilot.
+#: For a scene that cannot give a position.
 NO_POSITION = Fix(math.nan, math.nan, math.nan, math.nan)
 
 
@@ -47,17 +48,28 @@ class Locator(Protocol):
     def close(self) -> None: ...
 
 
+def sure_channel(channel: Array, nulls: Array, unknowns: int) -> TagChannel:
+    """What a locator takes, for a channel (entries,) with unit noise that is known to be a tag's.
+
+    The level is left out, since how deeply that tag switches is not known.
+    """
+    peak = lone_peak(max(energy_of(channel) - len(channel), TUNING.sure_evidence), 0.0, np.full(unknowns, np.nan))
+    return TagChannel(without(channel, nulls), nulls.astype(np.complex64), peak)
+
+
 def covering_radius(points: Array, mass: Array, centre: Array) -> float:
     """The least radius about `centre` that holds the stated coverage of the mass on points (count, 2)."""
-    distance = np.hypot(*(points - centre).T)
-    order = distance.argsort()
-    return float(distance[order[np.searchsorted(mass[order].cumsum(), TUNING.coverage * mass.sum())]])
+    distances = np.hypot(*(points - centre).T)
+    nearest_first = distances.argsort()
+    last_needed = np.searchsorted(mass[nearest_first].cumsum(), TUNING.coverage * mass.sum())
+    return float(distances[nearest_first[last_needed]])
 
 
 def anywhere(scene: Scene) -> Array:
-    """Points that stand for anywhere in the region: (points, 2)."""
+    """Points (count, 2) that stand for anywhere in the region."""
     probes = scene.probe_points(_POINTS_ACROSS)
-    return probes[scene.admits(probes)] if scene.admits(probes).any() else probes
+    is_admitted = scene.admits(probes)
+    return probes[is_admitted] if is_admitted.any() else probes
 
 
 def nowhere(scene: Scene) -> Fix:

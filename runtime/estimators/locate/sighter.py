@@ -1,7 +1,6 @@
-"""From a tag's channel to its sighting.
+"""From a tag's channel to its sighting: the paths that may be the direct one, as a receiver tells them to others.
 
-A reflection is always later than the direct path, and often stronger. So each path in turn, earliest first, takes a
-chance of being the direct one that grows with its energy. What is left is the chance that this receiver is blocked.
+They are the same paths that the receiver's own position rests on.
 """
 
 from functools import cached_property, partial
@@ -12,75 +11,104 @@ from runtime.common.arrays import Array
 from runtime.common.blas import one_blas_thread
 from runtime.common.sighting import CHANCE, MOST_PATHS, Sighting, Site, View
 from runtime.estimators.beams import Beams
-from runtime.estimators.locate.geometry import middle_delay
-from runtime.estimators.paths import PathFitter, energy_of, without
+from runtime.estimators.locate.direct_path import DirectPathChooser, middle_delay
+from runtime.estimators.locate.floor_search import FloorSearch
 from runtime.estimators.separate.tags import TagChannel
 from runtime.estimators.tuning import TUNING
 
-#: An early path with this share of the strongest one's energy is direct with half of the greatest chance.
-_CREDIBLE_SHARE, _GREATEST_CHANCE = 0.06, 0.9
-#: No path is known better than this, in resolution cells of length and of direction.
-_LEAST_ERRORS = (0.01, 0.005)
-#: The shift by unresolved paths, in the same cells, if they hold all the energy.
-_SHIFTS = (0.1, 0.05)
+#: However clear its paths, a receiver is blocked with this probability. Only other receivers could show that.
+_BLOCKED = 0.1
+#: With less than this chance between them, none of the paths leads straight to the region.
+_LEAST_CLAIMED = 0.5
+#: No path's length is known better than this, in resolution cells.
+_LEAST_LENGTH_ERROR = 0.01
+#: The same for its direction cosines.
+_LEAST_DIRECTION_ERROR = 0.005
+#: Other paths seldom shift one far. One receiver's Gaussian must be wide enough for that, but `combine` gives these
+#: errors heavy tails, and so takes only this share of their standard deviation.
+_CROWDING_SCALE = 0.5
+#: The share of a normal distribution that is within one standard deviation.
+_ONE_DEVIATION = 0.68
+#: Places in a sighting are rounded to this many decimals, so that two receivers state the same site alike.
+_DECIMALS = 6
 
 
 def _numbers(values: Array) -> tuple:
-    return tuple(np.round(values, 6).tolist())
+    return tuple(np.round(values, _DECIMALS).tolist())
 
 
 class Sighter:
-    def __init__(self, beams: Beams) -> None:
-        self._beams, self._waves, scene = beams, beams.waves, beams.scene
+    """`search` is the receiver's own, if it locates by searching the floor."""
+
+    def __init__(self, beams: Beams, search: FloorSearch | None = None) -> None:
+        scene = beams.scene
+        self._beams = beams
+        self._search = search
+        #: A sighting has a path's delay and its direction cosines, but not its curvature.
+        self._width = 1 + beams.waves.rank
         self._view = View(
-            Site(_numbers(scene.source_point), scene.region_x, scene.region_y),
-            _numbers(scene.receiver_point),
-            tuple(map(_numbers, self._waves.axes)),
-            scene.tag_heights,
-            scene.tolerance_m,
-            scene.unambiguous_path_m * (scene.pilots > 1),
+            site=Site(_numbers(scene.source_point), scene.region_x, scene.region_y),
+            array=_numbers(scene.receiver_point),
+            axes=tuple(map(_numbers, beams.waves.axes)),
+            tag_heights=scene.tag_heights,
+            tolerance_m=scene.tolerance_m,
+            unambiguous_path_m=scene.unambiguous_path_m if scene.pilots > 1 else 0.0,
         )
 
     @cached_property
-    def _lobes(self) -> Array:
-        """As `Beams.side_lobes`, after the main one."""
-        return np.vstack([[*np.zeros(self._waves.rank), 1], self._beams.side_lobes()])
+    def _chooser(self) -> DirectPathChooser:
+        return DirectPathChooser(self._beams)
 
     def __call__(self, seen: TagChannel, has_timing: bool = True) -> Sighting:
+        """Its paths are worked out only if they are asked for. With no timing, their lengths mean nothing."""
         view = self._view if has_timing else self._view._replace(unambiguous_path_m=0.0)
-        return Sighting(view, partial(self._paths, seen))
+        return Sighting(view, partial(self._paths, seen, has_timing))
 
-    def _deviations(self, seen: TagChannel, variances: Array, fits: Array) -> Array:
-        kinds = np.minimum(np.arange(variances.shape[1]), 1)
-        cells, radio = self._waves.cells[: len(kinds)], np.take([seen.delay_error, seen.direction_error], kinds)
-        model = np.take(_LEAST_ERRORS, kinds) ** 2 + (1 - fits[:, None]) * np.take(_SHIFTS, kinds) ** 2
-        return np.sqrt(variances / seen.certainty**2 + radio**2 + model * cells**2)
+    def _row(self, chance: float, path: Array, variances: Array) -> Array:
+        """As in `Sighting.paths`."""
+        scene = self._beams.scene
+        cells = self._beams.waves.cells[: self._width]
+        least_errors = np.full(self._width, _LEAST_DIRECTION_ERROR)
+        least_errors[0] = _LEAST_LENGTH_ERROR
+        deviations = np.sqrt(variances[: self._width] + (least_errors * cells) ** 2)
+        deviations[0] *= scene.unambiguous_path_m
+        values = path[: self._width].copy()
+        values[0] = (values[0] - round(values[0] - middle_delay(scene))) * scene.unambiguous_path_m
+        return np.concatenate([[(1 - _BLOCKED) * chance], values, deviations])
 
-    def _by_lobe(self, row: Array, energy: float, fit: float) -> Array:
-        """One path's row, shared among the directions that the array confuses with its own."""
-        rank, rows = self._waves.rank, np.tile(row, (len(self._lobes), 1))
-        rows[:, 2 : 2 + rank] += self._lobes[:, :-1]
-        trusted = energy / (1 + (1 - fit + TUNING.model_error) * energy * TUNING.direction_shift)
-        beyond = np.maximum(np.abs(rows[:, 2 : 2 + rank]) - self._waves.cells[self._waves.cosines] / 2, 0)
-        odds = np.exp(trusted * np.minimum(self._lobes[:, -1] - 1, 0)) * (np.linalg.norm(beyond, axis=1) <= 1)
-        rows[:, CHANCE] *= odds / max(odds.sum(), 1)
+    def _rows_by_paths(self, seen: TagChannel, has_timing: bool) -> list[Array]:
+        candidates = self._chooser(seen, from_region=has_timing).candidates
+        if has_timing and sum(candidate.chance for candidate in candidates) < _LEAST_CLAIMED:
+            # The tag may be lit by a detour, which makes every path too long. Only `combine` can allow for that.
+            candidates = self._chooser(seen, from_region=False).candidates
+        rows = []
+        for candidate in candidates:
+            gains = np.array([lobe.gain for lobe in candidate.lobes])
+            shares = np.exp(gains - np.logaddexp.reduce(gains))
+            extra = self._chooser.extra_variances(seen, 1) + _CROWDING_SCALE**2 * self._chooser.crowding(candidate.fit)
+            for (likelihood, _), share in zip(candidate.lobes, shares, strict=True):
+                rows.append(self._row(candidate.chance * share, likelihood.path, likelihood.variances + extra))
         return rows
 
+    def _row_by_search(self, search: FloorSearch, seen: TagChannel) -> Array:
+        """The direct path from the peak, with the spread that the posterior gives to each of its values."""
+        posterior = search.posterior(seen)
+        waves = self._beams.waves
+        path = waves.direct_paths(posterior.peak)
+        squared_misses = (waves.direct_paths(posterior.points) - path) ** 2
+        variances = []
+        for column in squared_misses.T:
+            order = column.argsort()
+            variances.append(column[order[np.searchsorted(posterior.mass[order].cumsum(), _ONE_DEVIATION)]])
+        return self._row(1.0, path, np.array(variances))
+
     @one_blas_thread()
-    def _paths(self, seen: TagChannel) -> Array:
-        scene, width, fitter = self._beams.scene, 1 + self._waves.rank, PathFitter(self._beams)
+    def _paths(self, seen: TagChannel, has_timing: bool) -> Array:
         if len(seen.channel) < 2:  # one entry tells nothing, and a site's network may have kept the channel on a GPU
-            return np.zeros((0, 1 + 2 * width))
-        channel = without(seen.channel.astype(complex), seen.nulls)
-        paths = fitter.resolve(channel, seen.nulls, fitter.strongest(channel)[0])
-        energies, diffuse = paths.energies, max(energy_of(channel - paths.parts.sum(axis=0)) - len(channel), 0)
-        fits = energies / max(energies.sum() + diffuse, 1e-30)
-        values, deviations = paths.values[:, :width].copy(), self._deviations(seen, paths.variances[:, :width], fits)
-        values[:, 0] -= np.round(values[:, 0] - middle_delay(scene))
-        rows = np.column_stack([np.zeros(len(values)), values, deviations])
-        rows[:, [1, 1 + width]] *= scene.unambiguous_path_m
-        order = values[:, 0].argsort() if scene.pilots > 1 else (-energies).argsort()
-        claims = _GREATEST_CHANCE / (1 + (_CREDIBLE_SHARE * energies.max() / np.maximum(energies[order], 1e-30)) ** 2)
-        rows[order, CHANCE] = claims * np.cumprod([1, *(1 - claims[:-1])])
-        rows = np.vstack([self._by_lobe(rows[index], energies[index], fits[index]) for index in order])
-        return rows[rows[:, CHANCE] >= TUNING.least_chance][:MOST_PATHS]
+            rows = []
+        elif self._search and (has_timing or self._beams.scene.pilots == 1):
+            rows = [self._row_by_search(self._search, seen)]
+        else:
+            rows = self._rows_by_paths(seen, has_timing)
+        paths = np.reshape(rows, (-1, 1 + 2 * self._width))
+        return paths[paths[:, CHANCE] >= TUNING.least_chance][:MOST_PATHS]

@@ -1,4 +1,5 @@
-/* From a tag's channel to its position by geometry. runtime/estimators/locate/geometry.py is the reference. */
+/* From a tag's channel to its position by geometry. The references are geometry.py and direct_path.py, in
+ * runtime/estimators/locate/. */
 #pragma once
 
 #include "paths.h"
@@ -75,13 +76,15 @@ static Cells add_path(const Locating *l, const TagChannel *seen, const double *p
     Gaussian g;
     for (int i = 0; i < b->unknowns; i++) {
         const double shift = (i ? t->direction_shift : t->delay_shift) * b->cells[i];
-        const double error = i == 0 ? seen->delay_error : i <= b->rank ? seen->direction_error : 0;
+        const double error = i == 0         ? seen->delay_error
+                             : i <= b->rank ? seen->direction_error
+                                            : t->curvature_error * b->cells[i];
         g.path[i] = path[i];
         g.couplings[i] = couplings ? couplings[i] : 0;
         g.own[i] = variances[i] - g.couplings[i] * g.couplings[i] * variances[b->unknowns - 1];
         g.extra[i] = (1 - fit) * shift * shift + error * error;
     }
-    const int trusted = l->gain_known && fit > t->clean_fit;
+    const int trusted = l->gain_known && seen->delay_error < t->lost_timing && fit > t->clean_fit;
     return add_cells(b, &l->floor, &g, (Level){trusted * peak[PEAK_AMPLITUDE], seen->noise_rms, seen->symbols}, points);
 }
 
@@ -116,8 +119,9 @@ static Cells place_path(const Locating *l, const TagChannel *seen, int index, do
         const double gain = sharpness * (w->spare.energies[0] - energy);
         Cells cells = add_path(l, seen, seen->peaks, w->spare.values[0], variances, couplings, fit, &w->points);
         cells.log_mass += gain;
-        all =
-            (Cells){all.first, cells.end, log_sum(all.log_mass, cells.log_mass), fmin(all.misfit, cells.misfit - gain)};
+        all.end = cells.end;
+        all.log_mass = log_sum(all.log_mass, cells.log_mass);
+        all.implausibility = fmin(all.implausibility, cells.implausibility - gain);
         lobes[count++] = cells;
     }
     for (int i = 0; count > 1 && i < count; i++)
@@ -148,7 +152,7 @@ static int find_candidates(const Locating *l, const TagChannel *seen, const doub
         double chance = unclaimed * credibility(&l->beams, &w->paths, order[i]);
         if (chance < t->least_chance) continue;
         const Cells cells = place_path(l, seen, order[i], fits[order[i]], w);
-        chance *= exp(fmin(t->misfit_allowed - cells.misfit, 0));
+        chance *= exp(fmin(t->misfit_allowed - cells.implausibility, 0));
         if (chance >= t->least_chance) {
             out[count++] = (Candidate){chance, fits[order[i]], cells};
             unclaimed -= chance;

@@ -21,11 +21,16 @@ typedef struct {
     int count;
 } Points;
 
-/* The points from `first` up to `end`, whose masses sum to 1. */
+/* The points from `first` up to `end`, whose masses sum to 1. `implausibility` is as in posterior.py. */
 typedef struct {
     int first, end;
-    double log_mass, misfit;
+    double log_mass, implausibility;
 } Cells;
+
+/* The least evidence that any cell loses: by its misfit alone, and with the cost of lying outside the region. */
+typedef struct {
+    float misfit, in_all;
+} Losses;
 
 /* `own` are the variances from noise, given the curvature. */
 typedef struct {
@@ -70,12 +75,12 @@ INLINE vec direct_paths(const Beams *b, const Floor *f, vec x, vec y, const floa
     return vmin(to_source, to_array);
 }
 
-/* Writes the logarithm of each cell's mass, less that of its area. Returns the least evidence that a cell loses. */
-static float weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, const float size[2], float slack,
-                         const float *x, const float *y, int count, float *logs) {
+/* Writes the logarithm of each cell's mass, less that of its area. */
+static Losses weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, const float size[2], float slack,
+                          const float *x, const float *y, int count, float *logs) {
     const float outside_cost = -log(b->tuning.outside_density), fall = 1 / b->tuning.outside_scale_m;
     const float clear = f->keep_out - hypotf(size[0], size[1]) / 2;
-    vec least = splat(INFINITY);
+    vec least_misfit = splat(INFINITY), least_in_all = splat(INFINITY);
     for (int c = 0; c < count; c += LANES) {
         const vec centre[2] = {load(x + c), load(y + c)};
         vec values[MOST_UNKNOWNS], blur[MOST_UNKNOWNS], lost = {0}, narrowing = splat(1);
@@ -88,18 +93,23 @@ static float weigh_cells(const Beams *b, const Floor *f, const Gaussian *g, cons
             lost += squared(i ? miss : miss - vround(miss)) * precision * 0.5f;
             narrowing *= vsqrt((float)g->own[i] * precision);
         }
+        const integers within = counting(c) < (float)count;
+        least_misfit = vmin(least_misfit, vselect(within, lost, splat(INFINITY)));
         for (int i = 0; i < 2; i++) {
             const vec beyond = vmax((float)f->low[i] - centre[i], centre[i] - (float)f->high[i]);
             lost += vmax(beyond - size[i] / 2, splat(0)) * fall;
             barred |= beyond > 0;
         }
         lost += vselect(barred, splat(outside_cost), splat(0));
-        least = vmin(least, vselect(counting(c) < (float)count, lost, splat(INFINITY)));
+        least_in_all = vmin(least_in_all, vselect(within, lost, splat(INFINITY)));
         store(logs + c, vlog(narrowing) - lost);
     }
-    float misfit = INFINITY;
-    for (int lane = 0; lane < LANES; lane++) misfit = least[lane] < misfit ? least[lane] : misfit;
-    return misfit;
+    Losses least = {INFINITY, INFINITY};
+    for (int lane = 0; lane < LANES; lane++) {
+        least.misfit = least_misfit[lane] < least.misfit ? least_misfit[lane] : least.misfit;
+        least.in_all = least_in_all[lane] < least.in_all ? least_in_all[lane] : least.in_all;
+    }
+    return least;
 }
 
 /* How much likelier the fitted amplitude is under the path-loss law than with the gain unknown. */
@@ -143,8 +153,8 @@ static Cells add_cells(const Beams *b, const Floor *f, const Gaussian *g, Level 
     const Tuning *t = &b->tuning;
     const int side = t->cells_across + 2 * t->cells_around;
     float *x = points->x + points->count, *y = points->y + points->count, *logs = points->logs;
-    const float survey_slack = t->survey_error_m * t->survey_error_m;
-    float size[2], most, misfit, slack = f->tolerance * f->tolerance;
+    const float most_slack = t->most_survey_error_m * t->most_survey_error_m;
+    float size[2], most, implausibility = 0, slack = f->tolerance * f->tolerance;
     int count = side * side;
     for (int i = 0; i < 2; i++) size[i] = (f->high[i] - f->low[i]) / t->cells_across;
     for (int c = 0; c < count; c++) {
@@ -152,9 +162,13 @@ static Cells add_cells(const Beams *b, const Floor *f, const Gaussian *g, Level 
         y[c] = f->low[1] + size[1] * (c % side - t->cells_around + 0.5);
     }
     for (int halvings = 0;; halvings++) {
-        misfit = weigh_cells(b, f, g, size, slack, x, y, count, logs);
-        if (misfit > t->misfit_expected && slack < survey_slack)
-            misfit = weigh_cells(b, f, g, size, slack = survey_slack, x, y, count, logs);
+        const Losses least = weigh_cells(b, f, g, size, slack, x, y, count, logs);
+        if (!halvings) implausibility = least.in_all;
+        const float excess = least.misfit / t->misfit_expected - 1;
+        if (excess > 0 && slack < most_slack) {
+            slack = fminf(slack + excess * (slack + size[0] * size[1] / 12), most_slack);
+            weigh_cells(b, f, g, size, slack, x, y, count, logs);
+        }
         most = keep_cells(t->cell_margin, x, y, logs, &count);
         if (4 * count > t->most_cells || halvings == t->most_halvings) break;
         for (int c = 4 * count - 1; c >= 0; c--) {
@@ -176,7 +190,7 @@ static Cells add_cells(const Beams *b, const Floor *f, const Gaussian *g, Level 
     for (int c = 0; c < count; c += LANES) store(mass + c, load(mass + c) / vsum(sum));
     const double area = (double)size[0] * size[1] / ((f->high[0] - f->low[0]) * (f->high[1] - f->low[1]));
     points->count += count;
-    return (Cells){points->count - count, points->count, most + log(area * vsum(sum)), misfit};
+    return (Cells){points->count - count, points->count, most + log(area * vsum(sum)), implausibility};
 }
 
 static void scale_mass(Points *points, Cells cells, double factor) {

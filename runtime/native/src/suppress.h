@@ -3,7 +3,7 @@
 
 #include "lock.h"
 
-typedef enum { SUPPRESSED, NOT_FINITE, NOTHING_IN_COMMON, ONLY_REVERSES, ANOTHER_ROOM } Refusal;
+typedef enum { SUPPRESSED, NOT_FINITE, NOTHING_IN_COMMON, ONLY_REVERSES } Refusal;
 
 /* Where the results go: a frame, its static response, a truth for each antenna, and one number. */
 typedef struct {
@@ -200,5 +200,5 @@ static Refusal suppress_frame(const Suppression *s, Locking *w, const float *fra
     }
     if (!jumped && only_reverses(s, w)) return ONLY_REVERSES;
     if (!(share >= s->least_shares[jumped])) return NOTHING_IN_COMMON;
-    return s->measured && 1 - *out.mismatch < s->tuning.same_room ? ANOTHER_ROOM : SUPPRESSED;
+    return SUPPRESSED;
 }

@@ -38,7 +38,6 @@ def suppress_source(scene: Scene, anchor: Anchor) -> str:
         "JUMP": TUNING.jump,
         "JUMP_DEVIATIONS": TUNING.jump_deviations,
         "REVERSAL_AGREEMENT": TUNING.reversal_agreement,
-        "SAME_ROOM": TUNING.same_room,
         "ANCHOR_RMS": anchor.rms,
         "LEAST_SHARE": least_share,
         "LEAST_JUMPED_SHARE": least_jumped_share,

@@ -318,7 +318,7 @@ extern "C" __global__ void suppress(float2 *frames, const float2 *anchor, const 
         const float mismatch = lay_on_anchor(s, norms, pass > 0, share);
         const bool locks = pass ? share >= LEAST_JUMPED_SHARE : share >= LEAST_SHARE && !only_reverses(s.gains);
         const bool in_range = energy > TINY && energy < 1 / TINY;
-        outcomes[0] = in_range && locks && !(MEASURED && 1 - mismatch < SAME_ROOM) ? mismatch : -1;
+        outcomes[0] = in_range && locks ? mismatch : -1;
         outcomes[1] = sum_of(s.own, ANTENNAS);
     }
     __syncthreads();

@@ -8,8 +8,8 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.errors import BackendError
 from runtime.estimators.beams import Beams
+from runtime.estimators.locate.direct_path import middle_delay
 from runtime.estimators.locate.fix import Fix, anywhere
-from runtime.estimators.locate.geometry import middle_delay
 from runtime.estimators.separate.tags import TagChannel
 from runtime.native.declarations import CStruct, declared
 from runtime.native.structs import Packer, Threads, address

@@ -75,7 +75,7 @@ class NativeSuppress:
         self._library.suppress_run(ctypes.byref(call))
         for index, refusal in enumerate(refusals.tolist()):
             if refusal:
-                raise Refusal(refusal).error(index, room.mismatch[index])
+                raise Refusal(refusal).error(index)
         return suppressed, room
 
     def close(self) -> None:
