@@ -41,6 +41,8 @@ _FEWEST_ESTIMATES = 6
 _DIP_FACTOR = 2.0
 #: A tag that starts to switch moves the level by one standard deviation of the estimates. This many is not the tag.
 _TAG_SPREADS = 2.0
+#: A response has kept its shape if the static one explains this share of it, noise apart.
+_SAME_SHAPE = 0.99
 #: A balanced code never holds one state for this many of its shortest. FM0's violation holds it for three.
 _LONGEST_TAG_STATES = 3.5
 #: What is left below this level may be only a spur. It is the source only once a search has found that it is.
@@ -336,13 +338,17 @@ class CarrierTracker:
         rows = np.flatnonzero(segment.present)[: self._width]
         powers = row_energies(static)
         is_live = powers > 0
-        products = np.einsum("nmk,mk->nm", self._steadied(segment, rows), static.conj())
+        steadied = self._steadied(segment, rows)
+        products = np.einsum("nmk,mk->nm", steadied, static.conj())
         gains = products[:, is_live] / powers[is_live]
         levels = np.abs(gains.mean(axis=0))
         trust = (self._weights**2 * powers)[is_live]
         common_level = levels @ trust / trust.sum()
         spreads = _TAG_SPREADS * gains.std(axis=0)
         has_changed = (np.abs(levels - common_level) > np.maximum(spreads, TUNING.jump)) & (levels > spreads)
+        # A change of gain keeps the response's shape over the pilots, and a change in the room does not.
+        energies = row_energies(steadied.mean(axis=0)) - steadied.var(axis=0).sum(axis=1) / len(rows)
+        has_changed &= levels**2 * powers[is_live] > _SAME_SHAPE * energies[is_live]
         self._scales[is_live] /= np.where(has_changed, levels, 1)
 
     def _steadied(self, segment: _Segment, rows: Array) -> Array:
