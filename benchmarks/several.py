@@ -45,7 +45,7 @@ class Radio:
         self.response = uncalibrated(self.scene, rng)
 
     def frame(self, place: int, swapped: bool = False) -> Array:
-        """Swapped cables are refused, as another room. So here only the tag is swapped, which nothing gives away."""
+        """Swapped cables show in the static response. So here only the tag is swapped, which nothing gives away."""
         channels = self._hall["channel"][place]
         channel, signs = channels[self._index], self._rng.choice([-1, 1], self.scene.symbols)
         channel = channel[[0, 2, 1, *range(3, len(channel))]] if swapped else channel
