@@ -1,7 +1,13 @@
-"""Following a tag from frame to frame, with its running channel as the matched filter. This is the C form's reference.
+"""Follow a tag from frame to frame, by decision-directed channel tracking.
 
-One pass over a frame gives its symbols. A second sums the frame with their signs, which measures the channel afresh,
-and that is averaged into the running channel. The running channel's shift from a template moves the position.
+A frame Y is (symbols, entries), where an entry is one antenna at one pilot, and Y[n] = a w[n] h + noise. The channel h
+changes slowly, so its running estimate serves as the matched filter, and no search is needed.
+
+One pass over a frame filters it, and gives the tag's waveform w. A second correlates the frame with w, which measures h
+afresh. That goes into an exponential average, whose memory shortens when the tag moves. How the phases of the average
+have turned since a template was taken tells how far the tag has moved.
+
+This is the reference for `track.c`, which takes the same steps.
 """
 
 import math
@@ -19,114 +25,186 @@ from runtime.estimators.tuning import DETECTED, TUNING
 from runtime.frontend.checks import FrameError
 from runtime.scene import Scene
 
-#: The tag's usual amplitude and carrier offset; how many frames the running channel averages; the noise power in each
-#: of its entries; how far it has been lagging along each slope; and how many times as long the filter averages.
+#: A track's numbers, as a record that the C code shares. The order of the fields must stay as it is.
 STATE = np.dtype(
-    [("amplitude", "f8"), ("cfo", "f8"), ("memory", "f8"), ("variance", "f8"), ("lag", "2f8"), ("slowness", "f8")]
+    [
+        # The running mean of the tag's amplitude, over the noise's RMS.
+        ("amplitude", "f8"),
+        # The running mean of its carrier frequency offset, in radians a symbol.
+        ("cfo", "f8"),
+        # How many frames the running channel averages.
+        ("memory", "f8"),
+        # The noise power in each entry of the running channel.
+        ("variance", "f8"),
+        # (2,): the running mean of how far fresh channels lead the filter along each slope, in standard deviations.
+        ("lag", "2f8"),
+        # How many times as long the filter averages as the running channel does.
+        ("slowness", "f8"),
+    ]
 )
+
+#: A frame is followed only if its energy is above this, so that float32 can hold its squares.
+_LEAST_ENERGY = 1e-25
+#: Its energy must also be below this, for the same reason.
+_MOST_ENERGY = 1e30
+#: A jump loses the track only if it may average more than this many frames. A shorter average catches up by itself.
+_SHORT_MEMORY = 2
+#: The filter starts with no noise, so it counts as this many more frames than the running channel has averaged.
+_FILTER_HEAD_START = 4
+#: The floor of a divisor that may be zero.
+_TINY = 1e-30
 
 
 @dataclass
 class Track:
-    """Channels are complex64 (entries,) as the radio measures them, and of about unit norm."""
+    """What is remembered of one tag. Its channels are complex64, as the radio measures them, and of about unit norm."""
 
-    #: One `STATE`.
+    #: One `STATE` record.
     state: Array
+    #: (entries,): the running channel, which is an average of those measured in the latest frames.
     channel: Array
-    #: A slower average, which starts from a channel with no noise.
+    #: (entries,): the matched filter. It is a slower average, which starts from a channel with no noise.
     filter: Array
-    #: The channel when the position was last solved for.
+    #: (entries,): the channel when the position was last solved for.
     template: Array
-    #: (2, entries): two uncorrelated ways in which the channel's phases turn as the tag moves.
+    #: (2, entries): two uncorrelated ways in which the channel's phases turn as the tag moves, in radians a unit shift.
     slopes: Array
 
     def shift(self) -> Array:
-        """How far the running channel leads the template along each slope."""
-        return shifts(self.slopes, self.template, self.channel)[0]
+        """How far the running channel leads the template along each slope: (2,)."""
+        shift, _ = shifts(self.slopes, self.template, self.channel)
+        return shift
 
 
 class Followed(NamedTuple):
-    """A row for each frame before the first in which the tag was lost."""
+    """The results of following, with a row for each frame before the first in which the tag was lost."""
 
-    #: The posterior mean of each product of neighbouring signs.
+    #: (frames, symbols - 1): the posterior mean of each product of neighbouring signs.
     agreement: Array
-    #: As `Symbols.points`.
+    #: (frames, symbols) complex: the constellation, with unit noise and with the tag on the real axis.
     points: Array
-    #: The amplitude, the running channel's variance, and its shift from the template along each slope.
+    #: (frames, 4): the tag's amplitude, the running channel's variance, and the two values of `Track.shift`.
     measures: Array
-    #: As `StaticChannel.mismatch`, or zeros.
+    #: (frames,): the share of the static response that its anchor does not explain, or zeros without suppression.
     mismatch: Array
 
 
 class Follower(Protocol):
-    def __call__(self, track: Track, frames: Sequence[Array]) -> Followed:
-        """Each of `frames` is a C-contiguous complex64 batch. `track` is brought up to date."""
+    """Follows a tag, in NumPy or in C."""
 
-    def close(self) -> None: ...
+    def __call__(self, track: Track, frames: Sequence[Array]) -> Followed:
+        """Follow a tag until it is lost, and update `track`. Each of `frames` is a C-contiguous complex64 batch."""
+
+    def close(self) -> None:
+        """Release whatever is held."""
 
 
 def shifts(slopes: Array, earlier: Array, later: Array) -> tuple[Array, Array]:
-    """How far one channel leads another along each slope, and the information about that at unit noise."""
-    power, products = np.abs(earlier.astype(complex)) ** 2, earlier.conj() * later.astype(complex)
-    spread = np.maximum(slopes**2 @ power - (slopes @ power) ** 2 / power.sum(), 1e-30)
-    common = products.sum()
-    return (slopes @ products * common.conj()).imag / max(abs(common) ** 2, 1e-30) * power.sum() / spread, 2 * spread
+    """How far one channel (entries,) leads another along each of `slopes` (2, entries), whatever their common phase.
+
+    It is a least-squares fit of small phase differences, weighted by each entry's power. Returns the shifts (2,), and
+    the Fisher information (2,) about each at unit noise.
+    """
+    power = np.abs(earlier.astype(complex)) ** 2
+    total_power = power.sum()
+    # The weighted sum of squares of each slope, about its weighted mean.
+    spread = np.maximum(slopes**2 @ power - (slopes @ power) ** 2 / total_power, _TINY)
+    products = earlier.conj() * later.astype(complex)
+    common = products.sum()  # its angle is the common phase
+    phase_moments = (slopes @ products * common.conj()).imag / max(abs(common) ** 2, _TINY)
+    return phase_moments * total_power / spread, 2 * spread
 
 
 def _update(track: Track, fresh: Array, fit: Symbols, variance: float) -> bool:
-    """Averages a fresh channel, whose noise is `variance`, into the track, unless it has jumped."""
+    """Average a `fresh` channel (entries,), with noise of `variance` in each entry, into the track.
+
+    Returns False, and leaves the track as it was, if the channel has jumped.
+    """
     state = track.state
+    # The innovation is the fresh channel's shift from the filter, in standard deviations.
     shift, information = shifts(track.slopes, track.filter, fresh)
-    score = shift * np.sqrt(information / (energy_of(track.filter) * (variance + state["variance"])))
-    longest = min(max(TUNING.track_snr * variance * len(fresh), 1), TUNING.track_frames)
-    if score @ score > TUNING.track_surprise and longest > 2:
+    innovation = shift * np.sqrt(information / (energy_of(track.filter) * (variance + state["variance"])))
+    frames_for_snr = TUNING.track_snr * variance * len(fresh)
+    longest_memory = min(max(frames_for_snr, 1), TUNING.track_frames)
+    if innovation @ innovation > TUNING.track_surprise and longest_memory > _SHORT_MEMORY:
         return False
-    state["lag"] += (score - state["lag"]) / TUNING.track_inertia
+
+    # Innovations that keep to one side show that the tag is moving, and the memory is then halved.
+    state["lag"] += (innovation - state["lag"]) / TUNING.track_inertia
     lagging = state["lag"] @ state["lag"] > TUNING.track_lag
-    state["memory"] = memory = max(state["memory"] / 2, 1) if lagging else min(state["memory"] + 1, longest)
-    fresh = fresh * math.copysign(1, np.vdot(track.channel, fresh).real)  # the signs are known only up to one
+    memory = max(state["memory"] / 2, 1) if lagging else min(state["memory"] + 1, longest_memory)
+    state["memory"] = memory
+    filter_memory = state["slowness"] * min(memory + _FILTER_HEAD_START, longest_memory)
+
+    # BPSK leaves the channel's sign in doubt, so it is given that of the running channel.
+    fresh = fresh * math.copysign(1, np.vdot(track.channel, fresh).real)
     track.channel += (fresh - track.channel) / memory
-    track.filter += (fresh - track.filter) / (state["slowness"] * min(memory + 4, longest))
+    track.filter += (fresh - track.filter) / filter_memory
     state["variance"] = (1 - 1 / memory) ** 2 * state["variance"] + variance / memory**2
     state["amplitude"] += (fit.amplitude - state["amplitude"]) / TUNING.track_inertia
     state["cfo"] += (fit.cfo - state["cfo"]) / TUNING.track_inertia
     return True
 
 
+def _is_the_same_tag(track: Track, fit: Symbols, matched: Array) -> bool:
+    """Whether a frame's fit is of a detected tag, with about the track's usual amplitude, and is clean BPSK."""
+    usual = stabilised(track.state["amplitude"])
+    allowed_change = TUNING.deviations / math.sqrt(2 * len(matched)) + TUNING.amplitude_share * usual
+    if fit.log_evidence < DETECTED or abs(stabilised(fit.amplitude) - usual) > allowed_change:
+        return False
+    return fit.constellation(matched) == Constellation.TWO_POINTS
+
+
 class ReferenceFollow:
+    """`Follower` in NumPy. If `suppress` is given, it first takes the static response out of each frame."""
+
     def __init__(self, scene: Scene, suppress: Suppressor | None) -> None:
-        self._suppress, self._fit = suppress, SymbolFit(scene.symbols, mean_removed=bool(suppress))
+        self._suppress = suppress
+        self._fit = SymbolFit(scene.symbols, mean_removed=bool(suppress))
 
     def __call__(self, track: Track, frames: Sequence[Array]) -> Followed:
+        """Follow a tag through batches of frames, until it is lost or a frame cannot be suppressed."""
         rows = []
         for frame in (frame for batch in frames for frame in batch):
-            try:
-                (frame,), room = self._suppress(frame[None]) if self._suppress else ((frame,), None)
-            except FrameError:
+            mismatch = 0.0
+            if self._suppress:
+                try:
+                    suppressed, room = self._suppress(frame[None])
+                except FrameError:
+                    break
+                frame = suppressed[0]
+                mismatch = room.mismatch[0]
+            row = self._follow(track, frame)
+            if row is None:
                 break
-            if not (row := self._follow(track, frame)):
-                break
-            rows.append((*row, room.mismatch[0] if room else 0.0))
-        return Followed(*(np.array([row[column] for row in rows]) for column in range(len(Followed._fields))))
+            rows.append((*row, mismatch))
+        columns = [np.array([row[column] for row in rows]) for column in range(len(Followed._fields))]
+        return Followed(*columns)
 
     def _follow(self, track: Track, frame: Array) -> tuple[Array, Array, Array] | None:
+        """One frame's `agreement`, `points` and `measures`, as in `Followed`. None if the tag is lost in it."""
         frame = frame.reshape(len(frame), -1).astype(complex)
-        (count, entries), energy = frame.shape, energy_of(frame)
-        if not 1e-25 < energy < 1e30:
-            return None
-        matched = frame @ track.filter.conj() / np.linalg.norm(track.filter)
-        left = max(energy - energy_of(matched), TUNING.least_noise * energy)
-        matched /= (noise_rms := math.sqrt(left / ((count - bool(self._suppress)) * (entries - 1))))
-        fit, usual = self._fit.from_cfo(matched, float(track.state["cfo"])), stabilised(track.state["amplitude"])
-        allowed = TUNING.deviations / math.sqrt(2 * count) + TUNING.amplitude_share * usual
-        if fit.log_evidence < DETECTED or abs(stabilised(fit.amplitude) - usual) > allowed:
-            return None
-        if fit.constellation(matched) != Constellation.TWO_POINTS:
+        count, entries = frame.shape
+        energy = energy_of(frame)
+        if not _LEAST_ENERGY < energy < _MOST_ENERGY:
             return None
 
-        weight = energy_of(fit.waveform)
-        fresh = fit.waveform.conj() @ frame / (weight * fit.amplitude * noise_rms)
-        if not _update(track, fresh, fit, 1 / (weight * fit.amplitude**2)):
+        # The first pass is the matched filter. The noise is measured in the dimensions that are orthogonal to it.
+        matched = frame @ track.filter.conj() / np.linalg.norm(track.filter)
+        noise_energy = max(energy - energy_of(matched), TUNING.least_noise * energy)
+        free_symbols = count - 1 if self._suppress else count
+        noise_rms = math.sqrt(noise_energy / (free_symbols * (entries - 1)))
+        matched /= noise_rms
+        fit = self._fit.from_cfo(matched, float(track.state["cfo"]))
+        if not _is_the_same_tag(track, fit, matched):
+            return None
+
+        # The second pass gives the least-squares channel for that waveform, at about unit norm.
+        waveform = fit.waveform
+        waveform_energy = energy_of(waveform)
+        fresh = waveform.conj() @ frame / (waveform_energy * fit.amplitude * noise_rms)
+        variance = 1 / (waveform_energy * fit.amplitude**2)
+        if not _update(track, fresh, fit, variance):
             return None
         measures = np.array([fit.amplitude, track.state["variance"], *track.shift()])
         return agreement(fit.signs), fit.points(matched), measures
