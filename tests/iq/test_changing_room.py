@@ -62,7 +62,7 @@ def test_a_reflector_that_passes_widens_the_radius_and_ends_nothing():
 
 def test_antennas_that_step_in_phase_widen_the_radius():
     def stepping(channels):
-        channels[4 * ROUND_PERIODS :, 2:] *= np.exp(0.3j)
+        channels[4 * ROUND_PERIODS :] *= np.exp(0.12j * np.arange(4))[:, None]  # just as a turn of every bearing looks
 
     errors, radii = messages_of(stepping, is_calibrated=False)
     assert len(errors) == MESSAGES

@@ -89,8 +89,9 @@ def at(scene, x, y):
 
 
 @pytest.mark.parametrize(("antennas", "pilots"), [(2, 16), (32, 16)])
-def test_a_weak_tag_is_read_beside_an_antenna_with_far_more_noise_and_is_placed_by_the_others(antennas, pilots):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_weak_tag_is_read_beside_an_antenna_with_far_more_noise_and_is_placed_by_the_others(antennas, pilots, seed):
+    rng = np.random.default_rng(seed)
     scene = Scene(antennas=antennas, pilots=pilots)
     level = np.sqrt(20 / ((antennas - 1) * pilots))
     estimates = level * sending(b"weak", 20)[:, None, None] * at(scene, 7, 12) + noise(rng, 1280, antennas, pilots)
