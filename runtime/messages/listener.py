@@ -20,7 +20,7 @@ from runtime.estimators.suppress import StaticChannel
 from runtime.messages.checks import Cause
 from runtime.messages.format import TagFormat
 from runtime.messages.intake import timed
-from runtime.messages.message import Message, Placer
+from runtime.messages.message import Measurement, Message, Placer
 from runtime.messages.reader import FEWEST_A_STATE, WindowReader
 from runtime.messages.rivals import Reading
 from runtime.messages.run import RunSuppressor, Steady
@@ -35,6 +35,8 @@ _HOP_VALUES = 1 << 21
 _MOST_VALUES = 1 << 28
 
 _Result = TypeVar("_Result")
+#: Takes each message with its measurement, for a caller that wants the tag's channel and not its position.
+Collect = Callable[[Message, Measurement], None]
 
 
 class WithStages(Protocol):
@@ -46,12 +48,19 @@ class Listener:
     """Reads a run whose first estimate is at `first_s`, and whose estimates are `interval_s` apart."""
 
     def __init__(
-        self, stages: MessageStages, form: TagFormat, first_s: float, interval_s: float, has_timing: bool
+        self,
+        stages: MessageStages,
+        form: TagFormat,
+        first_s: float,
+        interval_s: float,
+        has_timing: bool,
+        collect: Collect | None = None,
     ) -> None:
         form.check_rate(1 / interval_s)
         scene = stages.beams.scene
         entries = scene.antennas * scene.pilots
         self._form = form
+        self._collect = collect
         self._placer = Placer(has_timing)
         self._estimates_a_sample = max((form.shortest_state_s / interval_s + 1e-6) // _SAMPLES_A_STATE, 1)
         self._sample_s = interval_s * self._estimates_a_sample
@@ -85,6 +94,9 @@ class Listener:
             fit=None,
             fields=self._form.values_in(decoded.payload),
         )
+        if self._collect:
+            self._collect(message, reading.measurement)
+            return message
         return self._placer(stages, message, reading.measurement)
 
     def settled(self, until: float, stages: MessageStages) -> list[Message]:
@@ -116,7 +128,9 @@ class Messages:
         form: TagFormat,
         rate_hz: float | None,
         times_s: ArrayLike | None,
+        collect: Collect | None = None,
     ) -> None:
+        """With `collect`, the messages are not located, and those that are cut off are counted but not logged."""
         #: The messages that were given.
         self.received = 0
         #: Those of them whose CRC fails.
@@ -125,6 +139,7 @@ class Messages:
         self.rejected = {cause.value: 0 for cause in Cause}
         self._with_stages = with_stages
         self._form = form
+        self._collect = collect
         self._finished = False
         self._rate_hz = rate_hz
         self._source = estimates if isinstance(estimates, SteadySource) else None
@@ -164,7 +179,9 @@ class Messages:
             raise InputError("the estimates all have the same time, so their rate cannot be told: give rate_hz")
         interval_s = 1 / self._rate_hz if self._rate_hz else usual_interval(steps_s)
         first_s = first.times_s[0]
-        return self._with_stages(lambda stages: Listener(stages, self._form, first_s, interval_s, self._has_timing))
+        return self._with_stages(
+            lambda stages: Listener(stages, self._form, first_s, interval_s, self._has_timing, self._collect)
+        )
 
     def _listen(self, runs: Iterator[Steady]) -> Iterator[Message]:
         first = next(runs, None)
@@ -177,7 +194,7 @@ class Messages:
             messages = self._with_stages(work)
             self.rejected.update({cause.value: count for cause, count in listener.rivals.rejected.items()})
             yield from messages
-        if self.cut_off:
+        if self.cut_off and not self._collect:
             logging.getLogger("geoframe").warning("messages cut off where the estimates end or pause: %d", self.cut_off)
 
     def finish(self) -> None:
