@@ -7,10 +7,13 @@ import pytest
 
 from runtime import Calibration, GeoframeWarning, InputError, Receiver, Scene, TagFormat
 from runtime.cli.main import main
+from runtime.estimators.calibrate import calibrate_with
+from runtime.estimators.calibration.channel import ChannelObservation, KnownChannel
+from runtime.estimators.calibration.room import Room
 from runtime.estimators.paths import without
 from runtime.estimators.separate.nulls import fitted_away, orthonormal
 from runtime.messages.message import Measurement
-from runtime.messages.place import channel_of
+from runtime.messages.place import channel_of, for_calibrating
 from runtime.models.survey import Survey
 from runtime.scene.response import Waves
 from runtime.simulate import random_positions, simulate, tag_channel
@@ -268,3 +271,36 @@ def test_what_interference_took_from_one_message_is_filled_from_the_others():
         assert len(channel_of(messages[:1], stages).nulls) == 1
         with pytest.raises(InputError, match="too weak"):
             channel_of([messages[1]._replace(channel=noise(rng, 96))], stages)
+
+
+def test_each_message_is_brought_to_the_anchors_timing():
+    rng = np.random.default_rng(0)
+    truth = 30 * noise(rng, 8, 12)
+    static = Waves(SMALL).source_channel() * RADIO
+    nothing = np.zeros((0, 96))
+    drifts = SMALL.pilot_response(np.array([0, 0.05, 0.1]))
+    messages = [Measurement((truth * d).ravel(), 1.0, nothing, nothing, None, (static * d).ravel()) for d in drifts]
+    with Receiver("grid", scene=SMALL, suppress=True) as receiver:
+        known = channel_of(messages, receiver._with_message_stages(lambda stages: for_calibrating(stages, Room(SMALL))))
+    assert likeness(known.channel, truth) > 0.999
+    assert likeness(known.static, static) > 0.999
+
+
+def test_a_tags_own_mean_is_not_taken_for_a_direct_path():
+    """Places on one bearing differ only in delay, as captures with timings of their own do."""
+    places = [(3.0, 3.0), (5.0, 5.0), (7.0, 7.0)]
+    assert not run("calibrate", listed(captures_through("bare", places), places), *IN_THE_ROOM, *MESSAGES)
+    assert min(Calibration.load("calibration.json").place_agreement) > 0.95
+
+
+def test_nulls_that_hold_most_of_the_tag_do_not_bias_the_radio():
+    rng = np.random.default_rng(0)
+    known = []
+    for place in PLACES:
+        channel = (tag_channel(SMALL, np.array(place)) * RADIO).ravel()
+        channel *= 100 / np.abs(channel).mean()
+        nulls = orthonormal((channel + 50 * noise(rng, 96))[None])
+        known.append(KnownChannel(without(channel + noise(rng, 96), nulls).reshape(8, 12), nulls, None))
+    fitted = calibrate_with(lambda each, at, scene, _: ChannelObservation(each, at, scene), known, PLACES, SMALL, False)
+    assert likeness(fitted.response(SMALL), RADIO) > 0.9999
+    assert min(fitted.place_agreement) > 0.99
