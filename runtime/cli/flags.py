@@ -62,7 +62,8 @@ def add_tag_format(parser: argparse.ArgumentParser, purpose: str) -> None:
         "--rate-hz",
         type=float,
         metavar="HZ",
-        help="estimates a second (default: by a log's timestamps, or else the scene's subcarrier_spacing_hz)",
+        help="estimates a second (default: by a log's timestamps, or else the scene's subcarrier_spacing_hz); with "
+        "--iq, average down to so many",
     )
 
 
@@ -138,12 +139,6 @@ def add_iq(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument("--sample-rate", type=float, metavar="HZ", help="needed unless a header or the name states it")
     group.add_argument("--antennas", type=positive_int, metavar="N", help="interleaved in the samples (default: 1)")
     return group
-
-
-def add_iq_rate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--rate-hz", type=float, metavar="HZ", help="with --iq: average down to so many estimates a second"
-    )
 
 
 def estimates_from(

@@ -9,6 +9,7 @@ preamble, fsk  find where preambles may start
 decode         recovers the clock and decides the bits, with `clock`, `codes`, `beamformer` and `checks`
 rivals         chooses among readings that overlap, and counts those that give no message
 message        locates the tag of each reading that stands
+place          combines a capture's messages into one channel, for a calibration or a survey
 
 `reader` takes one window through the middle stages, and `listener` drives them all.
 """

@@ -66,7 +66,7 @@ class Measurement(NamedTuple):
     static: Array | None
 
 
-def _is_above_noise(channel: Array) -> bool:
+def channel_is_above_noise(channel: Array) -> bool:
     """It need not be, if the message was read on one antenna and the others have far more noise."""
     return energy_of(channel) - len(channel) > _LEAST_DEVIATIONS * math.sqrt(len(channel))
 
@@ -118,7 +118,7 @@ class Placer:
         scene = stages.beams.scene
         reading = self._reading(stages, measurement)
         locates = scene.locates and (self._has_timing or scene.pilots == 1)
-        if not _is_above_noise(measurement.channel):
+        if not channel_is_above_noise(measurement.channel):
             reading.channel = None  # the judge then gives the middle of the region, and a radius that spans it
         if self._has_timing or locates:
             stages.judge([reading])

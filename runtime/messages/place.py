@@ -25,14 +25,12 @@ from runtime.estimators.paths import energy_of, without
 from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.nulls import orthonormal
 from runtime.frontend.checks import FrameError
-from runtime.messages.message import Measurement
+from runtime.messages.message import Measurement, channel_is_above_noise
 from runtime.messages.run import restoring
 from runtime.polish.polisher import MessageStages
 from runtime.scene import Scene
 from runtime.scene.response import Waves
 
-#: A channel's energy must be this many standard deviations above that of noise.
-_LEAST_DEVIATIONS = 7.0
 #: Two messages are of one tag at one place if their channels share this much of their energy, noise aside.
 _SAME_CHANNEL = 0.5
 #: At least this share of a capture's messages must be of one tag at one place.
@@ -155,9 +153,7 @@ def channel_of(measurements: list[Measurement], stages: MessageStages) -> KnownC
     Raises `UnusablePlaceError` if they are too weak, or are not of one tag at one place.
     """
     messages = [_aligned(measurement, stages) for measurement in measurements]
-    entries = len(messages[0].channel)
-    least_energy = entries + _LEAST_DEVIATIONS * math.sqrt(entries)
-    messages = [message for message in messages if energy_of(message.channel) > least_energy]
+    messages = [message for message in messages if channel_is_above_noise(message.channel)]
     if not messages:
         raise UnusablePlaceError(
             "the tag is too weak: its messages are read, but their channel is within the noise. Move the tag nearer"

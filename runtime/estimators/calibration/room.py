@@ -37,12 +37,7 @@ class Room:
         """
         if self._suppress is None:
             self._suppress = ReferenceSuppress(self._scene, self._anchor_of(frames[0]))
-        try:
-            suppressed, room = self._suppress(frames)
-        except FrameError as error:  # needed only while suppression itself refuses a frame of another room
-            if "does not match the calibration" in error.cause:
-                raise FrameError(error.frame, _ANOTHER_ROOM) from None
-            raise
+        suppressed, room = self._suppress(frames)
         is_elsewhere = room.mismatch > _MOST_MISMATCH
         if is_elsewhere.any():
             raise FrameError(int(is_elsewhere.argmax()), _ANOTHER_ROOM)
