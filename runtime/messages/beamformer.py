@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from runtime.common.arrays import Array
+from runtime.common.arrays import Array, row_energies
 from runtime.estimators.paths import energy_of, without
 from runtime.estimators.tuning import TUNING
 
@@ -67,6 +67,20 @@ def _residual(waveform: Array, samples: Array, used: Array, fit: Fit) -> Array:
     return samples[rows] - fit.constant - waveform[rows, None].astype(np.float32) * fit.channel
 
 
+class Interference(NamedTuple):
+    """Whatever else was strong during a message."""
+
+    #: (count, entries) orthonormal, strongest first.
+    directions: Array
+    #: (count,) whether most of the power in each direction follows the tag's waveform. Such a direction is either the
+    #: tag's own, with the trace that it leaves by switching within an OFDM symbol, or a tag's that sends similar bits.
+    follows_tag: Array
+
+    @property
+    def is_there(self) -> bool:
+        return len(self.directions) > 0
+
+
 class BeamFit:
     """The model, fitted to the beams of a stretch over the samples that are `used`."""
 
@@ -92,12 +106,12 @@ class BeamFit:
         explained = self._fit.energy * np.vdot(channel, np.linalg.solve(scatter, channel)).real
         return (count - beams / 2 - 1) * math.log1p(explained)
 
-    def interference(self) -> Array:
-        """(count, entries) the orthonormal directions of whatever else was strong, strongest first.
+    def interference(self) -> Interference:
+        """Whatever else was strong.
 
-        They are the eigenvectors of the residual that stand above the Marchenko-Pastur edge of its white part. But the
-        errors of the tag's own waveform are in the residual too, and another tag that shares the preamble leaks into
-        the fitted channel. So the tag is taken out by the MVDR filter's output, which has neither fault.
+        Its directions are the eigenvectors of the residual that stand above the Marchenko-Pastur edge of its white
+        part. But the errors of the tag's own waveform are in the residual too, and another tag that shares the preamble
+        leaks into the fitted channel. So the tag is taken out by the MVDR filter's output, which has neither fault.
         """
         beams = self._stretch.beams
         count, size = self._noise.shape
@@ -105,7 +119,7 @@ class BeamFit:
         white = max(powers[size // 3], _LEAST_WHITE * powers[-1])
         edge = _EDGE_MARGIN * white * (1 + math.sqrt(size / count)) ** 2
         if powers[-1] <= edge:
-            return beams[:0]
+            return Interference(beams[:0], np.zeros(0, bool))
 
         rows = self._used > 0
         own = self.mvdr_output(self.channel @ beams)[rows]
@@ -113,7 +127,10 @@ class BeamFit:
         outputs = self._stretch.outputs[rows] - self._stretch.outputs[rows].mean(axis=0)
         left = outputs - np.outer(own, own.conj() @ outputs / max(energy_of(own), 1e-60))
         powers, directions = np.linalg.eigh(left.T @ left.conj())
-        return (directions[:, powers > edge].T[::-1] @ beams).astype(np.complex64)
+        strong = directions[:, powers > edge].T[::-1]
+        own_powers = self._fit.energy * np.abs(strong.conj() @ self.channel) ** 2
+        other_powers = row_energies(strong.conj() @ self._noise.T)
+        return Interference((strong @ beams).astype(np.complex64), own_powers > other_powers)
 
     def mvdr_output(self, whole_channel: Array) -> Array:
         """(samples,) the tag's state on the real axis, through a diagonally loaded MVDR (Capon) beamformer.

@@ -13,7 +13,7 @@ import numpy as np
 from runtime.common.arrays import Array
 from runtime.estimators.paths import PathFitter, without
 from runtime.messages import checks
-from runtime.messages.beamformer import BeamFit, Stretch, fit_entries, regress
+from runtime.messages.beamformer import BeamFit, Interference, Stretch, fit_entries, regress
 from runtime.messages.checks import STRONG_CRC_BITS, Cause, PreambleMatch, Surroundings
 from runtime.messages.clock import follow_clock
 from runtime.messages.codes import Demodulator, Integral, LineDemodulator, Soft, sampled
@@ -75,8 +75,7 @@ class Decoded(NamedTuple):
     used: Array
     #: (beams,) the tag's channel.
     channel: Array
-    #: (count, entries) the directions of whatever else was strong during it.
-    interference: Array
+    interference: Interference
 
 
 class Rejected(NamedTuple):
@@ -273,7 +272,7 @@ class Decoder:
             return False
         if len(last.fit.channel) == 1:  # the filter is then only a phase and a level, which cannot open a closed eye
             return rounds == 1 and last.eye > _OPEN_EYE
-        return rounds == 1 or len(last.fit.interference()) > 0  # against noise alone, one better filter is enough
+        return rounds == 1 or last.fit.interference().is_there  # against noise alone, one better filter is enough
 
     def _decoded(self, stretch: Stretch, start: Start, nulls: Array) -> Decoded | Rejected | None:
         last = self._best_round(stretch, start, nulls)
@@ -286,7 +285,7 @@ class Decoder:
                 return None
             fault = self._fault(last)
             if fault:
-                return Rejected(fault, last.edges, last.fit.channel, len(last.fit.interference()) > 0)
+                return Rejected(fault, last.edges, last.fit.channel, last.fit.interference().is_there)
 
         around = checks.surroundings(self._code, last.demodulate, stretch.received, last.edges, last.soft)
         may_be_late = not np.ptp(self._preamble) and (around.repeats_first_bit or not around.is_received_before)

@@ -129,10 +129,13 @@ class WindowReader:
         whitener = whitener_for(covariance, np.zeros((0, len(beams))))
         return _View(window, received, mean, weights, beams, outputs, covariance, whitener, has_pauses)
 
-    def _measurement(self, view: _View, stretch: Stretch, decoded: Decoded) -> Measurement:
+    def _measurement(self, view: _View, stretch: Stretch, decoded: Decoded, is_beside_another: bool) -> Measurement:
         """What locating needs, with the antennas' weights undone."""
         latest = view.window.latest
-        interference = decoded.interference[: int(_MOST_NULLED * len(view.mean))]
+        interference = decoded.interference.directions
+        if not is_beside_another:  # what follows the tag's waveform is then the tag itself, and must not be nulled
+            interference = interference[~decoded.interference.follows_tag]
+        interference = interference[: int(_MOST_NULLED * len(view.mean))]
         samples = without(stretch.samples, interference)  # or it would be counted as noise
         nulls = latest.nulls
         static = (
@@ -176,10 +179,10 @@ class WindowReader:
         if isinstance(outcome, Rejected):
             reading = Reading(begins, ends, outcome.channel @ view.beams, outcome.has_company, cause=outcome.cause)
         else:
-            measurement = self._measurement(view, stretch, outcome)
+            measurement = self._measurement(view, stretch, outcome, is_beside_another=len(nulled) > 0)
             # Over a shared preamble a strong tag leaks into a weak one's channel, and would make the two look alike.
             channel = (without(outcome.channel, nulled) if outcome.is_clean else outcome.channel) @ view.beams
-            reading = Reading(begins, ends, channel, len(outcome.interference) > 0, outcome, measurement)
+            reading = Reading(begins, ends, channel, outcome.interference.is_there, outcome, measurement)
         self.rivals.add(reading)
         return reading
 
@@ -205,6 +208,8 @@ class WindowReader:
         if not reading.has_company or len(known) + 1 >= len(view.beams):
             return
         nulled = orthonormal(np.vstack([known, view.beams.conj() @ reading.channel]))
+        if len(nulled) == len(known):  # a very strong tag was read once more, through what its null let pass
+            return
         begins = reading.start - view.window.first
         ends = reading.end - view.window.first
         for other in self._read_between(view, begins - self._preamble_span, min(ends, latest), nulled):

@@ -74,10 +74,18 @@ class Rivals:
         self._recent: list[Reading] = []
 
     def add(self, reading: Reading) -> None:
-        """A preamble may be tried twice. If it fails again, the first cause stands."""
+        """A preamble may be tried twice. The second try is kept only if it may be the better one."""
         tried = [each for each in self._recent if abs(each.start - reading.start) < self._slack]
-        if reading.decoded or not any(self._are_of_one_tag(each, reading) for each in tried):
+        tried = [each for each in tried if self._are_of_one_tag(each, reading)]
+        if all(self._may_better(reading, each) for each in tried):
             self._recent.append(reading)
+
+    def _may_better(self, second: Reading, first: Reading) -> bool:
+        if not second.decoded or self._is_certain(first):
+            return False
+        if not first.decoded or not (first.decoded.is_clean and first.decoded.is_exact):
+            return True
+        return not np.array_equal(first.decoded.payload, second.decoded.payload)
 
     def _is_certain(self, reading: Reading) -> bool:
         """Whether no rival could displace it: a strong CRC holds, or it is a whole burst by itself."""
