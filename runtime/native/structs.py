@@ -72,6 +72,10 @@ class Packer:
         self._kept.append(item)
         return ctypes.addressof(item)
 
+    def include(self, other: "Packer") -> None:
+        """Keep alive all that another has packed."""
+        self._kept.extend(other._kept)
+
     def array(self, values: Array, dtype: type = np.float32) -> int:
         """The address of a C-ordered copy, which starts on a cache line."""
         content = np.ascontiguousarray(values, dtype).tobytes()

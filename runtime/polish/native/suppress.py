@@ -1,6 +1,7 @@
 """Suppressing the direct path and the room in C (`suppress.c`). `runtime.estimators.suppress` is its reference."""
 
 import ctypes
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,10 +12,22 @@ from runtime.native.declarations import CStruct, declared
 from runtime.native.structs import Packer, Threads, address
 from runtime.polish.native.tuning import tuning
 from runtime.scene import Scene
-from runtime.scene.response import centred_pilots
+from runtime.scene.response import centred_pilots, phasor
 
 CSuppression = declared("Suppression")
 _Call = declared("Call", "suppress.c")
+
+
+@lru_cache(maxsize=1)
+def _undoing(delays: tuple[float, ...], pilots: tuple[float, ...]) -> tuple[Packer, int]:
+    """The factors (delays, pilots) that undo each delay: what holds them, and their address.
+
+    With many pilots they take megabytes, so a receiver's suppressors share them.
+    """
+    cycles = np.outer(delays, pilots)
+    cycles -= np.round(cycles)  # whole cycles would cost `phasor` its precision
+    holder = Packer()
+    return holder, holder.array(phasor(2 * np.pi * cycles), np.complex64)
 
 
 def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> CStruct:
@@ -23,8 +36,8 @@ def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> CStruct:
     delays = trial_delays(scene)
     # (pilots,) the phase that undoes a normalised delay of 1, in radians.
     turns = 2 * np.pi * centred_pilots(scene)
-    # (trials, pilots) the factors that undo each trial delay.
-    tests = np.exp(1j * np.outer(delays, turns))
+    holder, tests = _undoing(tuple(delays), tuple(centred_pilots(scene)))
+    pack.include(holder)
     return CSuppression(
         tuning=tuning(),
         symbols=scene.symbols,
@@ -34,7 +47,7 @@ def suppression(pack: Packer, scene: Scene, anchor: Anchor) -> CStruct:
         measured=anchor.measured,
         turns=pack.array(turns),
         trial_delays=pack.array(delays),
-        tests=pack.array(tests, np.complex64),
+        tests=tests,
         anchor=pack.array(anchor.response / anchor.rms, np.complex64),
         anchor_rms=anchor.rms,
         least_shares=least_shares(scene),
