@@ -99,7 +99,7 @@ class Placer:
         if measurement.static is not None and stages.conditioning.suppressed:
             correction = stages.conditioning.correction
             static = measurement.static.reshape(correction.shape)
-            turns, room = restoring(stages.beams.scene, stages.condition, static / correction)
+            turns, room = restoring(stages.room_of, static / correction)
             channel = channel * turns.ravel()
             interference = interference * turns.ravel()
             direction_error = stages.judge.direction_error_of(self._phase_variance(static * turns))

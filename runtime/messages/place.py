@@ -93,7 +93,7 @@ def _aligned(measurement: Measurement, stages: MessageStages) -> _Aligned:
         correction = stages.conditioning.correction
         as_measured = measurement.static.reshape(correction.shape) / correction
         try:
-            turns, room = restoring(stages.beams.scene, stages.condition, as_measured)
+            turns, room = restoring(stages.room_of, as_measured)
         except FrameError as error:
             raise InputError(f"the static response under a message {error.cause}") from None
         channel = channel * turns.ravel()

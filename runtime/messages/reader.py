@@ -179,11 +179,14 @@ class WindowReader:
         if isinstance(outcome, Rejected):
             reading = Reading(begins, ends, outcome.channel @ view.beams, outcome.has_company, cause=outcome.cause)
         else:
-            measurement = self._measurement(view, stretch, outcome, is_beside_another=len(nulled) > 0)
             # Over a shared preamble a strong tag leaks into a weak one's channel, and would make the two look alike.
             channel = (without(outcome.channel, nulled) if outcome.is_clean else outcome.channel) @ view.beams
-            reading = Reading(begins, ends, channel, outcome.interference.is_there, outcome, measurement)
-        self.rivals.add(reading)
+            reading = Reading(begins, ends, channel, outcome.interference.is_there, outcome)
+        is_kept = self.rivals.add(reading)
+        if reading.decoded:
+            if not is_kept:  # it repeats a message
+                return None
+            reading.measurement = self._measurement(view, stretch, reading.decoded, is_beside_another=len(nulled) > 0)
         return reading
 
     def _read_between(self, view: _View, earliest: float, latest: float, nulled: Array) -> list[Reading]:

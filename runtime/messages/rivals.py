@@ -73,12 +73,14 @@ class Rivals:
         self._longest_gap = (rest_bits(form.code) + 1) * period
         self._recent: list[Reading] = []
 
-    def add(self, reading: Reading) -> None:
-        """A preamble may be tried twice. The second try is kept only if it may be the better one."""
+    def add(self, reading: Reading) -> bool:
+        """Whether it is kept. A preamble may be tried twice, and the second try is kept only if it may be better."""
         tried = [each for each in self._recent if abs(each.start - reading.start) < self._slack]
         tried = [each for each in tried if self._are_of_one_tag(each, reading)]
-        if all(self._may_better(reading, each) for each in tried):
+        is_kept = all(self._may_better(reading, each) for each in tried)
+        if is_kept:
             self._recent.append(reading)
+        return is_kept
 
     def _may_better(self, second: Reading, first: Reading) -> bool:
         if not second.decoded or self._is_certain(first):

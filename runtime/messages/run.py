@@ -58,11 +58,13 @@ class Steady(NamedTuple):
     static: Array | None = None
 
 
-def restoring(scene: Scene, suppress: Suppress, static: Array) -> tuple[Array, StaticChannel | None]:
-    """The turn of each entry by which suppression restores the timing of a static response (antennas, pilots)."""
+def restoring(room_of: Callable[[Array], StaticChannel], static: Array) -> tuple[Array, StaticChannel]:
+    """The turn of each entry by which suppression restores the timing of a static response (antennas, pilots).
+
+    `room_of` gives what suppression takes out of a frame that holds only that response. That is returned too.
+    """
     at_unit_level = (static / np.abs(static).max()).astype(np.complex64)
-    _, room = suppress(np.tile(at_unit_level, (1, scene.symbols, 1, 1)))
-    assert room
+    room = room_of(at_unit_level)
     return phasor(np.angle(room.static[0] * static.conj())), room
 
 
@@ -120,12 +122,18 @@ class RunSuppressor:
         _, coherence = aligned_mean(frame.reshape(len(frame), -1))
         return coherence > _STEADY_SHARE * max(self._lock(frame).share, _LEAST_COHERENCE)
 
+    def _room_of(self, static: Array) -> StaticChannel:
+        assert self._suppress
+        _, room = self._suppress(np.tile(static, (1, self._scene.symbols, 1, 1)))
+        assert room
+        return room
+
     def _decide_on_suppression(self, frame: Array) -> None:
         """From the first frame. A steady radio's timing is restored once, since the search looks where tags can be."""
         if not self._suppress or not (self._is_known_steady or self._is_steady(frame)):
             return
         if self._scene.pilots > 1:
-            turns, _ = restoring(self._scene, self._suppress, _static_of(frame))
+            turns, _ = restoring(self._room_of, _static_of(frame))
             self._correction = self._correction * turns
         self._suppress = None
 

@@ -14,6 +14,8 @@ Tracking and messages use some of these stages too. Each is handed only those th
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +49,9 @@ from runtime.polish.native.kernels import open_follower, open_frame_kernels, ope
 from runtime.polish.report import Report
 from runtime.result import Location, Result
 
+#: A static response is suppressed as a frame of this many equal symbols. More would only take longer.
+_STATIC_SYMBOLS = 2
+
 
 class TrackingStages(NamedTuple):
     """What it takes to find a tag, and then to follow it from frame to frame."""
@@ -70,6 +75,8 @@ class MessageStages(NamedTuple):
     conditioning: Conditioning
     #: `Polisher.condition`.
     condition: Callable[[Frames], tuple[Frames, StaticChannel | None]]
+    #: `Polisher.room_of`.
+    room_of: Callable[[Array], StaticChannel]
     #: `Polisher.beam_energies`.
     beam_energies: Callable[[Array], Array]
     judge: Judge
@@ -83,6 +90,7 @@ class Polisher:
         self._conditioning = setup.conditioning
         self._geoframenet = core.geoframenet
         self._max_batch = core.max_batch
+        self._threads = core.threads
         self.beams = Beams(setup.scene)
         self.sites = Sites.of_network(self.beams, core.lattice) if core.lattice else Sites.of_grid(self.beams)
         #: The static response from which suppression restores timing and level, or None if frames are not suppressed.
@@ -219,10 +227,25 @@ class Polisher:
             beams=self.beams,
             conditioning=self._conditioning,
             condition=self.condition,
+            room_of=self.room_of,
             beam_energies=self.beam_energies,
             judge=self.judge,
             sighter=self._sighter,
         )
+
+    @cached_property
+    def _static_suppressor(self) -> Suppressor:
+        assert self.anchor
+        scene = replace(self.beams.scene, symbols=_STATIC_SYMBOLS)
+        suppressor = open_suppressor(scene, self.anchor, self._threads)
+        self._resources.callback(suppressor.close)
+        return suppressor
+
+    def room_of(self, static: Array) -> StaticChannel:
+        """What suppression takes out of a frame that holds only this complex64 static response (antennas, pilots)."""
+        _, room = self._static_suppressor(np.tile(static, (1, _STATIC_SYMBOLS, 1, 1)))
+        self.judge.check_room(float(room.mismatch[0]))
+        return room
 
     def beam_energies(self, samples: Array) -> Array:
         """The energy on each of the region's beams, of corrected samples (count, entries) that fill whole frames."""
