@@ -63,11 +63,12 @@ def check_suppression(scene):
         mismatch, own_gains = kernels.outcomes.get().T
         np.testing.assert_allclose(mismatch, [*room.mismatch, -1, -1], atol=1e-4)
         assert own_gains[:4].tolist() == room.own_gains.sum(axis=1).tolist() == [0, 0, 1, 0]
-    elsewhere = CudaSuppress(
-        cupy.CUPY, scene, Anchor(anchor.response[::-1].copy() * np.resize([1, 1j], (32, 1)), True), cupy.asarray(frames)
-    )
+    another_room = Anchor(anchor.response[::-1].copy() * np.resize([1, 1j], (32, 1)), True)
+    elsewhere = CudaSuppress(cupy.CUPY, scene, another_room, cupy.asarray(frames))
     elsewhere.enqueue(1)
-    assert elsewhere.outcomes.get()[0, 0] == -1
+    _, room = ReferenceSuppress(scene, another_room)(frames[:1])
+    assert room.mismatch[0] > 0.25
+    np.testing.assert_allclose(elsewhere.outcomes.get()[0, 0], room.mismatch[0], atol=1e-3)
 
     on_device, static = (cupy.asarray(each.get()[[0, 1, 4]]) for each in (on_device, kernels.static))
     correction = np.exp(1j * np.arange(expected[0, 0].size)).reshape(expected.shape[2:]) / 3
