@@ -9,6 +9,7 @@ squares. Given the gains, that is maximum-ratio combining:
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from runtime.estimators.separate.acquire import likeness
 from runtime.estimators.separate.nulls import orthonormal
 from runtime.frontend.checks import FrameError
 from runtime.messages.message import Measurement, channel_is_above_noise
-from runtime.messages.run import restoring
+from runtime.messages.run import restoring, room_under
 from runtime.polish.polisher import MessageStages
 from runtime.scene import Scene
 from runtime.scene.response import Waves
@@ -69,8 +70,11 @@ class _EveryBeam(Beams):
 def for_calibrating(stages: MessageStages, room: Room | None) -> MessageStages:
     """A receiver's stages, changed to search on every beam, and to suppress against a calibration's own anchor."""
     beams = _EveryBeam(stages.beams.scene)
-    condition = room.suppressed_alike if room else stages.condition
-    return stages._replace(beams=beams, beam_energies=beams.energies, condition=condition)
+    stages = stages._replace(beams=beams, beam_energies=beams.energies)
+    if not room:
+        return stages
+    room_of = partial(room_under, room.suppressed_alike, beams.scene.symbols)
+    return stages._replace(condition=room.suppressed_alike, room_of=room_of)
 
 
 class _Aligned(NamedTuple):

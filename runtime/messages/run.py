@@ -10,6 +10,7 @@ with it a tag beside the antennas. Their slow drift is left to `carrier.py`.
 
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,13 @@ class Steady(NamedTuple):
     room: StaticChannel | None
     #: (entries,) what has been taken off them, if they were not. Their carrier may then still drift.
     static: Array | None = None
+
+
+def room_under(suppress: Suppress, symbols: int, static: Array) -> StaticChannel:
+    """What suppression takes out of a frame whose symbols hold only this static response (antennas, pilots)."""
+    _, room = suppress(np.tile(static, (1, symbols, 1, 1)))
+    assert room
+    return room
 
 
 def restoring(room_of: Callable[[Array], StaticChannel], static: Array) -> tuple[Array, StaticChannel]:
@@ -122,18 +130,12 @@ class RunSuppressor:
         _, coherence = aligned_mean(frame.reshape(len(frame), -1))
         return coherence > _STEADY_SHARE * max(self._lock(frame).share, _LEAST_COHERENCE)
 
-    def _room_of(self, static: Array) -> StaticChannel:
-        assert self._suppress
-        _, room = self._suppress(np.tile(static, (1, self._scene.symbols, 1, 1)))
-        assert room
-        return room
-
     def _decide_on_suppression(self, frame: Array) -> None:
         """From the first frame. A steady radio's timing is restored once, since the search looks where tags can be."""
         if not self._suppress or not (self._is_known_steady or self._is_steady(frame)):
             return
         if self._scene.pilots > 1:
-            turns, _ = restoring(self._room_of, _static_of(frame))
+            turns, _ = restoring(partial(room_under, self._suppress, self._scene.symbols), _static_of(frame))
             self._correction = self._correction * turns
         self._suppress = None
 
